@@ -1,0 +1,1 @@
+"""Mean-field coupled LQG environments whose best achievable cost is known."""
