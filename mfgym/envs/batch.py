@@ -1,0 +1,201 @@
+"""The engine under every interface: rows in, rows out, for many envs at once."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mfgym.control import typical_scales
+from mfgym.envs.consensus import Averaging, Consensus
+from mfgym.envs.kalman import OwnStateFilter
+from mfgym.envs.layout import ROW_BOUND, Layout, Rows, row_box
+from mfgym.envs.rows import RowWriter
+from mfgym.errors import MfgymError
+from mfgym.problem import Array, ProblemLike, load
+from mfgym.simulator import Clock, Mask, Seed, Simulator
+from mfgym.simulator.arrays import set_clock
+
+REWARDS = ("team", "local", "difference")
+DEFAULT_EPISODE_STEPS = 200  # for an infinite horizon
+# In typical state sizes. Learners fail silently near 1e10, and no sound policy comes near 1e6.
+DIVERGENCE_FACTOR = 1e6
+
+
+class Step(NamedTuple):
+    """The result of `Batch.step`. Every array is fresh."""
+
+    rows: Rows  # (envs, n, row_size)
+    cost: Array  # (envs,): the team's, physical and undiscounted
+    agent_rewards: Array | None  # (envs, n), or None where every agent gets -cost
+    terminated: Mask
+    truncated: Mask
+    diverged: Mask
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise MfgymError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+class Batch:
+    """`num_envs` episodes of one problem, with no autoreset.
+
+    units:         "normalized" or "physical"; see `Layout`.
+    reward:        "team", "local" (own cost) or "difference"; the last two fill `agent_rewards`.
+    episode_steps: truncate after this many steps (default: the horizon, or 200 if infinite).
+    consensus:     a `Consensus`; each agent's "mean" is then its own estimate.
+    history:       append the measured columns of this many earlier rows.
+    kalman:        append each agent's estimate of its state, which uses the model.
+
+    Actions are never clipped. An episode in which a state passes a million times its typical
+    size is flagged `diverged` from then on, but runs to its end, so that diverging never pays.
+    """
+
+    def __init__(
+        self,
+        problem: ProblemLike,
+        num_envs: int = 1,
+        *,
+        units: str = "normalized",
+        reward: str = "team",
+        episode_steps: int | None = None,
+        consensus: Consensus | dict[str, Any] | None = None,
+        history: int = 0,
+        kalman: bool = False,
+    ) -> None:
+        if reward not in REWARDS:
+            raise MfgymError(f"reward must be one of {', '.join(REWARDS)}; got {reward!r}.")
+        if not isinstance(kalman, bool | np.bool_):
+            raise MfgymError(f"kalman must be True or False; got {kalman!r}.")
+        self.problem = problem = load(problem)
+        if episode_steps is None:
+            episode_steps = problem.steps if problem.finite else DEFAULT_EPISODE_STEPS
+        self.episode_steps = _whole("episode_steps", episode_steps, 1)
+        self.simulator = Simulator(problem, num_envs, None if reward == "team" else reward)
+        self.num_envs = self.simulator.num_envs
+        self.layout = Layout(problem, units)
+        self._filter = OwnStateFilter(self.simulator) if kalman else None
+        averaging = None if consensus is None else Averaging(consensus, problem)
+        history = _whole("history", history, 0)
+        self._writer = RowWriter(self.layout, self.num_envs, averaging, history, kalman)
+        self.row_size = self._writer.row_size
+        self.row_space = row_box(self.row_size)
+
+        scales = typical_scales(problem)
+        self._limit = DIVERGENCE_FACTOR * float(np.max(abs(scales.state_mean) + scales.state_std))
+        self._action_shape = (self.num_envs, problem.n_agents, problem.du)
+        self._action_scale = self.layout.action_scale[:, None, None]
+        self._horizon = problem.steps if problem.finite else -1
+        self._age: Clock = 0
+        self._diverged = np.zeros(self.num_envs, dtype=bool)
+        self._any_diverged = False
+
+    def reset(self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None) -> Rows:
+        """Start an episode in the envs that `mask` selects (None: all); return all envs' rows.
+
+        `seeds` has one entry an env. An env with None carries on with its stream of noise.
+        """
+        mask = self._checked(mask)
+        self.simulator.reset(seeds, mask)
+        return self._begin(mask)
+
+    def restart(self, t: ArrayLike, x: ArrayLike, mask: ArrayLike | None = None) -> Rows:
+        """Like `reset`, but at the steps `t` (envs,) and the physical states `x` (dx, envs, n).
+
+        The history and the Kalman estimate begin afresh, as does the count to `episode_steps`.
+        """
+        mask = self._checked(mask)
+        self.simulator.restart(t, x, mask)
+        return self._begin(mask)
+
+    def _checked(self, mask: ArrayLike | None) -> Mask | None:
+        if mask is None:
+            return None
+        mask = np.asarray(mask)
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise MfgymError(
+                f"The mask must be a bool array of shape ({self.num_envs},); "
+                f"got {mask.dtype} of shape {mask.shape}."
+            )
+        return None if mask.all() else mask
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _begin(self, mask: Mask | None) -> Rows:
+        self._age = set_clock(self._age, 0, mask)
+        self._diverged[slice(None) if mask is None else mask] = False
+        self._any_diverged = bool(self._diverged.any())
+        if self._filter is not None:
+            self._filter.start(self.simulator, mask)
+        self._writer.write(self.simulator, self._filter and self._filter.estimate)
+        self._writer.forget(mask)
+        return self._rows()
+
+    def _rows(self) -> Rows:
+        rows = self._writer.rows()
+        if self._any_diverged:
+            # Keep rows in their space, so that a policy can still be called on them.
+            rows = np.nan_to_num(rows, nan=ROW_BOUND).clip(-ROW_BOUND, ROW_BOUND)
+        return rows
+
+    @np.errstate(over="ignore", invalid="ignore")  # overflow is reported as divergence
+    def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:
+        """Apply `actions` (envs, n, du).
+
+        Envs outside `active` may have ended. Their results mean nothing: reset them next.
+        """
+        simulator, age = self.simulator, self._age
+        if active is not None:
+            age = np.where(active, age, 0)
+        if (age if isinstance(age, int) else age.max()) >= self.episode_steps:
+            raise MfgymError("step() came after the end of the episode: call reset() first.")
+        actions = shaped(actions, self._action_shape)
+        if not np.vdot(actions, actions) < np.inf:
+            _require_finite(actions)
+        np.multiply(actions.transpose(2, 0, 1), self._action_scale, simulator.u)
+        cost = simulator.step(simulator.u, active)
+        self._age = age = age + 1
+        rewards = None if simulator.agent_costs is None else -simulator.agent_costs
+
+        # One sum of squares clears all envs at once in the usual case. NaN fails it too.
+        if not np.vdot(simulator.x, simulator.x) <= self._limit**2:
+            self._diverged |= ~(abs(simulator.x).max(axis=(0, 2)) <= self._limit)
+            self._any_diverged = bool(self._diverged.any())
+            cost[np.isnan(cost)] = np.inf
+            if rewards is not None:
+                rewards[~np.isfinite(rewards)] = -np.inf
+
+        if self._filter is not None:
+            self._filter.advance(simulator, age)
+        self._writer.remember()
+        self._writer.write(simulator, self._filter and self._filter.estimate)
+        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        ended, cut = simulator.clock == self._horizon, age == self.episode_steps
+        if ended is not False or cut is not False:
+            terminated[:] = ended
+            truncated[:] = cut & ~terminated
+        return Step(self._rows(), cost, rewards, terminated, truncated, self._diverged.copy())
+
+
+def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:
+    """`actions` as an array of real numbers in one of `shapes`."""
+    try:
+        array = np.asarray(actions)
+    except ValueError as error:
+        raise MfgymError(f"Actions must form an array of shape {shapes[0]}: {error}") from None
+    if array.dtype.kind not in "fiu":
+        raise MfgymError(f"Actions must be real numbers; got {array.dtype} values.")
+    if array.shape not in shapes:
+        wanted = " or ".join(map(str, shapes))
+        raise MfgymError(f"Actions must have shape {wanted}; got {array.shape}.")
+    return array
+
+
+def _require_finite(actions: NDArray[Any]) -> None:
+    if not np.isfinite(actions).all():
+        env, agent, _ = where = np.argwhere(~np.isfinite(actions))[0]
+        raise MfgymError(
+            f"The action of agent {agent} in env {env} is {actions[tuple(where)]}. Actions must be "
+            "finite, not NaN or infinite: check the policy's weights and inputs."
+        )

@@ -1,0 +1,33 @@
+"""The ways in: Gymnasium's registry, and PettingZoo's factory."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from mfgym.errors import require_extra
+from mfgym.problem import TASKS, ProblemLike
+
+if TYPE_CHECKING:
+    from mfgym.envs.parallel import MeanFieldParallelEnv
+
+
+def register_envs() -> None:
+    """Register every task, and the general mfgym/MeanFieldLQG-v0. Importing mfgym does this."""
+    for name in (*TASKS, "MeanFieldLQG"):
+        if f"mfgym/{name}-v0" not in gymnasium.registry:
+            gymnasium.register(
+                f"mfgym/{name}-v0",
+                entry_point="mfgym.envs:MeanFieldEnv",
+                vector_entry_point="mfgym.envs:MeanFieldVectorEnv",
+                kwargs={"problem": name} if name in TASKS else {},
+                # The env's own error for a step before reset names the fix, in every interface.
+                order_enforce=False,
+            )
+
+
+def parallel_env(problem: ProblemLike | None = None, **options: Any) -> "MeanFieldParallelEnv":
+    """A PettingZoo ParallelEnv. `options` are those of `MeanFieldEnv`, and `reward`."""
+    require_extra("pettingzoo", "pettingzoo")
+    from mfgym.envs.parallel import MeanFieldParallelEnv
+
+    return MeanFieldParallelEnv(problem, **options)

@@ -1,0 +1,100 @@
+"""Writing the agents' rows from the simulator's arrays."""
+
+import numpy as np
+
+from mfgym.control import typical_scales
+from mfgym.envs.consensus import Averaging
+from mfgym.envs.layout import Layout, Rows
+from mfgym.problem import Array
+from mfgym.simulator import Mask, Simulator
+
+_MEASURED = ("own", "mean", "mean_reading", "last_action")
+
+
+class RowWriter:
+    """Builds rows: the layout's columns, then the Kalman estimate, then the history.
+
+    The history is the measured columns (own to last_action) of the previous `history` rows,
+    newest first. Before there are that many, the episode's first row stands in.
+    """
+
+    def __init__(
+        self, layout: Layout, num_envs: int, averaging: Averaging | None, history: int, kalman: bool
+    ) -> None:
+        problem = self._problem = layout.problem
+        self._fields, self._averaging = layout.fields, averaging
+        self._measured = max(layout.fields[f].stop for f in _MEASURED if f in layout.fields)
+        offset, scale = layout.offset, layout.scale
+        if kalman:
+            scales, physical = typical_scales(problem), layout.units == "physical"
+            offset = np.r_[offset, np.zeros(problem.dx) if physical else scales.state_mean]
+            scale = np.r_[scale, np.ones(problem.dx) if physical else scales.state_std]
+        self._offset, self._gain = offset[:, None, None], 1 / scale[:, None, None]
+        self._estimate = slice(layout.row_size, len(offset))
+        self._past = slice(len(offset), len(offset) + history * self._measured)
+        self.row_size = self._past.stop
+        self._history = history
+        # Components first, like the simulator; one transposition then makes the rows.
+        self._columns = np.zeros((self.row_size, num_envs, problem.n_agents), dtype=np.float32)
+        self._scheduled = slice(self._measured, layout.row_size)
+        self._schedule = [self._type_schedule(layout, k) for k in range(problem.n_types)]
+
+    def _type_schedule(self, layout: Layout, k: int) -> Rows:
+        """The columns that depend on time and type alone, (columns, T + 1 or 1, 1)."""
+        problem = self._problem
+        times = np.arange(problem.steps + 1 if problem.finite else 1)
+        x_ref, z_ref = problem.types[k].x_ref, problem.z_ref
+        values = {
+            "x_ref": x_ref[np.minimum(times, len(x_ref) - 1)],
+            "z_ref": z_ref[np.minimum(times, len(z_ref) - 1)],
+            "type": np.eye(problem.n_types)[k],
+            "time_left": problem.steps - times[:, None],
+        }
+        table = np.zeros((len(times), layout.row_size))
+        for name in values.keys() & layout.fields.keys():
+            table[:, layout.fields[name]] = values[name]
+        table = ((table - layout.offset) / layout.scale)[:, self._scheduled]
+        return table.T[:, :, None].astype(np.float32)
+
+    def _put(self, columns: slice, values: Array) -> None:
+        scaled = values - self._offset[columns]
+        scaled *= self._gain[columns]
+        self._columns[columns] = scaled
+
+    def remember(self) -> None:
+        """Move the present row into the history, before a step."""
+        if self._history:
+            past, width = self._columns[self._past], self._measured
+            past[width:] = past[:-width]
+            past[:width] = self._columns[:width]
+
+    def write(self, simulator: Simulator, estimate: Array | None) -> None:
+        """Bring every column but the history up to date."""
+        fields, slices = self._fields, self._problem.slices
+        self._put(fields["own"], simulator.y)
+        if self._averaging is not None:
+            self._put(fields["mean"], self._averaging.estimates(simulator.x))
+        elif "mean" in fields:
+            self._put(fields["mean"], simulator.Z[:, :, None])
+        if "mean_reading" in fields:
+            means = [simulator.y[:, :, agents].mean(axis=2, keepdims=True) for agents in slices]
+            self._put(fields["mean_reading"], np.concatenate(means))
+        if "last_action" in fields:
+            self._put(fields["last_action"], simulator.u)
+        if estimate is not None:
+            self._put(self._estimate, estimate)
+        t = simulator.clock if self._problem.finite else 0
+        now = slice(t, t + 1) if isinstance(t, int) else t
+        for agents, table in zip(slices, self._schedule, strict=True):
+            self._columns[self._scheduled, :, agents] = table[:, now]
+
+    def forget(self, mask: Mask | None) -> None:
+        """Fill the selected envs' history with their present row."""
+        if self._history:
+            chosen = slice(None) if mask is None else mask
+            present = self._columns[: self._measured, chosen]
+            self._columns[self._past, chosen] = np.tile(present, (self._history, 1, 1))
+
+    def rows(self) -> Rows:
+        """A fresh (envs, n, row_size) array."""
+        return self._columns.transpose(1, 2, 0).copy()

@@ -1,0 +1,78 @@
+"""What the three adapters share: their arguments, rendering and the divergence warning."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mfgym.envs.batch import Batch, Step
+from mfgym.envs.layout import Rows
+from mfgym.envs.render import Trail
+from mfgym.errors import MfgymError
+from mfgym.problem import Problem, ProblemLike, load
+from mfgym.simulator import Mask, Seed
+
+METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 10}
+_BATCH_OPTIONS = tuple(inspect.getfullargspec(Batch.__init__).kwonlyargs)
+
+
+class Session(Batch):
+    """A `Batch` as users meet it: built from mixed keywords, drawable, and loud on divergence."""
+
+    def __init__(
+        self,
+        problem: ProblemLike | None,
+        num_envs: int,
+        render_mode: str | None,
+        keywords: dict[str, Any],
+        per_agent: bool = False,
+    ) -> None:
+        if render_mode not in (None, *METADATA["render_modes"]):
+            raise MfgymError(f'render_mode must be "rgb_array" or None; got {render_mode!r}.')
+        options = {key: value for key, value in keywords.items() if key in _BATCH_OPTIONS}
+        keys = {key: value for key, value in keywords.items() if key not in options}
+        if not per_agent and options.get("reward", "team") != "team":
+            raise MfgymError(
+                f"reward={options['reward']!r} is not offered here: this env has one reward for "
+                "the whole team. For a reward an agent, use mfgym.parallel_env or AgentVecEnv."
+            )
+        if problem is None and not keys:
+            raise MfgymError(
+                "No problem was given: pass problem= a task's name, a file, a dict or a Problem, "
+                "or pass the problem's keys as keywords."
+            )
+        problem = Problem(**keys) if problem is None else load(problem, **keys)
+        super().__init__(problem, num_envs, **options)
+        self._trail = Trail(self.simulator) if render_mode else None
+        self._warned = False
+
+    def reset(self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None) -> Rows:
+        rows = super().reset(seeds, mask)
+        if self._trail is not None:
+            self._trail.start(self._checked(mask))
+        return rows
+
+    def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:
+        step = super().step(actions, active)
+        if self._trail is not None:
+            self._trail.record()
+        if self._any_diverged and not self._warned:
+            self._warned = True
+            warnings.warn(
+                "An episode diverged: a state passed a million times its typical size, where "
+                'learners stop learning. info["diverged"] marks such steps. Start from a policy '
+                "that keeps the system stable, or shorten episodes with episode_steps.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return step
+
+    def frame(self, env: int) -> NDArray[np.uint8] | None:
+        """One env's episode so far as a (height, width, 3) image; None without a render mode."""
+        if self._trail is None:
+            warnings.warn('render() needs an env made with render_mode="rgb_array".', stacklevel=3)
+            return None
+        return self._trail.draw(env, self.episode_steps)

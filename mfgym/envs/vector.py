@@ -1,0 +1,121 @@
+"""The native Gymnasium vector env: one batch, not a loop over envs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
+
+from mfgym.envs.batch import shaped
+from mfgym.envs.layout import Rows, row_box
+from mfgym.envs.session import METADATA, Session
+from mfgym.errors import MfgymError
+from mfgym.problem import Array, ProblemLike
+from mfgym.simulator import Mask
+
+
+def _infos(cost: Array, diverged: Mask, present: Mask) -> dict[str, Any]:
+    """Infos in Gymnasium's vector form, in which "_key" tells which envs have "key"."""
+    return {
+        "cost": np.where(present, cost, 0.0),
+        "_cost": present.copy(),
+        "diverged": diverged & present,
+        "_diverged": present.copy(),
+    }
+
+
+class MeanFieldVectorEnv(VectorEnv):
+    """`num_envs` copies of `MeanFieldEnv`, which step for step equal a `SyncVectorEnv` of them.
+
+    `autoreset_mode` is an `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
+    `max_episode_steps`, Gymnasium's name, truncates like `episode_steps`.
+    """
+
+    metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        problem: ProblemLike | None = None,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        try:
+            self.autoreset_mode = AutoresetMode(autoreset_mode)
+        except ValueError:
+            raise MfgymError(
+                f"autoreset_mode must be one of {', '.join(mode.value for mode in AutoresetMode)}; "
+                f"got {autoreset_mode!r}."
+            ) from None
+        self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
+        if max_episode_steps is not None:
+            if keywords.get("episode_steps") is not None:
+                raise MfgymError("Give episode_steps or max_episode_steps, not both.")
+            keywords["episode_steps"] = max_episode_steps
+        self._session = session = Session(problem, num_envs, render_mode, keywords)
+        self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
+        self.num_envs, self.episode_steps = session.num_envs, session.episode_steps
+        n, du = self.problem.n_agents, self.problem.du
+        self.single_observation_space = row_box(n * session.row_size)
+        self.single_action_space = self.layout.team_action_space
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._action_shapes = (self.num_envs, n * du), (self.num_envs, n, du)
+        self._ended = np.zeros(self.num_envs, dtype=bool)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Rows, dict[str, Any]]:
+        """An integer seed gives env i the seed + i. `options["reset_mask"]` selects envs."""
+        seeds: Any = seed
+        if seed is not None and np.ndim(seed) == 0:
+            whole = isinstance(seed, int | np.integer)
+            seeds = [int(seeds) + i if whole else seed for i in range(self.num_envs)]
+        mask = (options or {}).get("reset_mask")
+        rows = self._session.reset(seeds, mask)
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+        chosen = np.ones(self.num_envs, dtype=bool) if mask is None else np.asarray(mask)
+        self._ended[chosen] = False
+        return self._flat(rows), _infos(np.zeros(self.num_envs), ~chosen, chosen)
+
+    def step(self, actions: ArrayLike) -> tuple[Rows, Array, Mask, Mask, dict[str, Any]]:
+        actions = shaped(actions, *self._action_shapes).reshape(self._action_shapes[1])
+        session, everyone = self._session, np.ones(self.num_envs, dtype=bool)
+        if self.autoreset_mode is AutoresetMode.NEXT_STEP and self._ended.any():
+            active = ~self._ended
+            cost = np.zeros(self.num_envs)
+            terminated, truncated, diverged = np.zeros((3, self.num_envs), dtype=bool)
+            if active.any():
+                step = session.step(np.where(active[:, None, None], actions, 0), active)
+                cost[active] = step.cost[active]
+                terminated, truncated, diverged = (flags & active for flags in step[3:])
+            rows = session.reset(mask=self._ended)
+        else:
+            rows, cost, _, terminated, truncated, diverged = session.step(actions)
+        self._ended = ended = terminated | truncated
+
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
+            final = np.full(self.num_envs, None, dtype=object)
+            for env in np.flatnonzero(ended):
+                final[env] = rows[env].ravel()
+            infos = _infos(np.where(ended, 0.0, cost), diverged & ~ended, everyone)
+            infos.update(final_obs=final, _final_obs=ended.copy(), _final_info=ended.copy())
+            infos["final_info"] = _infos(cost, diverged, ended)
+            rows = session.reset(mask=ended)
+        else:
+            infos = _infos(cost, diverged, everyone)
+        return self._flat(rows), 0.0 - cost, terminated, truncated, infos
+
+    def _flat(self, rows: Rows) -> Rows:
+        return rows.reshape(self.num_envs, -1)
+
+    def render(self) -> Any:
+        return tuple(self._session.frame(env) for env in range(self.num_envs))
