@@ -1,0 +1,31 @@
+"""The policies that can be asked for by name."""
+
+from collections.abc import Callable
+
+from mfgym.errors import MfgymError
+from mfgym.policies.base import RowPolicy
+from mfgym.policies.linear import SelfishPolicy
+from mfgym.policies.printed import PrintedPolicy
+from mfgym.policies.riccati import RiccatiPolicy
+from mfgym.policies.trivial import RandomPolicy, ZeroPolicy
+from mfgym.problem import ProblemLike
+
+_POLICIES: dict[str, Callable[..., RowPolicy]] = {
+    "riccati": RiccatiPolicy,
+    "zero": ZeroPolicy,
+    "random": RandomPolicy,
+    "selfish": SelfishPolicy,
+    "printed": PrintedPolicy,
+}
+POLICY_NAMES = tuple(_POLICIES)
+
+
+def named_policy(
+    name: str, problem: ProblemLike, units: str = "normalized", seed: int = 0
+) -> RowPolicy:
+    """Build one of `POLICY_NAMES` for a problem. Only "random" uses the seed."""
+    if name not in _POLICIES:
+        raise MfgymError(f"policy: expected one of {', '.join(POLICY_NAMES)}, got {name!r}.")
+    if name == "random":
+        return RandomPolicy(problem, units, seed)
+    return _POLICIES[name](problem, units=units)

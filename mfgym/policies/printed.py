@@ -1,0 +1,51 @@
+"""The controller of the paper's Theorem 2, kept so that its readers can see what it costs."""
+
+import numpy as np
+
+from mfgym.control import filter_gains, solve
+from mfgym.errors import MfgymError
+from mfgym.policies.base import RowPolicy, Rows, block
+from mfgym.problem import Array, ProblemLike, at
+
+
+class PrintedPolicy(RowPolicy):
+    """Theorem 2 of Arabneydi and Mahajan (2015) as printed, which is not optimal.
+
+        u_i = Kx (s_i - z) + Kz z + k
+        s_i <- A s_i + B u_i + L_t (y_i - Cx s_i - Cz z),    L_t the predictor gain
+
+    The filter omits D z, and the action ignores the current reading. The paper has no initial
+    mean and no drift: where a problem has them, s_i starts at the one and moves with the other.
+    """
+
+    def __init__(self, problem: ProblemLike, units: str = "normalized") -> None:
+        super().__init__(problem, units)
+        if not self.problem.noisy:
+            raise MfgymError(
+                "The printed policy is a filter for noisy observation, and this problem has no "
+                "Sigma_V. With full observation the paper's controller is the policy 'riccati'."
+            )
+        if self.problem.sharing == "none":
+            raise MfgymError(
+                'The printed policy needs the mean-field, which sharing="none" hides. '
+                "Set sharing=\"mean_field\", or use the policy 'riccati'."
+            )
+        self.solution = solve(self.problem)
+        self._filter = filter_gains(self.problem, "printed")
+        self.memory_size = self.problem.dx + 1  # s_i - init_mean, then a count of the steps
+
+    def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
+        problem, law = self.problem, self.solution.mean_field
+        actions = np.empty((len(rows), problem.du))
+        for t, k, index in self.groups(rows, memory[:, -1]):
+            kind, mine = problem.types[k], block(k, problem.du)
+            y, Z = self.layout.read(rows[index], "own"), self.layout.read(rows[index], "mean")
+            estimate = memory[index, :-1] + kind.init_mean
+            u = (estimate - Z[:, block(k, problem.dx)]) @ at(self.solution.deviation[k].K, t).T
+            u += Z @ at(law.K, t)[mine].T + at(law.k, t)[mine]
+            surprise = y - estimate @ at(kind.Cx, t).T - Z @ at(kind.Cz, t).T
+            prediction = estimate @ at(kind.A, t).T + u @ at(kind.B, t).T + at(kind.drift, t)
+            memory[index, :-1] = prediction + surprise @ at(self._filter[k], t).T - kind.init_mean
+            actions[index] = u
+        memory[:, -1] += 1
+        return actions

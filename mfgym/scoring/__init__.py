@@ -1,0 +1,19 @@
+"""Measure a policy against the known optimum, and find where it falls short."""
+
+from mfgym.scoring.fitting import GainFit, fit_gains
+from mfgym.scoring.report import Score
+from mfgym.scoring.scorer import score
+from mfgym.scoring.studies import Comparison, compare, sweep_population
+from mfgym.scoring.trajectory import Trajectory, rollout
+
+__all__ = [
+    "Comparison",
+    "GainFit",
+    "Score",
+    "Trajectory",
+    "compare",
+    "fit_gains",
+    "rollout",
+    "score",
+    "sweep_population",
+]

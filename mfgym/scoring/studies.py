@@ -1,0 +1,85 @@
+"""Several scores at once: policies on the same noise, and one policy across population sizes."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from mfgym.errors import MfgymError
+from mfgym.problem import ProblemLike, load
+from mfgym.scoring.episodes import Player, whole
+from mfgym.scoring.intervals import Interval, mean_interval
+from mfgym.scoring.report import Score
+from mfgym.scoring.scorer import score
+
+SIZES = (2, 10, 100, 1_000, 10_000)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`differences[a, b]` is cost(a) - cost(b) and its 95% interval, for a listed before b."""
+
+    scores: dict[str, Score]
+    differences: dict[tuple[str, str], tuple[float, Interval]]
+
+    def __str__(self) -> str:
+        lines = [(name, "regret", s.regret, s.regret_ci) for name, s in self.scores.items()]
+        lines += [(f"{a} - {b}", "paired", *d) for (a, b), d in self.differences.items()]
+        width = max(len(line[0]) for line in lines)
+        return "\n".join(
+            f"{name:<{width}}  {what} {mean:.5g} (95%: {low:.5g} to {high:.5g})"
+            for name, what, mean, (low, high) in lines
+        )
+
+
+def compare(
+    policies: Mapping[str, Any],
+    problem: ProblemLike,
+    episodes: int = 100,
+    seed: int = 0,
+    **options: Any,
+) -> Comparison:
+    """Score named policies on the same noise, and pair their episodes. `options` are `score`'s.
+
+    The difference of two infinite regrets is NaN.
+    """
+    if not isinstance(policies, Mapping) or not policies:
+        raise MfgymError(f"policies: expected a dict from names to policies, got {policies!r}.")
+    problem = load(problem)
+    scores = {name: score(p, problem, episodes, seed, **options) for name, p in policies.items()}
+    with np.errstate(invalid="ignore"):
+        differences = {
+            (a, b): mean_interval(scores[a].episode_regrets - scores[b].episode_regrets)
+            for a, b in combinations(scores, 2)
+        }
+    return Comparison(scores, differences)
+
+
+def sweep_population(
+    policy: Any,
+    problem: ProblemLike,
+    sizes: Iterable[int] | None = None,
+    episodes: int = 20,
+    seed: int = 0,
+    *,
+    episode_steps: int | None = None,
+    **options: Any,
+) -> dict[int, Score]:
+    """Score one per-agent policy at several population sizes. `options` are `score`'s.
+
+    `sizes` defaults to 2, 10, 100, 1,000 and 10,000, less any that leave a type empty. A policy
+    given by name is built anew for each size; any other is used as it is.
+    """
+    problem = load(problem)
+    if Player(policy, problem, seed, **options).actor.acts_for == "team":
+        raise MfgymError(
+            f"policy: it acts for a whole team of {problem.n_agents}, so it cannot run at other "
+            'sizes. Use a per-agent policy; if this is one, pass acts_for="agent".'
+        )
+    if sizes is None:
+        sizes = [n for n in SIZES if n >= problem.n_types]
+    problems = {int(n): problem.with_agents(whole("sizes", n, 1)) for n in sizes}
+    options |= {"acts_for": "agent", "episode_steps": episode_steps}
+    return {n: score(policy, sized, episodes, seed, **options) for n, sized in problems.items()}

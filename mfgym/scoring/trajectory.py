@@ -1,0 +1,50 @@
+"""One recorded episode."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfgym.errors import MfgymError
+from mfgym.problem import Array, ProblemLike
+from mfgym.scoring.episodes import Player, whole
+
+INFINITE_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """An episode in physical units. Actions are NaN where a diverged policy gave no number."""
+
+    states: Array  # (steps + 1, n, dx)
+    actions: Array  # (steps, n, du)
+    readings: Array | None  # (steps + 1, n, dy), under noisy observation
+
+
+def rollout(
+    policy: Any, problem: ProblemLike, seed: int = 0, steps: int | None = None, **options: Any
+) -> Trajectory:
+    """Record the first episode that `score` plays with this seed, whatever the policy.
+
+    `steps` defaults to the horizon, or to 100 if that is infinite. `options` are `score`'s.
+    """
+    player = Player(policy, problem, seed, **options)
+    problem = player.problem
+    if steps is None:
+        steps = problem.steps if problem.finite else INFINITE_STEPS
+    steps = whole("steps", steps, 1)
+    if problem.finite and steps > problem.steps:
+        raise MfgymError(f"steps: expected at most the horizon, {problem.steps}, got {steps}.")
+    batch, rows = player.start(slice(0, 1), steps)
+    simulator, diverged = batch.simulator, np.zeros(1, dtype=bool)
+    states, readings, actions = [simulator.x[:, 0].T.copy()], [simulator.y[:, 0].T.copy()], []
+    for _ in range(steps):
+        action, lost = player.act(rows, diverged)
+        step = batch.step(action)
+        rows, diverged = step.rows, step.diverged
+        states.append(simulator.x[:, 0].T.copy())
+        readings.append(simulator.y[:, 0].T.copy())
+        actions.append(np.where(lost, np.nan, simulator.u[:, 0].T))
+    return Trajectory(
+        np.array(states), np.array(actions), np.array(readings) if problem.noisy else None
+    )
