@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from mfgym.control import typical_scales
 from mfgym.envs.consensus import Averaging, Consensus
 from mfgym.envs.kalman import OwnStateFilter
-from mfgym.envs.layout import ROW_BOUND, Layout, Rows, row_box
+from mfgym.envs.layout import Layout, Rows, row_box
 from mfgym.envs.rows import RowWriter
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike, load
@@ -110,6 +110,9 @@ class Batch:
         self.simulator.restart(t, x, mask)
         return self._begin(mask)
 
+    def _estimate(self) -> Array | None:
+        return None if self._filter is None else self._filter.estimate
+
     def _checked(self, mask: ArrayLike | None) -> Mask | None:
         if mask is None:
             return None
@@ -128,16 +131,9 @@ class Batch:
         self._any_diverged = bool(self._diverged.any())
         if self._filter is not None:
             self._filter.start(self.simulator, mask)
-        self._writer.write(self.simulator, self._filter and self._filter.estimate)
+        self._writer.write(self.simulator, self._estimate())
         self._writer.forget(mask)
-        return self._rows()
-
-    def _rows(self) -> Rows:
-        rows = self._writer.rows()
-        if self._any_diverged:
-            # Keep rows in their space, so that a policy can still be called on them.
-            rows = np.nan_to_num(rows, nan=ROW_BOUND).clip(-ROW_BOUND, ROW_BOUND)
-        return rows
+        return self._writer.rows(self._any_diverged)
 
     @np.errstate(over="ignore", invalid="ignore")  # overflow is reported as divergence
     def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:
@@ -169,13 +165,20 @@ class Batch:
         if self._filter is not None:
             self._filter.advance(simulator, age)
         self._writer.remember()
-        self._writer.write(simulator, self._filter and self._filter.estimate)
+        self._writer.write(simulator, self._estimate())
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
         ended, cut = simulator.clock == self._horizon, age == self.episode_steps
         if ended is not False or cut is not False:
             terminated[:] = ended
             truncated[:] = cut & ~terminated
-        return Step(self._rows(), cost, rewards, terminated, truncated, self._diverged.copy())
+        return Step(
+            self._writer.rows(self._any_diverged),
+            cost,
+            rewards,
+            terminated,
+            truncated,
+            self._diverged.copy(),
+        )
 
 
 def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:

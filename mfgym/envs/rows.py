@@ -4,11 +4,13 @@ import numpy as np
 
 from mfgym.control import typical_scales
 from mfgym.envs.consensus import Averaging
-from mfgym.envs.layout import Layout, Rows
+from mfgym.envs.layout import ROW_BOUND, Layout, Rows
 from mfgym.problem import Array
 from mfgym.simulator import Mask, Simulator
 
 _MEASURED = ("own", "mean", "mean_reading", "last_action")
+# Up to this width, a product with the identity transposes faster than a copy, and as exactly.
+_NARROW = 16
 
 
 class RowWriter:
@@ -29,15 +31,24 @@ class RowWriter:
             scales, physical = typical_scales(problem), layout.units == "physical"
             offset = np.r_[offset, np.zeros(problem.dx) if physical else scales.state_mean]
             scale = np.r_[scale, np.ones(problem.dx) if physical else scales.state_std]
-        self._offset, self._gain = offset[:, None, None], 1 / scale[:, None, None]
-        self._estimate = slice(layout.row_size, len(offset))
+        fields = {**layout.fields, "estimate": slice(layout.row_size, len(offset))}
+        self._units = {
+            name: (columns, offset[columns, None, None], 1 / scale[columns, None, None])
+            for name, columns in fields.items()
+        }
         self._past = slice(len(offset), len(offset) + history * self._measured)
         self.row_size = self._past.stop
         self._history = history
         # Components first, like the simulator; one transposition then makes the rows.
         self._columns = np.zeros((self.row_size, num_envs, problem.n_agents), dtype=np.float32)
         self._scheduled = slice(self._measured, layout.row_size)
-        self._schedule = [self._type_schedule(layout, k) for k in range(problem.n_types)]
+        self._schedule = [
+            (agents, self._type_schedule(layout, k)) for k, agents in enumerate(problem.slices)
+        ]
+        self._finite, self._slices = problem.finite, problem.slices
+        self._shape = num_envs, problem.n_agents, self.row_size
+        narrow = self.row_size <= _NARROW
+        self._identity = np.eye(self.row_size, dtype=np.float32) if narrow else None
 
     def _type_schedule(self, layout: Layout, k: int) -> Rows:
         """The columns that depend on time and type alone, (columns, T + 1 or 1, 1)."""
@@ -56,9 +67,10 @@ class RowWriter:
         table = ((table - layout.offset) / layout.scale)[:, self._scheduled]
         return table.T[:, :, None].astype(np.float32)
 
-    def _put(self, columns: slice, values: Array) -> None:
-        scaled = values - self._offset[columns]
-        scaled *= self._gain[columns]
+    def _put(self, field: str, values: Array) -> None:
+        columns, offset, gain = self._units[field]
+        scaled = values - offset
+        scaled *= gain
         self._columns[columns] = scaled
 
     def remember(self) -> None:
@@ -70,22 +82,22 @@ class RowWriter:
 
     def write(self, simulator: Simulator, estimate: Array | None) -> None:
         """Bring every column but the history up to date."""
-        fields, slices = self._fields, self._problem.slices
-        self._put(fields["own"], simulator.y)
+        fields, slices = self._fields, self._slices
+        self._put("own", simulator.y)
         if self._averaging is not None:
-            self._put(fields["mean"], self._averaging.estimates(simulator.x))
+            self._put("mean", self._averaging.estimates(simulator.x))
         elif "mean" in fields:
-            self._put(fields["mean"], simulator.Z[:, :, None])
+            self._put("mean", simulator.Z[:, :, None])
         if "mean_reading" in fields:
             means = [simulator.y[:, :, agents].mean(axis=2, keepdims=True) for agents in slices]
-            self._put(fields["mean_reading"], np.concatenate(means))
+            self._put("mean_reading", np.concatenate(means))
         if "last_action" in fields:
-            self._put(fields["last_action"], simulator.u)
+            self._put("last_action", simulator.u)
         if estimate is not None:
-            self._put(self._estimate, estimate)
-        t = simulator.clock if self._problem.finite else 0
+            self._put("estimate", estimate)
+        t = simulator.clock if self._finite else 0
         now = slice(t, t + 1) if isinstance(t, int) else t
-        for agents, table in zip(slices, self._schedule, strict=True):
+        for agents, table in self._schedule:
             self._columns[self._scheduled, :, agents] = table[:, now]
 
     def forget(self, mask: Mask | None) -> None:
@@ -95,6 +107,12 @@ class RowWriter:
             present = self._columns[: self._measured, chosen]
             self._columns[self._past, chosen] = np.tile(present, (self._history, 1, 1))
 
-    def rows(self) -> Rows:
+    def rows(self, diverged: bool) -> Rows:
         """A fresh (envs, n, row_size) array."""
-        return self._columns.transpose(1, 2, 0).copy()
+        columns = self._columns
+        if diverged:
+            # Keep rows in their space, so that a policy can still be called on them.
+            columns = np.nan_to_num(columns, nan=ROW_BOUND).clip(-ROW_BOUND, ROW_BOUND)
+        if self._identity is None:
+            return columns.transpose(1, 2, 0).copy()
+        return columns.reshape(self.row_size, -1).T.dot(self._identity).reshape(self._shape)

@@ -75,7 +75,7 @@ class MeanFieldVectorEnv(VectorEnv):
     ) -> tuple[Rows, dict[str, Any]]:
         """An integer seed gives env i the seed + i. `options["reset_mask"]` selects envs."""
         seeds: Any = seed
-        if seed is not None and np.ndim(seed) == 0:
+        if seed is not None and np.ndim(seeds) == 0:
             whole = isinstance(seed, int | np.integer)
             seeds = [int(seeds) + i if whole else seed for i in range(self.num_envs)]
         mask = (options or {}).get("reset_mask")

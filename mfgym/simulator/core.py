@@ -13,6 +13,8 @@ from mfgym.simulator.buffers import Buffers
 from mfgym.simulator.cost import Cost
 from mfgym.simulator.noise import NoiseStreams, Seed
 
+_Terms = tuple[Product, Product | None, Array]  # their sum goes into the array
+
 
 class Simulator:
     """`num_envs` independent populations, stepped together in float64.
@@ -62,8 +64,9 @@ class Simulator:
             factor = np.pad(factor, ((0, 0), (0, own_rank - factor.shape[1])))
             own = join([kind.A, kind.drift[:, :, None], kind.B, factor[None]])
             shared = join([kind.D, np.zeros((1, problem.dx, 1)), kind.E, common_root[None]])
-            self._moves.append(self._terms(own, buffers.agents, shared, buffers.means, agents))
-        self._moved = [self.x[:, :, agents] for agents in problem.slices]
+            self._moves.append(
+                self._terms(own, buffers.agents, shared, buffers.means, self.x, agents)
+            )
 
         self.y = self.x
         reading_rank = 0
@@ -76,8 +79,9 @@ class Simulator:
             for kind, agents, factor in zip(types, problem.slices, reading_roots, strict=True):
                 factor = np.pad(factor, ((0, 0), (0, reading_rank - factor.shape[1])))
                 own = join([kind.Cx, factor[None]])
-                self._sensors.append(self._terms(own, self._sensed, kind.Cz, self.Z, agents))
-            self._read = [self.y[:, :, agents] for agents in problem.slices]
+                self._sensors.append(
+                    self._terms(own, self._sensed, kind.Cz, self.Z, self.y, agents)
+                )
 
         self._start_roots = [root(kind.Sigma_X) for kind in types]
         self._common_start_root = root(problem.Sigma_X_common)
@@ -92,14 +96,15 @@ class Simulator:
 
     @staticmethod
     def _terms(
-        own: Array, values: Array, shared: Array, means: Array, agents: slice
-    ) -> tuple[Product, Product | None]:
+        own: Array, values: Array, shared: Array, means: Array, out: Array, agents: slice
+    ) -> _Terms:
         """One type's product with its agents' own values, and with the means if they matter."""
-        return Product(own, values[:, :, agents]), Product(shared, means) if shared.any() else None
+        coupling = Product(shared, means) if shared.any() else None
+        return Product(own, values[:, :, agents]), coupling, out[:, :, agents]
 
     @staticmethod
-    def _apply(terms: list[tuple[Product, Product | None]], t: Clock, outs: list[Array]) -> None:
-        for (own, shared), out in zip(terms, outs, strict=True):
+    def _apply(terms: list[_Terms], t: Clock) -> None:
+        for own, shared, out in terms:
             if shared is None:
                 out[...] = own(t)
             else:
@@ -169,7 +174,7 @@ class Simulator:
         self.clock = set_clock(self.clock, t, mask)
         self.x[:, chosen] = x[:, chosen]
         self.u[:, chosen] = 0.0
-        self._buffers.average("x")
+        self._buffers.update_Z()
         if self.problem.noisy:
             kept = self.y.copy()
             self._observe(draw)
@@ -182,7 +187,7 @@ class Simulator:
         noise = self._sensed[dx:].transpose(1, 0, 2)
         noise[...] = draw[:, draw.shape[1] - self._reading_draw :].reshape(noise.shape)
         # The reading after the last step uses the last step's matrices.
-        self._apply(self._sensors, np.minimum(self.clock, self._last_step), self._read)
+        self._apply(self._sensors, self.clock - (self.clock > self._last_step))
 
     def step(self, u: Array, active: Mask | None = None) -> Array:
         """Apply the physical actions `u` (du, envs, n) and return the team's cost, (envs,).
@@ -199,18 +204,18 @@ class Simulator:
             raise MfgymError("step() came after the end of the episode: call reset() first.")
         if u is not self.u:
             self.u[...] = u
-        buffers.average("u")
+        buffers.update_V()
         cost = self._cost.team(t)
         if self._attribute:
             self.agent_costs = self._attribute(self._cost, t)
 
         draw = self.noise.take(self._step_draw, active)
-        own = buffers.own_noise.transpose(1, 0, 2)
+        own = buffers.own_noise
         own[...] = draw[:, : self._own_draw].reshape(own.shape)
         if len(buffers.common_noise):
             buffers.common_noise[...] = draw[:, self._own_draw :].T[: len(buffers.common_noise)]
-        self._apply(self._moves, t, self._moved)
-        buffers.average("x")
+        self._apply(self._moves, t)
+        buffers.update_Z()
         self.clock = t + 1
         if self.y is not self.x:
             self._observe(draw)

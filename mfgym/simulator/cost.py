@@ -65,6 +65,12 @@ class Cost:
 
     def team(self, t: Clock) -> Array:
         """The team's cost, (envs,)."""
+        if self._means.shape[1] == 1:  # the same sums; for one env, einsum's set-up would dominate
+            self._sides(t)
+            total = np.vdot(self._left, self._right)
+            for own in self._own:
+                total += np.vdot(own(t), own.out)
+            return np.array([total])
         cost = self._mean_field(t)
         for own in self._own:
             terms = own(t)
