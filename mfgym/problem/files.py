@@ -1,0 +1,78 @@
+"""Read and write problem files, in the format that their suffix names."""
+
+import os
+import stat
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from mfgym.errors import MfgymError
+from mfgym.problem.limits import MAX_BINARY_BYTES, MAX_NESTING, MAX_TEXT_BYTES, check_bytes
+from mfgym.problem.schema import FORMAT_VERSION
+from mfgym.problem.values import refuse
+
+_FORMATS = {
+    ".toml": ("toml", MAX_TEXT_BYTES),
+    ".json": ("json", MAX_TEXT_BYTES),
+    ".yaml": ("yaml", MAX_TEXT_BYTES),
+    ".yml": ("yaml", MAX_TEXT_BYTES),
+    ".npz": ("npz", MAX_BINARY_BYTES),
+    ".mat": ("mat", MAX_BINARY_BYTES),
+}
+
+
+def _format(path: Path) -> tuple[ModuleType, int]:
+    """The module for a file's format, imported only when needed, and its limit in bytes."""
+    if path.suffix.lower() not in _FORMATS:
+        raise MfgymError(f"expected a file whose name ends in one of {', '.join(_FORMATS)}.")
+    name, limit = _FORMATS[path.suffix.lower()]
+    return import_module(f"mfgym.problem.formats.{name}"), limit
+
+
+def _parse(module: ModuleType, data: bytes) -> dict[str, Any]:
+    try:
+        keys = module.parse(data)
+    except RecursionError:
+        raise MfgymError(f"nested deeper than the limit of {MAX_NESTING}.") from None
+    if not isinstance(keys, dict):
+        refuse("the file", "keys with their values", keys)
+    if not keys:
+        raise MfgymError("the file is empty. `mfgym new FILE` writes a problem to start from.")
+    return keys
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    """The keys in a file, not yet validated. Errors leave it to the caller to name the file."""
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise MfgymError("expected a problem file, got a folder or a device.")
+        module, limit = _format(path)
+        check_bytes("the file", status.st_size, limit)
+        data = path.read_bytes()
+    except OSError as error:
+        raise MfgymError(f"cannot be read: {error.strerror}.") from None
+    return _parse(module, data)
+
+
+def write_file(path: str | os.PathLike[str], keys: dict[str, Any], overwrite: bool) -> None:
+    """Write `keys` to a file that `read_file` accepts, or leave the disk as it was."""
+    path = Path(os.path.expanduser(path))
+    try:
+        module, limit = _format(path)
+        counts = [table["n_agents"] for table in keys.get("types", [keys])]
+        if limit == MAX_BINARY_BYTES and max(counts) >= 2**63:
+            raise MfgymError("n_agents is too large for this format's integers. Use .toml.")
+        data = module.dump({"format_version": FORMAT_VERSION} | keys)
+        check_bytes("the file", len(data), limit)
+        _parse(module, data)  # a format's own limits, such as YAML's count of values
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb" if overwrite else "xb") as stream:
+            stream.write(data)
+    except MfgymError as error:
+        raise MfgymError(f"{path}: {error}") from None
+    except OSError as error:
+        if isinstance(error, FileExistsError) and path.exists():
+            raise MfgymError(f"{path} already exists. Pass overwrite=True to replace it.") from None
+        raise MfgymError(f"{path}: cannot be written: {error.strerror}.") from None

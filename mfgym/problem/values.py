@@ -1,0 +1,143 @@
+"""Turn one value as a user gave it into a number, a text or an array, or say what is wrong."""
+
+import math
+import re
+import reprlib
+from numbers import Integral, Real
+from typing import Any, NoReturn, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfgym.errors import MfgymError
+from mfgym.problem.limits import MAX_ENTRIES, MAX_MAGNITUDE
+
+Array: TypeAlias = NDArray[np.float64]
+
+COMMA_ADVICE = (
+    "Write decimals with a point (0.5, not 0,5), no thousands separator, and lists in brackets."
+)
+_brief = reprlib.Repr()
+_brief.maxlevel, _brief.maxlist, _brief.maxstring = 2, 4, 60
+
+
+def refuse(key: str, expected: str, value: Any, advice: str = "") -> NoReturn:
+    """Raise the standard complaint about one value."""
+    too_long = isinstance(value, int) and value.bit_length() > 1000  # repr() itself refuses these
+    got = "a number of over 300 digits" if too_long else " ".join(_brief.repr(value).split("\n"))
+    raise MfgymError(f"{key}: expected {expected}, got {got}. {advice}".rstrip())
+
+
+def unwrap(value: Any) -> Any:
+    """A NumPy scalar, or an array with no axis, as the Python value it holds."""
+    return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
+
+
+def _advice_on_text(text: str) -> str:
+    if re.fullmatch(r"\s*[-+]?[\d.]+,[\d.,]+([eE][-+]?\d+)?\s*", text[:80]):
+        return COMMA_ADVICE
+    if isinstance(plain_value(text.strip()), int | float):
+        return "Remove the quotes."
+    if not text.isascii():
+        return "It has a character outside ASCII, such as a typographic minus or space: retype it."
+    return "Write plain numbers, without units or formulas, and a matrix as [[1, 2], [3, 4]]."
+
+
+def plain_value(text: str) -> Any:
+    """Unquoted text as a decimal number or None where it spells one, and otherwise as it is."""
+    if re.fullmatch(r"[-+]?[0-9]{1,400}(_[0-9]{3}){0,100}", text):
+        return int(text)
+    if re.fullmatch(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?", text):
+        return float(text)
+    if text.lower() in (".inf", "+.inf", "-.inf", ".nan"):
+        return float(text.replace(".", ""))
+    return None if text.lower() in ("null", "~") else text
+
+
+def to_number(key: str, value: Any, expected: str = "a number") -> float:
+    """A finite real number. True and "1" are not numbers."""
+    value = unwrap(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        refuse(key, expected, value, _advice_on_text(value) if isinstance(value, str) else "")
+    if not abs(value) <= MAX_MAGNITUDE:  # type: ignore[operator]
+        advice = f"NaN, infinity and sizes above {MAX_MAGNITUDE:g} are not allowed."
+        refuse(key, "a finite number", value, advice)
+    return float(value)
+
+
+def to_count(key: str, value: Any, expected: str = "a whole number of at least 1") -> int:
+    """A positive whole number; 30.0 counts as 30."""
+    value = unwrap(value)
+    number = to_number(key, value, expected)
+    if number < 1 or not number.is_integer():
+        refuse(key, expected, value)
+    return int(value) if isinstance(value, Integral) else int(number)
+
+
+def to_text(key: str, value: Any) -> str:
+    """A line of text."""
+    value = unwrap(value)
+    if not isinstance(value, str) or not value.strip():
+        refuse(key, "some text in quotes", value)
+    if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffd]", value):
+        advice = "Remove control characters, and save the file as UTF-8."
+        refuse(key, "one line of readable text", value, advice)
+    return str(value)
+
+
+def is_list(value: Any) -> bool:
+    """Whether `value` has an axis."""
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def shape_of(key: str, value: Any) -> tuple[int, ...]:
+    """The shape that `value` claims by its first entries, found without copying it."""
+    shape: tuple[int, ...] = ()
+    while isinstance(value, list | tuple) and len(shape) <= 3:
+        shape += (len(value),)
+        value = value[0] if value else None
+    if hasattr(value, "__array__"):
+        shape += tuple(np.shape(value))
+    if len(shape) > 3:
+        raise MfgymError(f"{key}: has more than 3 axes. The most is a list of matrices.")
+    if 0 in shape:
+        raise MfgymError(f"{key}: is empty. Give it entries, or leave the key out.")
+    if math.prod(shape) > MAX_ENTRIES:
+        raise MfgymError(f"{key}: has shape {shape}; the limit is {MAX_ENTRIES:,} numbers.")
+    return shape
+
+
+def _entries(key: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """`value` as floats in exactly `shape`; an error gives the position of the bad entry."""
+    if hasattr(value, "__array__"):
+        if np.ma.is_masked(value):
+            raise MfgymError(f"{key}: has masked entries. Fill them in.")
+        value = np.asarray(value)
+        if value.dtype.kind in "iuf" and value.shape == shape:
+            floats = np.asarray(value, dtype=np.float64)
+            if (np.abs(floats) <= MAX_MAGNITUDE).all():
+                return floats
+    if not shape and not is_list(value):
+        return to_number(key, value)
+    if not shape or not is_list(value) or len(value) != shape[0]:
+        expected = f"a list of {shape[0]}" if shape else "a number"
+        advice = "The array is ragged: all rows must be equally long."
+        refuse(key, f"{expected} like the first", value, advice)
+    return [_entries(f"{key}[{i}]", entry, shape[1:]) for i, entry in enumerate(value)]
+
+
+def to_array(key: str, value: Any) -> Array:
+    """A private, read-only float64 copy of a number or of nested lists of numbers."""
+    return frozen(_entries(key, value, shape_of(key, value)))
+
+
+def frozen(values: Any) -> Array:
+    """A read-only C-ordered float64 copy."""
+    array = np.array(values, dtype=np.float64, order="C")
+    array.setflags(write=False)
+    return array
+
+
+def at(array: Array, t: int) -> Array:
+    """Step `t` of an array whose leading time axis has length 1 (constant) or T."""
+    return array[min(t, len(array) - 1)]
