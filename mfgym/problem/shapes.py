@@ -158,4 +158,5 @@ def on_type_means(key: str, array: Array, shares: Array, sizes: Sizes) -> Array:
     if key == "z_ref":
         return np.tile(array, sizes.n_types)
     # The population's mean is kron(shares, I) times the stacked means.
-    return np.kron(np.outer(shares, shares) if axes[0].isupper() else shares[None], array)
+    weights = np.outer(shares, shares) if axes[0].isupper() else shares[None]
+    return np.asarray(np.kron(weights, array), dtype=np.float64)

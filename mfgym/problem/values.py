@@ -17,6 +17,7 @@ Array: TypeAlias = NDArray[np.float64]
 COMMA_ADVICE = (
     "Write decimals with a point (0.5, not 0,5), no thousands separator, and lists in brackets."
 )
+ENCODING_ADVICE = "The file is in a legacy code page: save it as UTF-8."
 _brief = reprlib.Repr()
 _brief.maxlevel, _brief.maxlist, _brief.maxstring = 2, 4, 60
 
@@ -80,7 +81,7 @@ def to_text(key: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         refuse(key, "some text in quotes", value)
     if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffd]", value):
-        advice = "Remove control characters, and save the file as UTF-8."
+        advice = ENCODING_ADVICE if "\ufffd" in value else "Remove the control characters."
         refuse(key, "one line of readable text", value, advice)
     return str(value)
 

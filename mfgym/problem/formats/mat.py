@@ -42,10 +42,10 @@ def _arrays(tables: list[dict[str, Any]]) -> list[tuple[dict[str, Any], str, str
 
 def _orient(keys: dict[str, Any]) -> None:
     """Put time first, and tell vectors from schedules of numbers."""
-    types = next((value for key, value in keys.items() if find_name(key, ["types"])), [])
+    types: Any = next((value for key, value in keys.items() if find_name(key, ["types"])), [])
     types = [table for table in types if isinstance(table, dict)] if type(types) is list else []
     arrays = _arrays([keys, *types])
-    horizon = next((value for key, value in keys.items() if find_name(key, ["horizon"])), None)
+    horizon: Any = next((value for key, value in keys.items() if find_name(key, ["horizon"])), 0)
     # MATLAB cannot tell a number from a 1 x 1 matrix, so a state is scalar unless shown otherwise.
     scalar = not any(
         length > 1 and (axis == "x" or (axis == "X" and len(types) < 2))
@@ -80,7 +80,7 @@ def parse(data: bytes) -> Any:
         raise
     except Exception as error:  # struct, zlib and SciPy each fail in their own ways
         raise MfgymError(
-            f"not a readable .mat file ({error}). In MATLAB or Octave, use save(file, '-v7')."
+            f"not a readable .mat file ({error!s:.100}). In MATLAB, use save(file, '-v7')."
         ) from None
     _orient(keys)
     return keys

@@ -39,7 +39,9 @@ def parse(data: bytes) -> Any:
     except MfgymError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each fail in their own ways
-        raise MfgymError(f"not a readable .npz file ({error}). Save it with numpy.savez.") from None
+        raise MfgymError(
+            f"not a readable .npz file ({error!s:.100}). Save it with numpy.savez."
+        ) from None
     types: dict[int, dict[str, Any]] = {}
     for key in list(arrays):
         if match := re.fullmatch(r"types\.(0|[1-9][0-9]{0,5})\.(.+)", key):

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from mfgym.errors import MfgymError
-from mfgym.problem.values import COMMA_ADVICE
+from mfgym.problem.values import COMMA_ADVICE, ENCODING_ADVICE
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FAULTS = (
+    (r"^```", "Remove the Markdown fence around the text."),
     (r"[=:]\s*[-+]?[\d.]+,\d|\d,0\d", COMMA_ADVICE),
     (r"(?<![\w.])\.\d|\d\.(?!\d)", "Put a digit on each side of a decimal point: 0.5, 1.0."),
     (r"\d\s*;|\d +-?\d", "Separate numbers with commas, and write a matrix as [[1, 2], [3, 4]]."),
@@ -40,8 +41,8 @@ def decode(data: bytes) -> str:
 def _likely_fault(line: str) -> str:
     code = re.sub(r'"[^"]*"', '""', line).partition("#")[0]
     odd = next((c for c in code if not c.isascii() or not (c.isprintable() or c == "\t")), None)
-    if odd == "\ufffd":
-        return "Save the file as UTF-8."
+    if "\ufffd" in line.partition("#")[0]:
+        return ENCODING_ADVICE
     if odd:
         name = unicodedata.name(odd, "control character").lower()
         return f"Replace the {name} (U+{ord(odd):04X}) with its plain ASCII form."

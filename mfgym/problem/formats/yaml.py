@@ -105,6 +105,8 @@ def parse(data: bytes) -> Any:
         # An unfinished key is only noticed a line later; its context is the line at fault.
         mark = error.context_mark if "simple key" in str(error.context) else error.problem_mark
         line = mark.line + 1 if mark else 1
+        if stuck := re.search(r":\xa0", text):  # read as part of a key, so noticed only later
+            line = text.count("\n", 0, stuck.start()) + 1
         advice = "Indent with spaces, not tabs." * bool(re.search(r"(?m)^ *\t", text))
         raise syntax_error(text, line, f"not valid YAML ({error.problem})", advice) from None
     except yaml.YAMLError as error:
