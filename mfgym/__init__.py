@@ -1,1 +1,47 @@
 """Mean-field coupled LQG environments whose best achievable cost is known."""
+
+from importlib.metadata import version as _version
+
+from mfgym.control import Solution, solve
+from mfgym.envs import Consensus, Layout, parallel_env
+from mfgym.envs import register_envs as _register_envs
+from mfgym.errors import MfgymError
+from mfgym.policies import (
+    LinearPolicy,
+    OptimalValues,
+    PrintedPolicy,
+    RandomPolicy,
+    RiccatiPolicy,
+    SelfishPolicy,
+    ZeroPolicy,
+)
+from mfgym.problem import TASKS, Problem, load
+from mfgym.scoring import Score, compare, fit_gains, rollout, score, sweep_population
+
+__version__ = _version("mfgym")
+__all__ = [
+    "TASKS",
+    "Consensus",
+    "Layout",
+    "LinearPolicy",
+    "MfgymError",
+    "OptimalValues",
+    "PrintedPolicy",
+    "Problem",
+    "RandomPolicy",
+    "RiccatiPolicy",
+    "Score",
+    "SelfishPolicy",
+    "Solution",
+    "ZeroPolicy",
+    "compare",
+    "fit_gains",
+    "load",
+    "parallel_env",
+    "rollout",
+    "score",
+    "solve",
+    "sweep_population",
+]
+
+_register_envs()
