@@ -1,0 +1,145 @@
+"""Regret by step and type, across population sizes, and during training."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
+
+from mfgym.errors import MfgymError
+from mfgym.plots.naming import bound_name, number
+from mfgym.plots.style import (
+    COLLECTIVE,
+    INDIVIDUAL,
+    INK,
+    colour,
+    drawable,
+    legend_below,
+    note,
+    panel_grid,
+    plain,
+)
+from mfgym.problem import Array
+from mfgym.scoring import Score
+
+PARTS = (("individual", INDIVIDUAL), ("collective", COLLECTIVE))
+
+
+def plot_breakdown(score: Score) -> Figure:
+    """Regret at each step, split into its two parts, beside the totals by part and by type."""
+    figure, ((steps, totals),) = panel_grid([2.6], 2, width=4.8)
+    steps.get_gridspec().set_width_ratios([2.2, 1])
+    by_step = drawable(score.by_step)
+    edges, bottom = np.arange(len(by_step) + 1), np.zeros(len(by_step))
+    for (name, shade), part in zip(PARTS, by_step.T, strict=True):
+        # The last value is repeated to close the last step's bar.
+        low, high = (np.append(edge, edge[-1]) for edge in (bottom, bottom + part))
+        steps.fill_between(edges, low, high, step="post", color=shade, linewidth=0, label=name)
+        bottom = bottom + part
+    steps.set(xlabel="step", ylabel="regret added", xlim=(0, len(by_step)), title="By step")
+    steps.set_ylim(bottom=0)
+    if score.diverged:
+        note(steps, [f"{score.diverged} of {score.episodes} episodes diverged"])
+
+    bars = [(name, getattr(score, name), shade) for name, shade in PARTS]
+    if len(score.by_type) > 1:
+        bars += [(f"type {name}", value, "#888888") for name, value in score.by_type.items()]
+    names, values, shades = zip(*bars, strict=True)
+    drawn = totals.barh(range(len(bars)), np.nan_to_num(drawable(values)), 0.6, color=shades)
+    totals.bar_label(drawn, [number(value) for value in values], padding=3)
+    totals.set_yticks(range(len(bars)), [plain(name) for name in names])
+    totals.margins(x=0.35)
+    totals.set_xlim(left=0)
+    totals.invert_yaxis()
+    totals.grid(False)
+    totals.set(xlabel="regret", title="In total")
+    legend_below(figure)
+    return figure
+
+
+def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Score]]) -> Figure:
+    """Regret against the number of agents, with 95% intervals.
+
+    `sweeps` is a result of `sweep_population`, or `{name: result}` for several policies.
+    """
+    named: Mapping[Any, Any] = sweeps
+    if any(isinstance(value, Score) for value in sweeps.values()):
+        named = {"policy": sweeps}
+    if not named or not all(named.values()):
+        raise MfgymError("sweeps is empty: expected the result of sweep_population.")
+    scores = {n: score for sweep in named.values() for n, score in sweep.items()}
+    relative = all(score.lower_bound > 0 for score in scores.values())
+    units = {n: score.lower_bound / 100 if relative else 1.0 for n, score in scores.items()}
+
+    figure, ((axes,),) = panel_grid([3.0], 1, width=9.6)
+    notes, drawn = [], []
+    for i, (name, sweep) in enumerate(named.items()):
+        sizes = sorted(sweep)
+        regret, low, high = drawable(
+            [np.array([sweep[n].regret, *sweep[n].regret_ci]) / units[n] for n in sizes]
+        ).T
+        # A leading space keeps matplotlib from hiding a name that starts with an underscore.
+        axes.plot(sizes, regret, "o-", color=colour(i), label=plain(f" {name}"))
+        axes.vlines(sizes, low, high, color=colour(i))
+        drawn.append(regret)
+        if diverged := [str(n) for n in sizes if sweep[n].diverged]:
+            notes.append(plain(f"{name} diverged at n = {', '.join(diverged)}"))
+    sizes = sorted(scores)
+    proved = all(score.optimal_cost is not None for score in scores.values())
+    if not proved:
+        gap = drawable(
+            [(scores[n].baseline_cost - scores[n].lower_bound) / units[n] for n in sizes]
+        )
+        axes.plot(sizes, gap, "--", color=INK, label="baseline (Riccati), exact")
+        drawn.append(gap)
+    axes.set_xlim(sizes[0] / 1.3, sizes[-1] * 1.3)
+    axes.set_xscale("log")
+    axes.set_xticks(sizes, [f"{n:,}" for n in sizes])
+    axes.xaxis.set_minor_locator(NullLocator())
+    _scale_regret(axes, np.concatenate(drawn))
+    unit = f" (% of the {bound_name(proved)})" if relative else ""
+    axes.set(xlabel="number of agents", ylabel=f"regret{unit}")
+    note(axes, notes)
+    legend_below(figure)
+    return figure
+
+
+def plot_learning_curve(curve: Sequence[Mapping[str, Any]]) -> Figure:
+    """Regret and its two parts against training steps. `curve` is a run's `.curve`."""
+    if not curve:
+        raise MfgymError("curve is empty: the run ended before its first evaluation.")
+    columns = {
+        # A stored curve is strict JSON, where None stands for a value that is not finite.
+        key: drawable([np.nan if point[key] is None else point[key] for point in curve])
+        for key in ("team_steps", "regret", "relative_regret", "individual", "collective")
+    }
+    steps, regret = columns["team_steps"], columns["regret"]
+    ratios = (columns["relative_regret"] / np.where(regret > 0, regret, np.nan))[regret > 0]
+    relative = np.isfinite(ratios).any()
+    factor = 100 * np.nanmedian(ratios) if relative else 1.0
+
+    figure, ((axes,),) = panel_grid([3.2], 1, width=7.0)
+    axes.plot(steps, factor * regret, ".-", color=INK, linewidth=2, label="regret", zorder=3)
+    for name, shade in PARTS:
+        axes.plot(steps, factor * columns[name], color=shade, label=f"{name} part")
+    _scale_regret(axes, factor * np.concatenate([regret, *(columns[name] for name, _ in PARTS)]))
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.set(xlabel="team steps", ylabel="regret (% of the lower bound)" if relative else "regret")
+    if missing := int(np.isnan(regret).sum()):
+        note(axes, [f"regret too large to draw at {missing} of {len(regret)} evaluations"])
+    legend_below(figure)
+    return figure
+
+
+def _scale_regret(axes: Axes, values: Array) -> None:
+    """A logarithmic axis where the regrets span decades, else a linear one from zero."""
+    # Below this an optimal policy's rounding error would stretch the axis over empty decades.
+    visible = values[values > 1e-8]
+    if len(visible) and visible.max() > 20 * visible.min():
+        axes.set_yscale("log")
+        axes.set_ylim(visible.min() / 2, visible.max() * 2)
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    else:
+        axes.set_ylim(0, 1.3 * visible.max() if len(visible) else 1)

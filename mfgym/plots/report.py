@@ -1,0 +1,234 @@
+"""One self-contained HTML page that says how good each policy is, and why."""
+
+import math
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mfgym.errors import MfgymError
+from mfgym.plots.files import check_output, write_output
+from mfgym.plots.gains import plot_gains
+from mfgym.plots.markup import Html, element, image, page, table
+from mfgym.plots.naming import bound_name, named_policies, number, percent
+from mfgym.plots.regret import plot_breakdown, plot_population
+from mfgym.plots.trajectories import plot_trajectories
+from mfgym.plots.verdict import ROUNDING, paired_verdict, verdict
+from mfgym.problem import Problem, ProblemLike, load
+from mfgym.scoring import Comparison, Score, compare, fit_gains, sweep_population
+from mfgym.scoring.intervals import Interval
+
+# The sweep reaches 10,000 agents, where an episode is dear and its regret hardly varies.
+SWEEP_EPISODES = 10
+# More columns than these two and the Riccati policy's are too narrow to read.
+POLICIES_A_FIGURE = 2
+LINEAR_R_SQUARED = 0.95
+
+
+def write_report(
+    policies: Any,
+    problem: ProblemLike,
+    out: str | PathLike[str],
+    episodes: int = 100,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> Path:
+    """Write the verdict, trajectories, breakdown, gains and population sweep to `out`.
+
+    `policies` is a policy, a built-in policy's name, or `{name: policy}`. Several policies are
+    also compared in pairs on the same noise. The page has no scripts and loads no other file.
+    """
+    path = check_output(out, (".html", ".htm"), overwrite)
+    problem, policies = load(problem), named_policies(policies)
+    comparison = compare(policies, problem, episodes, seed)
+    scores = comparison.scores
+    title = f"Policy report: {problem.name}"
+    document = page(
+        title,
+        element("h1", title),
+        element("p", _setting(problem, episodes, seed), css_class="aside"),
+        *_verdicts(scores, problem),
+        *_pairs(comparison),
+        *_trajectories(policies, problem, seed),
+        *_breakdowns(scores),
+        *_gains(policies, problem, episodes, seed),
+        *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed),
+    )
+    return write_output(path, document.encode("utf-8"))
+
+
+def _setting(problem: Problem, episodes: int, seed: int) -> str:
+    horizon = f"{problem.steps} steps" if problem.finite else "infinite horizon"
+    if problem.discount < 1:
+        horizon += f", discount {problem.discount:g}"
+    if problem.average:
+        horizon += ", average cost per step"
+    observation = "noisy" if problem.noisy else "full"
+    return (
+        f"{problem.n_agents:,} agents, {horizon}, {observation} observation, "
+        f"sharing: {problem.sharing}. Scored on {episodes} episodes with seed {seed}."
+    )
+
+
+def _estimate(mean: float, interval: Interval) -> str:
+    if not all(map(math.isfinite, (mean, *interval))):
+        return number(mean)
+    return f"{number(mean)} ({number(interval[0])} to {number(interval[1])})"
+
+
+def _verdicts(scores: Mapping[str, Score], problem: Problem) -> Iterator[Html]:
+    first = next(iter(scores.values()))
+    proved = first.optimal_cost is not None
+    yield element("h2", "Verdict")
+    if proved:
+        known = f"The least expected cost of any policy is known: {first.lower_bound:.6g}."
+    else:
+        known = (
+            "The least expected cost is not known exactly here. It lies between a lower bound, "
+            f"{first.lower_bound:.6g}, and the Riccati baseline's cost, {first.baseline_cost:.6g}."
+        )
+    yield element(
+        "p",
+        f"The agents share one cost, and lower is better. {known} "
+        f"A policy's regret is how much it costs above the {bound_name(proved)}.",
+    )
+    for name, score in scores.items():
+        result = verdict(score, problem)
+        yield element(
+            "div",
+            element("h3", name),
+            element("p", result.headline),
+            element("ul", *(element("li", finding) for finding in result.findings)),
+            css_class=f"verdict {result.grade}",
+        )
+    yield table(
+        [
+            "policy",
+            "regret (95%)",
+            "relative",
+            "cost",
+            "sampled cost (95%)",
+            "diverged",
+            "acts for",
+        ],
+        (
+            [
+                name,
+                _estimate(score.regret, score.regret_ci),
+                percent(score.relative_regret) if math.isfinite(score.relative_regret) else "–",
+                number(score.cost),
+                _estimate(score.sampled_cost, score.sampled_cost_ci),
+                f"{score.diverged} of {score.episodes}",
+                "each agent" if score.acts_for == "agent" else "the team",
+            ]
+            for name, score in scores.items()
+        ),
+    )
+    yield element(
+        "p",
+        f"Cost is the {bound_name(proved)} plus the regret. Sampled cost, the plain average over "
+        "the episodes, is a rougher estimate of the same number and serves as a check.",
+        css_class="aside",
+    )
+
+
+def _pairs(comparison: Comparison) -> Iterator[Html]:
+    if not comparison.differences:
+        return
+    yield element("h2", "Which is better")
+    yield element("p", "All policies met the same noise, so episodes are compared pair by pair.")
+    yield table(
+        ["first", "second", "first's cost minus second's (95%)", "conclusion"],
+        (
+            [*pair, _estimate(*difference), paired_verdict(*pair, *difference)]
+            for pair, difference in comparison.differences.items()
+        ),
+    )
+
+
+def _trajectories(policies: Mapping[str, Any], problem: Problem, seed: int) -> Iterator[Html]:
+    yield element("h2", "What the agents do")
+    yield element(
+        "p",
+        "One episode, with the same noise in every column. Thin lines are agents, and thick ones "
+        "their mean, the mean-field. Compare each column with the last, the Riccati policy: since "
+        "actions cost too, even the best policy need not reach a reference.",
+    )
+    items = list(policies.items())
+    for first in range(0, len(items), POLICIES_A_FIGURE):
+        group = dict(items[first : first + POLICIES_A_FIGURE])
+        yield image(plot_trajectories(group, problem, seed), f"Trajectories of {', '.join(group)}")
+
+
+def _breakdowns(scores: Mapping[str, Score]) -> Iterator[Html]:
+    yield element("h2", "Where the regret comes from")
+    yield element(
+        "p",
+        "Regret is the sum of two parts. The collective part comes from a wrong mean action. "
+        "The individual part comes from how each agent's action differs from that mean.",
+    )
+    for name, score in scores.items():
+        yield element("h3", name)
+        if score.regret <= ROUNDING * abs(score.lower_bound):
+            yield element("p", "It has no regret beyond rounding.", css_class="aside")
+        else:
+            yield image(plot_breakdown(score), f"Regret of {name} by step and by part")
+
+
+def _gains(
+    policies: Mapping[str, Any], problem: Problem, episodes: int, seed: int
+) -> Iterator[Html]:
+    yield element("h2", "How strongly it reacts")
+    yield element(
+        "p",
+        "The Riccati policy is linear: action = Kx (own state − mean) + Kz mean + k. The same form "
+        "is fitted to each policy's actions. A solid line further from zero than the dashed line "
+        "of its colour is an overreaction; one nearer to zero is too weak a reaction. Where the "
+        "mean varies little, errors in Kz and k can cancel.",
+    )
+    for name, policy in policies.items():
+        yield element("h3", name)
+        try:
+            fit = fit_gains(policy, problem, episodes, seed)
+        except MfgymError as error:
+            yield element("p", f"No fit ({error})", css_class="aside")
+            continue
+        yield image(plot_gains(fit, problem), f"Gains fitted to {name} and the Riccati gains")
+        if fit.r_squared < LINEAR_R_SQUARED:
+            explained = percent(max(fit.r_squared, 0))
+            caution = f"The fit explains only {explained} of how its actions vary: a rough guide."
+            yield element("p", caution, css_class="aside")
+        if not fit.identified:
+            caution = (
+                "At some steps the states did not vary in every direction. The fit sees no gain "
+                "along those, so the lines may part there even for an optimal policy."
+            )
+            yield element("p", caution, css_class="aside")
+
+
+def _population(
+    policies: Mapping[str, Any],
+    scores: Mapping[str, Score],
+    problem: Problem,
+    episodes: int,
+    seed: int,
+) -> Iterator[Html]:
+    yield element("h2", "With fewer or more agents")
+    sweeps, skipped = {}, []
+    for name, policy in policies.items():
+        if scores[name].acts_for == "team":
+            skipped.append(f"{name} acts for this whole team, so it cannot run at other sizes.")
+            continue
+        try:
+            sweeps[name] = sweep_population(policy, problem, episodes=episodes, seed=seed)
+        except MfgymError as error:
+            skipped.append(f"{name} could not run at other sizes ({error})")
+    if sweeps:
+        yield element(
+            "p",
+            f"Each policy in teams of other sizes, with no new training: {episodes} episodes a "
+            "size, with 95% intervals. A flat line means that it carries over.",
+        )
+        yield image(plot_population(sweeps), "Regret against the number of agents")
+    for reason in skipped:
+        yield element("p", reason, css_class="aside")

@@ -1,0 +1,133 @@
+"""One episode under each policy, beside the Riccati policy on the same noise."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mfgym.control import solve
+from mfgym.errors import MfgymError
+from mfgym.plots.naming import is_riccati, named_policies, riccati_name
+from mfgym.plots.panels import draw_action, draw_plane, draw_readings, draw_state, reading_label
+from mfgym.plots.style import legend_below, note, panel_grid, plain
+from mfgym.problem import Problem, ProblemLike, load
+from mfgym.scoring import Trajectory, rollout
+
+MOST_STATES = 4
+MOST_ACTIONS = 2
+# On a common scale, a panel this many times taller than the Riccati policy's would flatten it.
+OWN_SCALE_RATIO = 6.0
+
+
+@dataclass(frozen=True)
+class _Row:
+    label: str
+    draw: Callable[[Axes, Problem, Trajectory], None]
+    in_plane: bool = False
+
+
+def plot_trajectories(
+    policies: Any,
+    problem: ProblemLike,
+    seed: int = 0,
+    *,
+    steps: int | None = None,
+    states: Sequence[int] | None = None,
+    actions: Sequence[int] | None = None,
+    **env_options: Any,
+) -> Figure:
+    """Thin agent paths, the thick mean-field and the reference: a column for each policy.
+
+    `policies` is a policy, a built-in policy's name, or `{name: policy}`. The last column is the
+    Riccati policy, and all columns see the same noise. `states` and `actions` choose components
+    by index; the default is the first four states that move and the first two actions. A target
+    that moves in the first two states is also drawn in their plane. `steps` and `env_options`
+    are those of `rollout`.
+    """
+    problem = load(problem)
+    _check_components("states", states, problem.dx)
+    _check_components("actions", actions, problem.du)
+    columns = [
+        (name, rollout(policy, problem, seed=seed, steps=steps, **env_options))
+        for name, policy in named_policies(policies).items()
+        if not is_riccati(policy)
+    ]
+    riccati = riccati_name(solve(problem).optimal_cost is not None)
+    columns.append((riccati, rollout("riccati", problem, seed=seed, steps=steps)))
+
+    rows = _rows(problem, [episode for _, episode in columns], states, actions)
+    heights = [3.8 if row.in_plane else 2.6 if i == 0 else 1.8 for i, row in enumerate(rows)]
+    figure, grid = panel_grid(heights, len(columns), width=4.8)
+    for row, panels in zip(rows, grid, strict=True):
+        for axes, (_, episode) in zip(panels, columns, strict=True):
+            # A diverged episode holds infinities, whose means are NaN and are left undrawn.
+            with np.errstate(over="ignore", invalid="ignore"):
+                row.draw(axes, problem, episode)
+        panels[0].set_ylabel(plain(row.label.replace(" (", "\n(")))
+        _share_scale(panels, row.in_plane)
+    for top, bottom, (name, _) in zip(grid[0], grid[-1], columns, strict=True):
+        top.set_title(plain(_shortened(name)))
+        bottom.set_xlabel(plain(problem.time_label))
+    figure.align_ylabels()
+    agents = f"{problem.n_agents:,} agent{'s' if problem.n_agents > 1 else ''}"
+    figure.suptitle(plain(f"{problem.name}: {agents}"), fontweight="bold")
+    legend_below(figure)
+    return figure
+
+
+def _check_components(key: str, chosen: Sequence[int] | None, size: int) -> None:
+    if chosen is not None and (np.ndim(chosen) != 1 or any(i not in range(size) for i in chosen)):
+        raise MfgymError(f"{key}: expected a list of indices from 0 to {size - 1}, got {chosen!r}.")
+
+
+def _rows(
+    problem: Problem,
+    episodes: list[Trajectory],
+    states: Sequence[int] | None,
+    actions: Sequence[int] | None,
+) -> list[_Row]:
+    rows = []
+    if states is None:
+        if _target_moves_in_plane(problem):
+            rows.append(_Row(problem.state_labels[1], draw_plane, in_plane=True))
+            states = [0, 1]
+        else:
+            moves = np.any([(e.states != e.states[0]).any(axis=(0, 1)) for e in episodes], axis=0)
+            states = np.flatnonzero(moves)[:MOST_STATES].tolist() or [0]
+    rows += [_Row(problem.state_labels[i], partial(draw_state, index=i)) for i in states]
+    if problem.noisy:
+        noisiest = int(np.argmax(np.diag(problem.types[0].Sigma_V)))
+        rows.append(_Row(reading_label(problem, noisiest), partial(draw_readings, index=noisiest)))
+    if actions is None:
+        actions = range(min(problem.du, MOST_ACTIONS))
+    rows += [_Row(problem.action_labels[i], partial(draw_action, index=i)) for i in actions]
+    if not rows:
+        raise MfgymError("states and actions are both empty: choose at least one component.")
+    return rows
+
+
+def _target_moves_in_plane(problem: Problem) -> bool:
+    return problem.n_types == 1 and problem.dx > 1 and np.ptp(problem.z_ref[:, :2], axis=0).all()
+
+
+def _share_scale(panels: Sequence[Axes], in_plane: bool) -> None:
+    """Put a row on the scale of its last panel, except for panels that would flatten it."""
+    riccati = panels[-1]
+    span = np.ptp(riccati.get_ylim())
+    for axes in panels[:-1]:
+        if np.ptp(axes.get_ylim()) > OWN_SCALE_RATIO * span:
+            note(axes, ["own scale"])
+            continue
+        axes.sharey(riccati)
+        if in_plane:
+            axes.sharex(riccati)
+    riccati.autoscale(axis="both" if in_plane else "y")
+
+
+def _shortened(name: str, longest: int = 44) -> str:
+    """The end of a long name, since paths differ at their ends."""
+    return name if len(name) <= longest else "…" + name[1 - longest :]
