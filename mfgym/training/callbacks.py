@@ -1,56 +1,73 @@
-"""An SB3 callback that follows the regret while a policy trains."""
+"""Callbacks for any Stable-Baselines3 algorithm."""
 
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring import score
+from mfgym.scoring.episodes import whole
 
-_LOGGED = ("regret", "relative_regret", "individual", "collective")
+_LOGGED = {
+    "regret": "regret/total",
+    "relative_regret": "regret/relative",
+    "individual": "regret/individual",
+    "collective": "regret/collective",
+}
 
 
 class RegretCallback(BaseCallback):
-    """Score the model every `every` of SB3's timesteps and at the end, and log it as mfgym/*.
+    """Score the model at the start, every `every` team steps and at the end.
 
-    `options` go to `mfgym.score`: give the training env's units and history here. `curve` keeps
-    the points, in which a regret that is not finite is None. Training is not affected.
+    Each score goes to SB3's logger under regret/, and so to TensorBoard, and into `.curve`.
+    `options` go to `mfgym.score`: give the env options of the training env, such as history.
     """
 
     def __init__(
-        self, problem: ProblemLike, every: int = 100_000, episodes: int = 10, **options: Any
+        self,
+        problem: ProblemLike,
+        every: int = 10_000,
+        episodes: int = 10,
+        seed: int = 1,
+        **options: Any,
     ) -> None:
         super().__init__()
-        if every < 1:
-            raise MfgymError(f"every: expected at least 1 timestep, got {every!r}.")
-        self.problem, self.every = load(problem), every
-        self.options = {"episodes": episodes, **options}
-        self.curve: list[dict[str, Any]] = []
-        self._scored_at = 0
+        self.problem = load(problem)
+        self.every = whole("every", every, 1)
+        self.curve: list[dict[str, float]] = []
+        self._options = {"episodes": episodes, "seed": seed, **options}
+
+    @property
+    def team_size(self) -> int:
+        """Of the training env, which may differ from that of the scored problem."""
+        return getattr(self.training_env.unwrapped, "problem", self.problem).n_agents
+
+    @property
+    def team_steps(self) -> int:
+        """Steps of a whole population so far. SB3 counts one step for each slot."""
+        per_agent = self.model.action_space.shape == (self.problem.du,)
+        return self.model.num_timesteps // (self.team_size if per_agent else 1)
+
+    def record(self) -> None:
+        """Add the present policy's score, in place of any earlier one at this step."""
+        report, steps = score(self.model, self.problem, **self._options), self.team_steps
+        point = {name: getattr(report, name) for name in _LOGGED}
+        if self.curve and self.curve[-1]["team_steps"] == steps:
+            self.curve.pop()
+        self.curve.append({"team_steps": steps, "agent_steps": steps * self.team_size, **point})
+        for name, key in _LOGGED.items():
+            self.logger.record(key, point[name])
 
     def _on_training_start(self) -> None:
-        self._record()
+        if not self.curve:
+            self.record()
+            self.logger.dump(self.model.num_timesteps)
 
     def _on_step(self) -> bool:
-        if self.model.num_timesteps >= self._scored_at + self.every:
-            self._record()
+        if self.team_steps // self.every > self.curve[-1]["team_steps"] // self.every:
+            self.record()
         return True
 
     def _on_training_end(self) -> None:
-        if self._scored_at == self.model.num_timesteps:
-            self.curve.pop()  # That point came before the last update.
-        self._record()
-
-    def _record(self) -> None:
-        self._scored_at = steps = self.model.num_timesteps
-        result = score(self.model, self.problem, **self.options)
-        # mfgym's own VecEnvs may hold teams of another size than the scored problem's.
-        n = getattr(self.training_env.unwrapped, "batch", self).problem.n_agents
-        agent_steps = steps * (n if result.acts_for == "team" else 1)
-        values = result.to_dict()
-        point = {"team_steps": agent_steps // n, "agent_steps": agent_steps}
-        self.curve.append(point | {name: values[name] for name in _LOGGED})
-        for name in _LOGGED:
-            self.logger.record(f"mfgym/{name}", getattr(result, name))
-        self.logger.dump(steps)
+        self.record()
+        self.logger.dump(self.model.num_timesteps)

@@ -1,103 +1,142 @@
-"""Build a recipe's VecEnv and its Stable-Baselines3 model."""
+"""Turn a recipe into a Stable-Baselines3 model, and run it."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3 import PPO, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from mfgym.problem import Array, Problem
+from mfgym.errors import MfgymError
+from mfgym.problem import Problem
+from mfgym.training.buffer import PairedRolloutBuffer
 from mfgym.training.deep_sets import DeepSetsPolicy
-from mfgym.training.recipes import Recipe
-from mfgym.training.signal import ScaledRewards
-from mfgym.training.vec_envs import AgentVecEnv, TeamVecEnv
+from mfgym.training.recipes import Recipe, training_episode_steps, training_problem
+from mfgym.training.vec_envs import AgentVecEnv, PopulationVecEnv, TeamVecEnv
+
+LONGEST_ROLLOUT = 200
+MOST_STORED_NUMBERS = 250_000_000  # 1 GB of float32 observations
 
 
-def training_problem(problem: Problem, recipe: Recipe) -> Problem:
-    """The problem with the recipe's team size."""
-    if not recipe.agents:
-        return problem
-    if problem.n_types == 1:
-        return problem.replace(n_agents=min(problem.n_agents, recipe.agents))
-    tables = zip(problem.to_dict()["types"], problem.types, strict=True)
-    return problem.replace(
-        types=[
-            table | {"n_agents": min(kind.n_agents, recipe.agents), "weight": kind.weight}
-            for table, kind in tables
-        ]
-    )
+class Learner:
+    """A recipe's model and envs. It meets the problem through observations and rewards alone."""
+
+    def __init__(self, problem: Problem, recipe: Recipe, seed: int) -> None:
+        if recipe.learner not in ("ppo", "td3"):
+            raise MfgymError(f'learner: expected "ppo" or "td3", got {recipe.learner!r}.')
+        self.problem, self.recipe = training_problem(problem, recipe), recipe
+        self._episode_steps = training_episode_steps(problem)
+        # SB3 numbers its envs' seeds upward, so runs 0 and 1 would share most of their noise.
+        self._seed = int(np.random.SeedSequence(seed).generate_state(1)[0] // 2)
+        env = self._env(recipe.pieces)
+        self.slots_per_team = env.slots_per_team
+        self.model: BaseAlgorithm = self._ppo(env) if recipe.learner == "ppo" else self._td3(env)
+        self.model.set_logger(Logger(None, []))  # SB3's default leaves a folder in /tmp
+
+    def learn(self, callbacks: list[BaseCallback]) -> None:
+        """Train on pieces first, if the recipe has any, and then on whole episodes."""
+        recipe, model = self.recipe, self.model
+        total = recipe.steps * self.slots_per_team
+        if recipe.pieces is not None:
+            model.learn(math.ceil(recipe.warm_up * total), callbacks, log_interval=total)
+            if model.num_timesteps >= total:
+                return
+            env = self._env(None)
+            env.seed(self._seed + recipe.populations)
+            scaled = model.get_vec_normalize_env()
+            model.set_env(self._scaled(env) if scaled else env)
+        model.learn(total - model.num_timesteps, callbacks, total, reset_num_timesteps=False)
+
+    def _env(self, pieces: int | None) -> PopulationVecEnv:
+        recipe, paired = self.recipe, self.recipe.learner == "ppo"
+        length: dict[str, Any] = {"pieces" if pieces else "episode_steps": self._episode_steps}
+        if pieces:
+            length["pieces"] = min(pieces, self._episode_steps)
+        return (AgentVecEnv if recipe.acts_for == "agent" else TeamVecEnv)(
+            self.problem,
+            recipe.populations,
+            copies=recipe.copies if paired else 1,
+            bootstrap=not paired,
+            reward=recipe.reward,
+            history=recipe.history,
+            **length,
+        )
+
+    def _common(self) -> dict[str, Any]:
+        return {
+            "learning_rate": LinearSchedule(self.recipe.learning_rate, 0.0, 1.0),
+            "gamma": self.recipe.gamma * self.problem.discount,
+            "seed": self._seed,
+            "device": "cpu",
+        }
+
+    def _ppo(self, env: PopulationVecEnv) -> PPO:
+        recipe = self.recipe
+        n_steps = min(self._episode_steps, LONGEST_ROLLOUT)
+        _check_memory(env, n_steps * recipe.populations)
+        whole_episodes = self.problem.finite and n_steps == self._episode_steps
+        model = PPO(
+            "MlpPolicy",
+            env,
+            n_steps=n_steps,
+            batch_size=max(math.ceil(n_steps * env.num_envs / recipe.minibatches), 2),
+            clip_range=recipe.clip_range,
+            n_epochs=recipe.epochs,
+            normalize_advantage=False,
+            rollout_buffer_class=PairedRolloutBuffer,
+            rollout_buffer_kwargs={
+                "copies": recipe.copies,
+                "slots_per_team": env.slots_per_team,
+                "tail": 0 if whole_episodes else n_steps // 4,
+            },
+            vf_coef=0.0,
+            policy_kwargs={
+                "net_arch": {"pi": list(recipe.hidden), "vf": []},
+                "activation_fn": getattr(torch.nn, recipe.activation),
+                "log_std_init": math.log(recipe.exploration),
+            },
+            **self._common(),
+        )
+        # Noise only ever adds cost here, so a learned level would shrink until learning stalls.
+        model.policy.log_std.requires_grad_(False)
+        return model
+
+    def _td3(self, env: PopulationVecEnv) -> TD3:
+        recipe, size = self.recipe, self.problem.n_agents * self.problem.du
+        _check_memory(env, 2 * recipe.steps)
+        return TD3(
+            DeepSetsPolicy,
+            self._scaled(env),
+            buffer_size=max(recipe.steps, recipe.populations),
+            learning_starts=min(1000, recipe.steps // 10),
+            batch_size=recipe.batch_size,
+            tau=0.02,
+            action_noise=NormalActionNoise(np.zeros(size), np.full(size, recipe.exploration)),
+            target_policy_noise=0.0,
+            policy_kwargs={
+                "row_size": env.batch.row_size,
+                "net_arch": list(recipe.hidden),
+                "activation_fn": getattr(torch.nn, recipe.activation),
+            },
+            **self._common(),
+        )
+
+    def _scaled(self, env: VecEnv) -> VecEnv:
+        """A critic needs rewards of order one. Observations keep the env's fixed scaling."""
+        return VecNormalize(env, norm_obs=False, clip_reward=np.inf, gamma=self.recipe.gamma)
 
 
-def build_model(problem: Problem, recipe: Recipe, seed: int) -> BaseAlgorithm:
-    """An untrained model, attached to its env."""
-    per_agent = recipe.view == "agent"
-    env = (AgentVecEnv if per_agent else TeamVecEnv)(
-        problem,
-        max(1, recipe.slots // problem.n_agents) if per_agent else recipe.slots,
-        reward=recipe.reward,
-        history=recipe.history,
-        episode_steps=recipe.episode_steps or None,
-        spread_starts=recipe.spread_starts,
-    )
-    shared: dict[str, Any] = {
-        "learning_rate": LinearSchedule(recipe.learning_rate, 0.0, 1.0),
-        "gamma": recipe.gamma,
-        "seed": seed,
-        "device": "cpu",
-    }
-    if recipe.learner == "td3":
-        model: BaseAlgorithm = _td3(env, recipe, shared)
-    else:
-        model = _ppo(env, recipe, shared)
-    # SB3 gives team i the seed + i, so neighbouring seeds would share nearly all their noise.
-    env.seed(int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]))
-    return model
-
-
-def _ppo(env: AgentVecEnv | TeamVecEnv, recipe: Recipe, shared: dict[str, Any]) -> PPO:
-    scaled = ScaledRewards(env, recipe.gamma, memory=200)
-    samples = env.num_envs * recipe.rollout_steps
-    batches = max(1, round(samples / recipe.batch_size))
-    model = PPO(
-        "MlpPolicy",
-        scaled,
-        n_steps=recipe.rollout_steps,
-        batch_size=samples // next(b for b in range(batches, 0, -1) if samples % b == 0),
-        n_epochs=recipe.epochs,
-        gae_lambda=recipe.gae_lambda,
-        policy_kwargs={
-            "net_arch": [recipe.width] * 2,
-            "activation_fn": torch.nn.SiLU,
-            "log_std_init": recipe.log_std_init,
-        },
-        **shared,
-    )
-
-    def value(observations: Array) -> Array:
-        with torch.no_grad():
-            return model.policy.predict_values(torch.as_tensor(observations)).numpy().ravel()
-
-    scaled.bootstrap = value
-    return model
-
-
-def _td3(env: AgentVecEnv | TeamVecEnv, recipe: Recipe, shared: dict[str, Any]) -> TD3:
-    problem, warm_up = env.batch.problem, 100
-    spread = np.full(problem.n_agents * problem.du, np.exp(recipe.log_std_init))
-    model = TD3(
-        DeepSetsPolicy,
-        ScaledRewards(env, recipe.gamma, memory=warm_up, frozen=True),
-        buffer_size=max(1000, recipe.agent_steps // problem.n_agents),
-        learning_starts=warm_up * env.num_envs,
-        batch_size=recipe.batch_size,
-        gradient_steps=recipe.epochs,
-        tau=0.05,
-        action_noise=NormalActionNoise(0 * spread, spread),
-        target_policy_noise=0.02,
-        policy_kwargs={"row_size": env.batch.row_size, "du": problem.du, "width": recipe.width},
-        **shared,
-    )
-    return model
+def _check_memory(env: PopulationVecEnv, team_steps: int) -> None:
+    numbers = team_steps * env.problem.n_agents * env.batch.row_size
+    if numbers > MOST_STORED_NUMBERS:
+        raise MfgymError(
+            f"n_agents: training with {env.problem.n_agents:,} agents would store {numbers:,} "
+            f"numbers, above the limit of {MOST_STORED_NUMBERS:,}. Train with fewer agents: a "
+            "shared policy can then be scored with any number."
+        )

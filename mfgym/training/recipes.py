@@ -1,61 +1,103 @@
-"""The recipes of `mfgym train --algo`, read from recipes.toml and fitted to a problem."""
+"""The learners behind `--algo`, as data, and the choice of one for a problem."""
 
-import tomllib
 from dataclasses import dataclass, replace
-from importlib.resources import files
+from typing import Literal
 
-from mfgym.control.riccati import spectral_radius
-from mfgym.control.system import deviation_system, mean_field_system
-from mfgym.errors import MfgymError
-from mfgym.problem import Problem, ProblemLike, load
+import numpy as np
+from scipy.linalg import block_diag
 
-_DATA = tomllib.loads(files(__package__).joinpath("recipes.toml").read_text(encoding="utf-8"))
-ALGOS: tuple[str, ...] = tuple(_DATA["recipes"])
-_RUNAWAY = 30.0  # growth over an episode, left uncontrolled, that calls for short pieces
+from mfgym.problem import Problem, ProblemLike, at, load
+
+UNSTABLE_GROWTH = 10.0  # of an uncontrolled state over one episode
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that a run's learner is made from. recipes.toml explains each field."""
+    """A learner's settings. Change one with `dataclasses.replace` and pass it to `train`."""
 
-    learner: str
-    view: str
-    reward: str
-    agents: int
-    agent_steps: int
-    slots: int
-    rollout_steps: int
-    batch_size: int
-    epochs: int
-    gamma: float
-    gae_lambda: float
-    learning_rate: float
-    log_std_init: float
-    width: int
-    history: int
-    episode_steps: int
-    spread_starts: bool
+    learner: Literal["ppo", "td3"] = "ppo"
+    acts_for: Literal["agent", "team"] = "agent"
+    reward: str = "team"
+    steps: int = 100_000  # team steps
+    populations: int = 8
+    agents: int | None = None  # train on teams with at most this many agents of each type
+    history: int = 0  # earlier rows shown to the policy, under noisy observation only
+    pieces: int | None = None  # the length of the short pieces that training begins on
+    warm_up: float = 0.2  # the share of the steps spent on those pieces
+    hidden: tuple[int, ...] = (32, 32)
+    activation: str = "Tanh"  # a class in torch.nn
+    learning_rate: float = 3e-3  # falls linearly to 0
+    gamma: float = 0.9  # multiplies the problem's own discount
+    exploration: float = 0.05  # the action noise's standard deviation, in normalized units
+    copies: int = 4  # PPO: populations that meet the same noise
+    clip_range: float = 0.5  # PPO
+    epochs: int = 1  # PPO
+    minibatches: int = 8  # PPO
+    batch_size: int = 64  # TD3, in team steps
+
+
+ALGOS: dict[str, Recipe] = {
+    "ppo": Recipe(),
+    "ppo-difference": Recipe(reward="difference"),
+    "ppo-history": Recipe(history=2),
+    "ppo-pieces": Recipe(pieces=10, history=2),
+    "td3": Recipe(
+        learner="td3",
+        acts_for="team",
+        steps=40_000,
+        history=2,
+        pieces=6,
+        warm_up=1.0,
+        activation="SiLU",
+        exploration=0.1,
+    ),
+    "ppo-flat": Recipe(acts_for="team", hidden=(64, 64), learning_rate=1e-3),
+    "ppo-local": Recipe(reward="local"),
+}
 
 
 def default_algo(problem: ProblemLike) -> str:
-    """The recipe that `train` uses unless it is given one."""
-    return "ppo-difference" if load(problem).noisy else "ppo-small"
+    """The name of the recipe that `train` uses when it is given none."""
+    problem = load(problem)
+    if _runs_away(problem):
+        return "ppo-pieces"
+    return "ppo-history" if problem.noisy else "ppo"
 
 
-def recipe_for(algo: str, problem: Problem) -> Recipe:
-    """The named recipe, with the adjustments that the problem's kind calls for."""
-    if algo not in ALGOS:
-        raise MfgymError(f"algo: expected one of {', '.join(ALGOS)}, got {algo!r}.")
-    settings = _DATA["defaults"] | _DATA["recipes"][algo]
-    traits = {"noisy": problem.noisy, "infinite": not problem.finite, "unstable": _runs_away(problem)}
-    for trait in filter(traits.__getitem__, traits):
-        settings |= _DATA["when"][trait]
-    recipe = Recipe(**settings)
-    return replace(recipe, gamma=min(recipe.gamma, problem.discount))
+def fitted(recipe: Recipe, problem: Problem) -> Recipe:
+    """`recipe` as it applies to `problem`: a fully observed state needs no history."""
+    return recipe if problem.noisy else replace(recipe, history=0)
+
+
+def training_problem(problem: Problem, recipe: Recipe) -> Problem:
+    """`problem` with the recipe's team size. Each type keeps its weight in the cost."""
+    if recipe.agents is None:
+        return problem
+    if problem.n_types == 1:
+        return problem.with_agents(min(problem.n_agents, recipe.agents))
+    tables = zip(problem.to_dict()["types"], problem.types, strict=True)
+    return problem.replace(
+        types=[
+            table | {"n_agents": min(kind.n_agents, recipe.agents), "weight": kind.weight}
+            for table, kind in tables
+        ]
+    )
+
+
+def training_episode_steps(problem: Problem) -> int:
+    """The horizon; if that is infinite, a length that covers the steps which weigh most."""
+    if problem.finite:
+        return problem.steps
+    return 100 if problem.average else int(np.clip(2 / (1 - problem.discount), 20, 100))
 
 
 def _runs_away(problem: Problem) -> bool:
-    systems = [deviation_system(problem, k) for k in range(problem.n_types)]
-    growth = max(spectral_radius(A) for s in (*systems, mean_field_system(problem)) for A in s.A)
-    steps = problem.steps if problem.finite else _DATA["when"]["infinite"]["episode_steps"]
-    return growth > _RUNAWAY ** (1 / steps)
+    """Whether a deviation or the mean-field grows manyfold in an episode without control."""
+    log_growth = np.zeros(2)
+    for t in range(problem.steps):
+        own = block_diag(*(at(kind.A, t) for kind in problem.types))
+        mean = own + np.vstack([at(kind.D, t) for kind in problem.types])
+        radii = [abs(np.linalg.eigvals(matrix)).max() for matrix in (own, mean)]
+        log_growth += np.log(np.maximum(radii, 1.0))
+    repeats = training_episode_steps(problem) / problem.steps
+    return bool(repeats * log_growth.max() > np.log(UNSTABLE_GROWTH))

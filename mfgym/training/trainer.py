@@ -1,94 +1,111 @@
-"""Train a recipe on a problem, and keep the result."""
+"""`train`: from a problem to a run's folder."""
 
-import math
+import json
 import os
 import platform
 import sys
-from dataclasses import asdict
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 
 import torch
-from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger
 from tqdm import tqdm
 
 from mfgym.control import solve
-from mfgym.scoring.episodes import whole
+from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike, load
+from mfgym.scoring.episodes import whole
 from mfgym.training.callbacks import RegretCallback
-from mfgym.training.learners import build_model, training_problem
-from mfgym.training.recipes import default_algo, recipe_for
-from mfgym.training.runs import Run, TrainedPolicy, check_free, save_run
+from mfgym.training.learners import Learner
+from mfgym.training.recipes import ALGOS, Recipe, default_algo, fitted
+from mfgym.training.runs import Run, keeping_random_state, prepare_folder, save_run
+from mfgym.training.trained import TrainedPolicy
 
-_CURVE_POINTS = 12
-_PACKAGES = ("mfgym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch")
+CURVE_POINTS = 10
+PACKAGES = ("mfgym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch")
 
 
 def train(
     problem: ProblemLike,
     out: str | os.PathLike[str],
     *,
-    algo: str | None = None,
+    algo: str | Recipe | None = None,
     seed: int = 0,
     steps: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Train for about `steps` team steps, and save the last policy in the folder `out`.
+    """Train on one core, then save and score the last policy in the folder `out`.
 
-    Ctrl-C ends training early, and the run is saved and scored as it then stands.
+    algo:  a name in `ALGOS` or a `Recipe`; by default `default_algo(problem)`.
+    steps: team steps, rounded up to whole rollouts; by default the recipe's.
+
+    Ctrl-C ends training early. The run is still saved and returned, with
+    `settings["interrupted"]` set.
     """
     problem, folder, seed = load(problem), Path(out), whole("seed", seed, 0)
-    solve(problem)  # A problem that cannot be scored is refused before any training.
-    algo = algo or default_algo(problem)
-    recipe = recipe_for(algo, problem)
-    trained_on = training_problem(problem, recipe)
-    n = trained_on.n_agents
-    steps = math.ceil(recipe.agent_steps / n) if steps is None else whole("steps", steps, 1)
-    check_free(folder, overwrite)
+    algo = default_algo(problem) if algo is None else algo
+    if not isinstance(algo, Recipe) and algo not in ALGOS:
+        raise MfgymError(f"algo: expected one of {', '.join(ALGOS)}, got {algo!r}.")
+    name, recipe = ("custom", algo) if isinstance(algo, Recipe) else (algo, ALGOS[algo])
+    steps = whole("steps", recipe.steps if steps is None else steps, 1)
+    recipe = replace(fitted(recipe, problem), steps=steps)
+    solve(problem)  # a problem that cannot be scored is refused now, not after training
 
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # Faster for small networks, and the same on any number of cores.
-    try:
-        model = build_model(trained_on, recipe, seed)
-        # Whole rollouts, or PPO's last update would come with a negative learning rate.
-        rollout = model.n_envs * getattr(model, "n_steps", 1)
-        total = math.ceil(steps * (n if recipe.view == "agent" else 1) / rollout) * rollout
-        regret = RegretCallback(problem, max(1, total // _CURVE_POINTS), history=recipe.history)
-        interrupted = _learn(model, total, regret, progress)
-    finally:
-        torch.set_num_threads(threads)
-
-    versions = {name: version(name) for name in _PACKAGES} | {"python": platform.python_version()}
-    settings = {"algo": algo, "seed": seed, "steps": steps, "interrupted": interrupted}
-    settings |= {"recipe": asdict(recipe), "versions": versions}
-    run = Run(folder, TrainedPolicy(model, problem, asdict(recipe)), settings, regret.curve)
+    started, interrupted = time.process_time(), False
+    with keeping_random_state(), _one_thread():
+        learner = Learner(problem, recipe, seed)
+        prepare_folder(folder, overwrite)
+        regret = RegretCallback(problem, max(steps // CURVE_POINTS, 1), history=recipe.history)
+        regret.init_callback(learner.model)
+        with tqdm(total=steps, desc=name, unit=" team steps", disable=not progress) as bar:
+            try:
+                learner.learn([regret, _Progress(bar, regret)])
+            except KeyboardInterrupt:
+                interrupted = True
+    if interrupted:
+        print(f"Interrupted: saving the policy so far in {folder}", file=sys.stderr)
+        regret.record()
+    settings = {
+        "algo": name,
+        "seed": seed,
+        "recipe": json.loads(json.dumps(asdict(recipe))),  # as it reads back from the folder
+        "team_steps": regret.team_steps,
+        "agent_steps": regret.team_steps * regret.team_size,
+        "interrupted": interrupted,
+        "cpu_seconds": round(time.process_time() - started, 1),
+        "versions": {"python": platform.python_version(), **{p: version(p) for p in PACKAGES}},
+    }
+    policy = TrainedPolicy(learner.model, problem, recipe.acts_for, recipe.history)
+    run = Run(folder, policy, settings, regret.curve)
     save_run(run)
     return run
 
 
-def _learn(model: BaseAlgorithm, total: int, regret: RegretCallback, progress: bool) -> bool:
-    """Train, and return whether Ctrl-C cut it short."""
-    model.set_logger(Logger(None, []))
-    with tqdm(total=total, unit="step", unit_scale=True, disable=not progress) as bar:
-        try:
-            model.learn(total, [regret, _Progress(bar, regret)])
-        except KeyboardInterrupt:
-            bar.write("Interrupted: saving the policy as it stands.", file=sys.stderr)
-            regret.on_training_end()
-            return True
-    return False
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Networks this small gain nothing from threads, and results then ignore the core count."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 class _Progress(BaseCallback):
-    def __init__(self, bar: tqdm, regret: RegretCallback) -> None:
+    """Moves the bar, and shows the latest regret beside it."""
+
+    def __init__(self, bar: "tqdm[None]", regret: RegretCallback) -> None:
         super().__init__()
         self._bar, self._regret = bar, regret
 
     def _on_step(self) -> bool:
-        if (fraction := self._regret.curve[-1]["relative_regret"]) is not None:
-            self._bar.set_postfix_str(f"regret {100 * fraction:.3g}%", refresh=False)
-        self._bar.update(self.model.n_envs)
+        bar, latest = self._bar, self._regret.curve[-1]
+        bar.set_postfix_str(f"regret {latest['relative_regret']:.2%}", refresh=False)
+        bar.update(min(self._regret.team_steps, bar.total) - bar.n)
         return True

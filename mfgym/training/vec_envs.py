@@ -1,112 +1,142 @@
-"""Stable-Baselines3 VecEnvs on one `Batch`: a slot for each agent, or for each team."""
+"""Stable-Baselines3 VecEnvs on one batched simulator."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
-from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from numpy.typing import NDArray
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from mfgym.envs import Batch
-from mfgym.envs.batch import as_actions
+from mfgym.envs.batch import shaped
 from mfgym.envs.layout import Rows, row_box
+from mfgym.envs.session import METADATA, Session
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike
+from mfgym.scoring.episodes import whole
+from mfgym.training.pieces import piece_starts
 
 
-class _BatchVecEnv(VecEnv):
-    """`seed(s)` gives team i the episodes of a Gymnasium env reset with seed s + i."""
+class PopulationVecEnv(VecEnv):
+    """`populations` teams whose episodes begin and end together.
 
-    render_mode = None
+    copies:    this many neighbouring populations meet the same noise, so that they differ by
+               their actions alone. See `PairedRolloutBuffer`.
+    pieces:    episodes last this many steps, from a random time and spread-out states.
+    bootstrap: False leaves "TimeLimit.truncated" off, for a learner that has no critic to ask.
+    keywords:  env options (units, reward, episode_steps, consensus, history, kalman) and problem
+               keys.
 
-    def __init__(self, batch: Batch, slots: int, action_space: Box, spread_starts: bool) -> None:
-        self.batch, self._slots, self._spread_starts = batch, slots, spread_starts
-        self._starts = np.random.default_rng()
-        size = batch.problem.n_agents * batch.row_size // slots
-        super().__init__(batch.num_envs * slots, row_box(size), action_space)
+    After `seed(s)`, population i plays the episode of a Gymnasium env reset with s + i // copies.
+    """
+
+    per_agent: bool
+
+    def __init__(
+        self,
+        problem: ProblemLike,
+        populations: int = 1,
+        *,
+        copies: int = 1,
+        pieces: int | None = None,
+        bootstrap: bool = True,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        self.populations = whole("populations", populations, 1)
+        self.copies = whole("copies", copies, 1)
+        if populations % copies:
+            raise MfgymError(
+                f"populations: expected a multiple of copies ({copies}), got {populations}."
+            )
+        if pieces is not None:
+            if "episode_steps" in keywords:
+                raise MfgymError("pieces and episode_steps both set the length: give only one.")
+            keywords["episode_steps"] = whole("pieces", pieces, 1)
+        self.batch = batch = Session(problem, populations, render_mode, keywords, self.per_agent)
+        self.problem, self.render_mode = batch.problem, render_mode
+        self.pieces, self._bootstrap = pieces, bootstrap
+        self._generators: list[np.random.Generator] = []
+        n, layout = self.problem.n_agents, batch.layout
+        self.slots_per_team = n if self.per_agent else 1
+        super().__init__(
+            populations * self.slots_per_team,
+            batch.row_space if self.per_agent else row_box(n * batch.row_size),
+            layout.agent_action_space if self.per_agent else layout.team_action_space,
+        )
+        self.metadata = dict(METADATA)
 
     def reset(self) -> Rows:
-        seeds = self._seeds[: self.batch.num_envs]
-        if seeds[0] is not None:
-            self._starts = np.random.default_rng(np.random.SeedSequence(seeds[0]).spawn(1)[0])
+        seed, seeds = self._seeds[0], None
+        if seed is None and not self._generators:
+            seed = int(np.random.default_rng().integers(2**62))
+        if seed is not None:
+            seeds = [seed + i // self.copies for i in range(self.populations)]
+            self._generators = [np.random.default_rng([each, 1]) for each in seeds]
         self._reset_seeds()
         self._reset_options()
-        return self._start(seeds, None)
+        return self._begin(seeds)
 
-    def _start(self, seeds: Sequence[int | None] | None, mask: Any) -> Rows:
-        batch = self.batch
-        rows = batch.reset(seeds, mask)
-        if self._spread_starts:
-            # Unit normals in observation units: one for each team, one for each agent.
-            layout, shape = batch.layout, batch.simulator.x.shape
-            draws = self._starts.normal(size=shape) + self._starts.normal(size=(*shape[:2], 1))
-            columns = layout.fields.get("mean", layout.fields["own"])
-            offset, scale = (v[columns][: shape[0], None, None] for v in (layout.offset, layout.scale))
-            t = self._starts.integers(batch.problem.steps, size=batch.num_envs)
-            rows = batch.restart(t, offset + scale * draws, mask)
+    def _begin(self, seeds: Sequence[int] | None) -> Rows:
+        rows = self.batch.reset(seeds)
+        if self.pieces is not None:
+            rows = self.batch.restart(*piece_starts(self.batch, self._generators))
         return rows.reshape(self.num_envs, -1)
 
-    def step_async(self, actions: np.ndarray) -> None:
-        problem = self.batch.problem
-        shape = (self.batch.num_envs, problem.n_agents, problem.du)
-        self._actions = as_actions(actions, shape, (self.num_envs, *self.action_space.shape))
+    def step_async(self, actions: NDArray[Any]) -> None:
+        n, du = self.problem.n_agents, self.problem.du
+        by_slot = (self.num_envs, n * du // self.slots_per_team)
+        self._actions = shaped(actions, by_slot).reshape(self.populations, n, du)
 
     def step_wait(self) -> VecEnvStepReturn:
-        step, slots = self.batch.step(self._actions), self._slots
-        observations = step.rows.reshape(self.num_envs, -1)
+        step, slots = self.batch.step(self._actions), self.slots_per_team
         rewards = np.repeat(-step.cost, slots) if step.agent_rewards is None else step.agent_rewards
-        ended = step.terminated | step.truncated
-        dones = np.repeat(ended, slots)
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        if ended.any():
-            for slot in np.flatnonzero(dones).tolist():
-                infos[slot] = {
-                    "terminal_observation": observations[slot],
-                    "TimeLimit.truncated": bool(step.truncated[slot // slots]),
-                    "diverged": bool(step.diverged[slot // slots]),
-                }
-            observations = self._start(None, ended)
-        return observations, rewards.ravel(), dones, infos
+        observations = step.rows.reshape(self.num_envs, -1)
+        dones = np.repeat(step.terminated | step.truncated, slots)
+        # A dict for each slot: wrappers such as VecNormalize write into them.
+        infos: list[dict[str, Any]] = [
+            {"diverged": flag} for flag in np.repeat(step.diverged, slots).tolist()
+        ]
+        if dones.any():
+            truncated = np.repeat(step.truncated & self._bootstrap, slots).tolist()
+            for info, last, cut in zip(infos, observations, truncated, strict=True):
+                info["terminal_observation"], info["TimeLimit.truncated"] = last, cut
+            observations = self._begin(None)
+        with np.errstate(over="ignore"):  # only in an episode already flagged as diverged
+            return observations, rewards.reshape(-1).astype(np.float32), dones, infos
+
+    def get_images(self) -> Sequence[NDArray[Any] | None]:
+        """One frame for each population."""
+        return [self.batch.frame(i) for i in range(self.populations)]
 
     def close(self) -> None:
         """There is nothing to release."""
 
+    # No env objects stand behind the slots, so each slot answers with this object's attributes.
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise MfgymError(f"Cannot set {attr_name}: all slots share one batch. Build a new VecEnv.")
+        raise MfgymError(f"Cannot set {attr_name!r} on a slot: build a new env with that setting.")
 
-    def env_method(self, method_name: str, *args: Any, **kwargs: Any) -> list[Any]:
-        raise MfgymError(f"Cannot call {method_name}: slots are not separate envs. Use `.batch`.")
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        raise MfgymError(f"Cannot call {method_name!r} on a slot: all slots share `env.batch`.")
 
-    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
 
-class AgentVecEnv(_BatchVecEnv):
-    """One slot for each agent of `teams` populations, so that one policy serves all agents.
+class AgentVecEnv(PopulationVecEnv):
+    """One slot for each agent, so that all agents share one network. Slot = population * n + i."""
 
-    `options` are those of `Batch`. With `spread_starts`, episodes begin at random times and
-    spread-out states; with a small `episode_steps`, an unstable system then cannot run away.
-    """
-
-    def __init__(
-        self, problem: ProblemLike, teams: int = 1, *, spread_starts: bool = False, **options: Any
-    ) -> None:
-        batch = Batch(problem, teams, **options)
-        space = batch.layout.agent_action_space
-        super().__init__(batch, batch.problem.n_agents, space, spread_starts)
+    per_agent = True
 
 
-class TeamVecEnv(_BatchVecEnv):
-    """One slot for each of `teams` populations, with the spaces of the Gymnasium env."""
+class TeamVecEnv(PopulationVecEnv):
+    """One slot for each population, with the Gymnasium env's flat observation and action."""
 
-    def __init__(
-        self, problem: ProblemLike, teams: int = 1, *, spread_starts: bool = False, **options: Any
-    ) -> None:
-        if options.get("reward", "team") != "team":
-            raise MfgymError(f"reward: {options['reward']!r} is per agent. Use AgentVecEnv.")
-        batch = Batch(problem, teams, **options)
-        super().__init__(batch, 1, batch.layout.team_action_space, spread_starts)
+    per_agent = False
