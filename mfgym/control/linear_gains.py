@@ -1,0 +1,106 @@
+"""The gains of a linear law, u_i = Kx (x_i - z_k) + (Kz Z + k)_k for an agent of type k."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfgym.errors import MfgymError
+from mfgym.problem import Array, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class LinearGains:
+    """Gains, or a gradient with respect to them. Each leading axis is time, of length 1 or T.
+
+    Kx: (time, K, du, dx), on an agent's deviation from the mean of its type.
+    Kz: (time, K du, K dx), on the K type means stacked.
+    k:  (time, K du).
+    """
+
+    Kx: Array
+    Kz: Array
+    k: Array
+
+    @classmethod
+    def build(
+        cls, problem: Problem, Kx: ArrayLike = 0, Kz: ArrayLike = 0, k: ArrayLike = 0
+    ) -> LinearGains:
+        """Check gains given in the shapes of `Solution.Kx`, `.Kz` and `.k`.
+
+        A time axis is optional, and a number is that multiple of the identity or a constant
+        vector. With several types, one (du, dx) matrix Kx serves them all.
+        """
+        K, du, dx = problem.n_types, problem.du, problem.dx
+        own = finite_array("Kx", Kx)
+        if K > 1 and own.ndim > 2:
+            if len(own) != K:
+                raise MfgymError(
+                    f"Kx has shape {own.shape}, but its first axis must list the {K} types. "
+                    f"Give shape {(K, du, dx)}, or {(du, dx)} for all types alike."
+                )
+            by_type = [_timed("Kx of each type", gain, (du, dx), problem) for gain in own]
+        else:
+            by_type = [_timed("Kx", own, (du, dx), problem)] * K
+        return cls(
+            Kx=np.stack(by_type, axis=1),
+            Kz=_timed("Kz", finite_array("Kz", Kz), (K * du, K * dx), problem),
+            k=_timed("k", finite_array("k", k), (K * du,), problem),
+        )
+
+    @classmethod
+    def zeros(cls, problem: Problem, time_varying: bool = False) -> LinearGains:
+        """Zero gains: one set for all steps, or with `time_varying` one set for each."""
+        constant = cls.build(problem)
+        steps = problem.steps if time_varying else 1
+        return cls(*(np.repeat(gain, steps, axis=0) for gain in constant.arrays))
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """(Kx, Kz, k)."""
+        return self.Kx, self.Kz, self.k
+
+    def moved(self, direction: LinearGains, step: float) -> LinearGains:
+        """These gains plus `step` times `direction`."""
+        pairs = zip(self.arrays, direction.arrays, strict=True)
+        return LinearGains(*(gain + step * change for gain, change in pairs))
+
+    def check(self, problem: Problem) -> None:
+        """Raise unless the gains are finite and their shapes suit `problem`."""
+        shapes = [gain.shape[1:] for gain in LinearGains.zeros(problem).arrays]
+        for name, gain, shape in zip(("Kx", "Kz", "k"), self.arrays, shapes, strict=True):
+            allowed = sorted({(1, *shape), (problem.steps, *shape)})
+            if finite_array(name, gain).shape not in allowed:
+                raise MfgymError(
+                    f"LinearGains.{name} has shape {np.shape(gain)}, but this problem needs "
+                    f"{' or '.join(map(str, allowed))}. Use LinearGains.build(problem, ...)."
+                )
+
+
+def finite_array(name: str, value: ArrayLike) -> Array:
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise MfgymError(
+            f"{name} must be a number or a rectangular array of numbers, not {value!r}."
+        ) from None
+    if not np.isfinite(array).all():
+        raise MfgymError(f"{name} must hold finite numbers, but it holds NaN or infinity.")
+    return array
+
+
+def _timed(name: str, gain: Array, shape: tuple[int, ...], problem: Problem) -> Array:
+    """`gain` with a leading time axis. The number of axes says whether it has one already."""
+    if gain.ndim == 0 and (len(shape) == 1 or gain == 0):
+        return np.full((1, *shape), gain)
+    if gain.ndim == 0 and shape[0] == shape[1]:
+        return gain * np.eye(shape[0])[None]
+    if gain.shape == shape:
+        return gain[None]
+    if problem.finite and gain.shape == (problem.steps, *shape):
+        return gain
+    came = f"is the number {gain}" if gain.ndim == 0 else f"has shape {gain.shape}"
+    varying = f", or {(problem.steps, *shape)} for one at each step" if problem.finite else ""
+    raise MfgymError(f"{name} {came}. Give an array of shape {shape}{varying}.")
