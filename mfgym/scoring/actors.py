@@ -135,10 +135,10 @@ def _attempt(method: Callable[..., tuple[Array, Any]], observation: Rows) -> Arr
 
 def _as_call(policy: Any, deterministic: bool) -> Call:
     function = getattr(policy, "predict", policy)
-    if not callable(function) or isinstance(policy, type):
+    if not callable(function):
         raise MfgymError(
             "policy: expected a policy's name, an object with predict() or a function, got "
-            f"{policy!r}." + (" Pass an instance of it." if isinstance(policy, type) else "")
+            f"{policy!r}."
         )
     try:
         parameters = inspect.signature(function).parameters

@@ -65,6 +65,8 @@ class Player:
                 f"{key}: unknown option; the env options are {', '.join(ENV_OPTIONS)}. "
                 "Set a problem's keys with mfgym.load(problem, key=value)."
             )
+        if isinstance(policy, type):
+            raise MfgymError(f"policy: expected an instance, got the class {policy.__name__}.")
         if isinstance(policy, str):
             units = env_options.get("units", "normalized")
             policy = named_policy(policy, self.problem, units, self.seed)

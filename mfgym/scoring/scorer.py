@@ -89,5 +89,5 @@ def _unbounded(result: Tally) -> Tally:
         costs=endless,
         by_step=by_step,
         by_type=np.full_like(result.by_type, np.inf),
-        diverged=np.ones_like(result.diverged),
+        diverged=result.diverged if result.diverged.any() else np.ones_like(result.diverged),
     )
