@@ -1,0 +1,71 @@
+"""Run jobs on local processes or on Dask, and yield each result as it ends."""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+
+from mfgym.benchmark.jobs import Job, Result, failed, run_job
+from mfgym.errors import MfgymError, require_extra
+
+Results = Generator[tuple[Job, Result], None, None]
+
+
+def run_locally(jobs: Sequence[Job], workers: int | None) -> Results:
+    """Each job gets a process of its own, so that a crash takes no other job with it."""
+    threads = ThreadPoolExecutor(workers or os.cpu_count())
+    try:
+        futures = {threads.submit(_run_in_new_process, job): job for job in jobs}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+
+
+def _run_in_new_process(job: Job) -> Result:
+    context = multiprocessing.get_context("spawn")  # Forking is unsafe beside torch's threads.
+    with ProcessPoolExecutor(1, context, initializer=_follow_parent) as process:
+        try:
+            return process.submit(run_job, job).result()
+        except Exception as error:
+            return failed(job, error)
+
+
+def _follow_parent() -> None:
+    """End this worker when the sweep is killed, since nobody would collect its result."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def run_on_dask(jobs: Sequence[Job], scheduler: str) -> Results:
+    """Workers need one thread each: SB3 seeds global generators, which threads would share."""
+    require_extra("distributed", "dask")
+    import distributed
+
+    try:
+        client = distributed.Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise MfgymError(
+            f"scheduler: no Dask scheduler answers at {scheduler!r} ({error}). "
+            "Give the address that `dask scheduler` prints."
+        ) from error
+    with client:
+        if (threads := max(client.nthreads().values(), default=1)) > 1:
+            raise MfgymError(
+                f"scheduler: expected workers of one thread, found one of {threads}. Runs in one "
+                "process would share random state: start workers with `--nthreads 1`."
+            )
+        futures = {client.submit(run_job, job, pure=False): job for job in jobs}
+        for future in distributed.as_completed(futures, loop=client.loop):
+            job = futures[future]
+            try:
+                result = future.result()
+            except Exception as error:
+                result = failed(job, error)
+            yield job, result

@@ -1,0 +1,96 @@
+"""Summarise a sweep's results over seeds."""
+
+import csv
+import io
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import fmean, median, stdev
+from typing import Any
+
+from scipy import stats
+
+from mfgym.benchmark.jobs import FORMAT_VERSION, Result
+
+Row = dict[str, Any]
+
+
+def summarise(results: Sequence[Result]) -> list[Row]:
+    """One row for each task and learner. Regrets are fractions of the lower bound.
+
+    A diverged seed counts as infinite regret, and a statistic that it makes infinite is None.
+    """
+    groups = defaultdict(list)
+    for result in results:
+        groups[result["job"]["task"], result["job"]["learner"]].append(result)
+    return [_row(task, learner, group) for (task, learner), group in sorted(groups.items())]
+
+
+def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
+    finished = [result for result in group if result["error"] is None]
+    regrets = [_relative_regret(result["score"]) for result in finished]
+    ends = [result["curve"][-1] for result in finished if result.get("curve")]
+    low, high = _interval(regrets)
+    figures = {
+        "median": median(regrets) if regrets else math.nan,
+        "mean": fmean(regrets) if regrets else math.nan,
+        "ci_low": low,
+        "ci_high": high,
+        "worst": max(regrets, default=math.nan),
+        "team_steps": max((end["team_steps"] for end in ends), default=math.nan),
+        "agent_steps": max((end["agent_steps"] for end in ends), default=math.nan),
+        "cpu_seconds": max((result["cpu_seconds"] for result in finished), default=math.nan),
+    }
+    return {
+        "task": task,
+        "learner": learner,
+        "seeds": len(group),
+        "failed": len(group) - len(finished),
+        "diverged": sum(result["score"]["diverged"] > 0 for result in finished),
+        **{key: value if math.isfinite(value) else None for key, value in figures.items()},
+    }
+
+
+def _relative_regret(score: Result) -> float:
+    if score["diverged"]:
+        return math.inf
+    # None without divergence means a lower bound of zero, of which no fraction exists.
+    return math.nan if score["relative_regret"] is None else score["relative_regret"]
+
+
+def _interval(values: Sequence[float]) -> tuple[float, float]:
+    """Student's 95% interval for the mean over seeds."""
+    if len(values) < 2 or not all(map(math.isfinite, values)):
+        return math.nan, math.nan
+    half_width = float(stats.t.ppf(0.975, len(values) - 1)) * stdev(values) / len(values) ** 0.5
+    return fmean(values) - half_width, fmean(values) + half_width
+
+
+def as_csv(rows: Sequence[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if rows:
+        writer.writerow([*rows[0], "format_version"])
+    writer.writerows([*row.values(), FORMAT_VERSION] for row in rows)
+    return text.getvalue()
+
+
+def as_markdown(rows: Sequence[Row]) -> str:
+    header = ["task", "learner", "seeds", "median regret", "mean (95% interval)", "worst"]
+    header += ["diverged", "failed", "team steps", "agent steps", "CPU s"]
+    lines = [header, ["---"] * len(header)]
+    for row in rows:
+        missing = "diverged" if row["diverged"] else "n/a"
+        percent = {
+            key: missing if row[key] is None else f"{100 * row[key]:.3g}%"
+            for key in ("median", "mean", "ci_low", "ci_high", "worst")
+        }
+        interval = "" if row["ci_low"] is None else " ({ci_low} to {ci_high})".format(**percent)
+        counts = [
+            "n/a" if row[key] is None else f"{row[key]:,.0f}"
+            for key in ("diverged", "failed", "team_steps", "agent_steps", "cpu_seconds")
+        ]
+        labels = [str(row[key]).replace("|", "\\|") for key in ("task", "learner", "seeds")]
+        regrets = [percent["median"], percent["mean"] + interval, percent["worst"]]
+        lines.append(labels + regrets + counts)
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

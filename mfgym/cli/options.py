@@ -1,0 +1,49 @@
+"""Arguments and output that several commands share."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mfgym.errors import MfgymError
+from mfgym.problem import Problem, load, parse_setting
+
+POLICY_HELP = (
+    "riccati, selfish, printed, zero, random, a run's folder, an SB3 .zip, or module:attribute."
+)
+
+ProblemArgument = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A task's name (see `mfgym list`) or a file.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a problem key. Repeatable."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
+Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
+Episodes = Annotated[int, typer.Option(min=2, help="Episodes to score on.")]
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    overrides: dict[str, Any] = {}
+    for key, value in map(parse_setting, settings or []):
+        if key in overrides:
+            raise MfgymError(f"--set: {key} is given twice. Keep one.")
+        overrides[key] = value
+    return overrides
+
+
+def load_problem(source: str, settings: list[str] | None) -> Problem:
+    return load(source, **parse_settings(settings))
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Called before the work starts, so that the refusal comes at once."""
+    if path.exists() and not overwrite:
+        raise MfgymError(f"{path} already exists. Choose another name, or pass --overwrite.")
+
+
+def print_json(data: dict[str, Any]) -> None:
+    print(json.dumps({"format_version": 1, **data}, allow_nan=False))

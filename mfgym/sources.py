@@ -1,0 +1,53 @@
+"""Turn the text of `--policy` or `--trainer` into the object that it names."""
+
+import importlib
+import sys
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from mfgym.errors import MfgymError
+from mfgym.policies import POLICY_NAMES, named_policy
+from mfgym.problem import Problem
+
+
+def load_policy(source: str, problem: Problem) -> Any:
+    """A built-in policy's name, a run's folder, an SB3 .zip, or module:attribute."""
+    path = Path(source)
+    if source in POLICY_NAMES:
+        return named_policy(source, problem, "normalized")
+    if path.is_dir():
+        from mfgym.training import load_run
+
+        return load_run(path).policy
+    if path.is_file() and path.suffix.lower() == ".zip":
+        from mfgym.training import load_model
+
+        return load_model(path)
+    if ":" in source and path.suffix.lower() != ".zip":
+        return import_attribute(source)
+    raise MfgymError(
+        f"policy: expected one of {', '.join(POLICY_NAMES)}, a run's folder, an SB3 .zip file or "
+        f"module:attribute, got {source!r}, which is none of these. Check the name or the path."
+    )
+
+
+def import_attribute(source: str) -> Any:
+    """Import `module:attribute`, looking in the working directory too."""
+    module_name, _, attribute = source.partition(":")
+    if not all(part.isidentifier() for part in f"{module_name}.{attribute}".split(".")):
+        raise MfgymError(f"Expected module:attribute, such as my_policy:act, got {source!r}.")
+    # A console script, unlike `python -m`, leaves the working directory off the path.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        module = importlib.import_module(module_name)
+    except ModuleNotFoundError as error:
+        raise MfgymError(
+            f"Cannot import {source!r}: {error}. Run from the folder that holds the module, "
+            "and leave '.py' out of its name."
+        ) from error
+    try:
+        return reduce(getattr, attribute.split("."), module)
+    except AttributeError as error:
+        raise MfgymError(f"Cannot find {source!r}: {error}. Check the spelling.") from error

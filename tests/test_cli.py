@@ -1,0 +1,117 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mfgym
+from mfgym.cli import main
+
+CASES = Path(__file__).parent / "cases"
+EXPECTED = json.loads((CASES / "expected.json").read_text())
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command line, check its exit status, and return its output or its complaint."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(line, *more, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main([*line.split(), *map(str, more)])
+        captured = capsys.readouterr()
+        assert stop.value.code == status, captured.err
+        if status:
+            return captured.err
+        return json.loads(captured.out, parse_constant=fail) if "--json" in line else captured.out
+
+    return run
+
+
+def fail(constant):
+    raise AssertionError(f"{constant} is not strict JSON")
+
+
+def test_list_shows_every_task(run):
+    assert [line.split()[0] for line in run("list").splitlines()[1:]] == list(mfgym.TASKS)
+    assert len(run("list --json")["tasks"]) == 8
+
+
+@pytest.mark.parametrize("case", EXPECTED)
+def test_solve_prints_the_independent_costs(run, case):
+    costs, expected = run("solve --json", CASES / case), EXPECTED[case]
+    assert costs["lower_bound"] == pytest.approx(expected["lower_bound"], rel=1e-8)
+    assert costs["baseline_cost"] == pytest.approx(expected["baseline_cost"], rel=1e-8)
+    assert (costs["optimal_cost"] is None) == (expected["lower_bound"] != expected["baseline_cost"])
+
+
+def test_set_overrides_a_key(run):
+    assert run("solve Coupled --set Sigma_V=1 --json") == run("solve CoupledNoisy --json")
+
+
+def test_new_solve_and_export(run):
+    run("new mine.toml --from SpaceHeaters")
+    assert "373.49790551" in run("solve mine.toml --out gains.npz")
+    np.testing.assert_array_equal(np.load("gains.npz")["Kx"], mfgym.solve("SpaceHeaters").Kx)
+    assert "--overwrite" in run("new mine.toml", status=2)
+    run("new mine.toml --overwrite")
+    assert run("solve mine.toml --json")["lower_bound"] > 0
+
+
+def test_score_takes_a_users_function_and_keeps_stdout_clean(run):
+    Path("idle_policy.py").write_text("print('hello')\ndef act(row):\n    return [0.0]\n")
+    options = "--episodes 3 --set horizon=5 --json"
+    mine = run(f"score Coupled --policy idle_policy:act --acts-for agent {options}")
+    assert mine["regret"] == pytest.approx(run(f"score Coupled --policy zero {options}")["regret"])
+
+
+def test_divergence_is_strict_json(run):
+    report = run("score Unstable --policy zero --set horizon=5000 --episodes 2 --json")
+    assert report["diverged"] == 2
+
+
+def test_train_then_score_in_a_new_process_then_draw(run):
+    problem = "Coupled --set horizon=10 --set n_agents=4"
+    trained = run(f"train {problem} --out run --steps 400 --json")
+    command = [sys.executable, "-m", "mfgym", *f"score {problem} --policy run --json".split()]
+    assert json.loads(subprocess.check_output(command))["regret"] == trained["regret"]
+    assert "run" in run(f"train {problem} --out run", status=2)
+    assert "horizon" in run("score Coupled --policy run", status=2)
+    run(f"plot {problem} --policy run --out figure.png")
+    assert Path("figure.png").read_bytes().startswith(b"\x89PNG")
+    run(f"report {problem} --policy run --policy selfish --episodes 4 --out page.html")
+    assert "selfish" in Path("page.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("solve SpaceHeater", "SpaceHeaters"),
+        ("solve missing.toml", "missing.toml"),
+        ("solve Coupled --set R=-1", "positive definite"),
+        ("solve Coupled --set horizn=3", "horizon"),
+        ("solve Coupled --set R=1 --set R=2", "twice"),
+        ("score Coupled --policy nothing", "nothing"),
+        ("score Coupled --policy no_such_module:act", "no_such_module"),
+        ("score Coupled --policy json:nothing", "nothing"),
+        ("train Coupled --out run --algo nothing", "nothing"),
+        ("benchmark --out sweep --algo nothing", "nothing"),
+        ("plot Coupled --policy zero --out figure.nothing", "nothing"),
+        ("new mine.yaml", ".toml"),
+    ],
+)
+def test_a_mistake_is_a_line_or_two(run, line, cause):
+    message = run(line, status=2)
+    assert cause in message
+    assert len(message.splitlines()) <= 2
+
+
+def test_missing_extra_gives_the_install_command():
+    script = "import sys; sys.modules['stable_baselines3'] = None; import mfgym.cli as c; c.main()"
+    command = [sys.executable, "-c", script, "train", "Coupled", "--out", "unused"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 2
+    assert 'pip install ".[train]"' in result.stderr
