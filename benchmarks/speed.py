@@ -155,7 +155,7 @@ if __name__ == "__main__":
     parser.add_argument("--peers", action="store_true", help="time VMAS and MPE2, if installed")
     arguments = parser.parse_args()
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.machine()}")
-    for section in (
-        [peers] if arguments.peers else [batches, tasks, populations, solving_and_scoring]
-    ):
+    # Populations go first: on Linux a child process inherits its parent's peak memory.
+    sections = [peers] if arguments.peers else [populations, batches, tasks, solving_and_scoring]
+    for section in sections:
         section()

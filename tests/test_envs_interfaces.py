@@ -14,14 +14,13 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 
-from mfgym.envs import Batch, MeanFieldEnv, MeanFieldVectorEnv, parallel_env, register_envs
+from mfgym.envs import Batch, MeanFieldEnv, MeanFieldVectorEnv, parallel_env
 from mfgym.errors import MfgymError
 from mfgym.problem import TASKS, load
 
 pytestmark = pytest.mark.filterwarnings("error")
 every_task = pytest.mark.parametrize("task", TASKS)
 CASES = Path(__file__).parent / "cases"
-register_envs()
 
 
 @every_task

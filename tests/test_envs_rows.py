@@ -108,7 +108,8 @@ def test_kalman_estimate_is_the_conditional_mean(sharing):
     D, Cz = rng.normal(size=(3, 3)) / 4, rng.normal(size=(2, 3))
     D, Cz = (D, Cz) if sharing == "mean_field" else (0 * D, 0 * Cz)
     keys = dict(A=A, B=B, D=D, Cx=C, Cz=Cz, Q=1, R=1, drift=0.3, init_mean=1.0, sharing=sharing)
-    problem = Problem(n_agents=5, horizon=4, Sigma_X=2, Sigma_W=2, Sigma_V=0.5, **keys)
+    noise = dict(Sigma_X=1.5, Sigma_X_common=0.5, Sigma_W=0.8, Sigma_W_common=1.2, Sigma_V=0.5)
+    problem = Problem(n_agents=5, horizon=4, **noise, **keys)
     batch = Batch(problem, units="physical", kalman=True)
     rows, simulator = batch.reset([0]), batch.simulator
     mean, loading = np.ones(3), np.eye(3, 15)  # x = mean + loading (x_0, w_0, ..., w_3)

@@ -4,7 +4,7 @@ import numpy as np
 
 from mfgym.control import expected_path, filter_gains, solve
 from mfgym.errors import MfgymError
-from mfgym.problem import Array
+from mfgym.problem import Array, Problem
 from mfgym.simulator import Clock, Mask, Simulator
 
 
@@ -15,6 +15,15 @@ def _times(matrices: Array, t: Clock, values: Array) -> Array:
 
 def _at(stack: Array, t: Clock) -> Array:
     return stack[np.minimum(np.atleast_1d(t), len(stack) - 1)]
+
+
+def _with_common_noise_as_own(problem: Problem) -> Problem:
+    """To a filter of one agent's state, common noise is just more noise."""
+    keys = problem.to_dict()
+    for table, kind in zip(keys.get("types", [keys]), problem.types, strict=True):
+        table["Sigma_X"] = kind.Sigma_X + problem.Sigma_X_common
+        table["Sigma_W"] = kind.Sigma_W + problem.Sigma_W_common
+    return Problem(**{**keys, "Sigma_X_common": 0, "Sigma_W_common": 0})
 
 
 class OwnStateFilter:
@@ -35,7 +44,7 @@ class OwnStateFilter:
             )
         solution = solve(problem)
         self._law = solution.mean_field
-        self._gains = filter_gains(problem, "local")
+        self._gains = filter_gains(_with_common_noise_as_own(problem), "local")
         self._path = expected_path(solution) if problem.sharing == "none" else None
         # Envs come first here, so that each can have the matrices of its own time step.
         self._estimate = np.zeros((simulator.num_envs, problem.dx, problem.n_agents))
