@@ -11,7 +11,7 @@ from mfgym.plots import write_report
 from mfgym.plots.verdict import paired_verdict, verdict
 from mfgym.policies import LinearPolicy
 from mfgym.problem import Problem
-from mfgym.scoring import score
+from mfgym.scoring import fit_gains, score
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -70,11 +70,17 @@ def test_verdict_finds_a_planted_fault():
     late[-2:] = 3.0
 
     def findings(Kx, k):
-        result = verdict(score(LinearPolicy(SMALL, Kx=Kx, Kz=best.Kz, k=k), SMALL, 5), SMALL)
+        policy = LinearPolicy(SMALL, Kx=Kx, Kz=best.Kz, k=k)
+        result = verdict(score(policy, SMALL, 5), SMALL, fit_gains(policy, SMALL, 5))
         return " ".join([result.headline, *result.findings])
 
     assert findings(best.Kx, 0).startswith("Optimal")
     assert "100% of the regret is individual" in findings(0, 0)
+    assert "too weakly to an agent's difference from the mean: about 40%" in findings(
+        0.4 * best.Kx, 0
+    )
+    assert "wrong direction" in findings(-0.3 * best.Kx, 0)
+    assert "reacts" not in findings(best.Kx, late)
     assert "100% of the regret is collective" in findings(best.Kx, late)
     assert "100% of it arises in steps 8 to 9" in findings(best.Kx, late)
 

@@ -1,7 +1,6 @@
 """The gains that a policy implies, beside the Riccati gains."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfgym.plots.style import INK, colour, panel_grid, plain
@@ -33,7 +32,11 @@ def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
         shown = sorted(sorted(entries, key=lambda entry: -size[entry])[:MOST_ENTRIES])
         for i, entry in enumerate(shown):
             label = plain(_entry_label(name, entry, size.shape, problem))
-            _draw_entry(axes, fitted[:, *entry], optimal[:, *entry], colour(i), label)
+            # Earlier entries are wider, so that equal ones do not hide each other.
+            width = 1.2 + 0.7 * (len(shown) - 1 - i)
+            axes.plot(_line(fitted[:, *entry]), color=colour(i), linewidth=width, label=label)
+            dashes = (0, (6 / width, 4 / width))
+            axes.plot(_line(optimal[:, *entry]), color=colour(i), linewidth=width, linestyle=dashes)
         if len(shown) < len(entries):
             title += f"\n({len(shown)} largest of {len(entries)} entries)"
         axes.set_title(title, fontsize="medium")
@@ -50,11 +53,9 @@ def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
     return figure
 
 
-def _draw_entry(axes: Axes, fitted: Array, optimal: Array, shade: str, label: str) -> None:
-    # A constant gain is one point, which a line would not show.
-    points = max(len(fitted), 2)
-    axes.plot(np.resize(fitted, points), color=shade, linewidth=1.2, label=label)
-    axes.plot(np.resize(optimal, points), "--", color=shade, linewidth=2)
+def _line(gain: Array) -> Array:
+    """A constant gain is one point, which a line would not show: give it two."""
+    return np.resize(gain, max(len(gain), 2))
 
 
 def _entry_label(

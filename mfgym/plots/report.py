@@ -13,16 +13,18 @@ from mfgym.plots.markup import Html, element, image, page, table
 from mfgym.plots.naming import bound_name, named_policies, number, percent
 from mfgym.plots.regret import plot_breakdown, plot_population
 from mfgym.plots.trajectories import plot_trajectories
-from mfgym.plots.verdict import ROUNDING, paired_verdict, verdict
+from mfgym.plots.verdict import LINEAR, ROUNDING, paired_verdict, verdict
 from mfgym.problem import Problem, ProblemLike, load
-from mfgym.scoring import Comparison, Score, compare, fit_gains, sweep_population
+from mfgym.scoring import Comparison, GainFit, Score, compare, fit_gains, sweep_population
 from mfgym.scoring.intervals import Interval
 
 # The sweep reaches 10,000 agents, where an episode is dear and its regret hardly varies.
 SWEEP_EPISODES = 10
 # More columns than these two and the Riccati policy's are too narrow to read.
 POLICIES_A_FIGURE = 2
-LINEAR_R_SQUARED = 0.95
+
+# A policy's fitted gains, or the reason why it has none.
+Fits = Mapping[str, GainFit | str]
 
 
 def write_report(
@@ -42,19 +44,27 @@ def write_report(
     problem, policies = load(problem), named_policies(policies)
     comparison = compare(policies, problem, episodes, seed)
     scores = comparison.scores
+    fits = {name: _fit(policy, problem, episodes, seed) for name, policy in policies.items()}
     title = f"Policy report: {problem.name}"
     document = page(
         title,
         element("h1", title),
         element("p", _setting(problem, episodes, seed), css_class="aside"),
-        *_verdicts(scores, problem),
+        *_verdicts(scores, fits, problem),
         *_pairs(comparison),
         *_trajectories(policies, problem, seed),
         *_breakdowns(scores),
-        *_gains(policies, problem, episodes, seed),
+        *_gains(fits, problem),
         *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed),
     )
     return write_output(path, document.encode("utf-8"))
+
+
+def _fit(policy: Any, problem: Problem, episodes: int, seed: int) -> GainFit | str:
+    try:
+        return fit_gains(policy, problem, episodes, seed)
+    except MfgymError as error:
+        return f"No fit ({error})"
 
 
 def _setting(problem: Problem, episodes: int, seed: int) -> str:
@@ -76,7 +86,7 @@ def _estimate(mean: float, interval: Interval) -> str:
     return f"{number(mean)} ({number(interval[0])} to {number(interval[1])})"
 
 
-def _verdicts(scores: Mapping[str, Score], problem: Problem) -> Iterator[Html]:
+def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iterator[Html]:
     first = next(iter(scores.values()))
     proved = first.optimal_cost is not None
     yield element("h2", "Verdict")
@@ -93,7 +103,8 @@ def _verdicts(scores: Mapping[str, Score], problem: Problem) -> Iterator[Html]:
         f"A policy's regret is how much it costs above the {bound_name(proved)}.",
     )
     for name, score in scores.items():
-        result = verdict(score, problem)
+        fit = fits[name]
+        result = verdict(score, problem, None if isinstance(fit, str) else fit)
         yield element(
             "div",
             element("h3", name),
@@ -151,7 +162,7 @@ def _trajectories(policies: Mapping[str, Any], problem: Problem, seed: int) -> I
     yield element(
         "p",
         "One episode, with the same noise in every column. Thin lines are agents, and thick ones "
-        "their mean, the mean-field. Compare each column with the last, the Riccati policy: since "
+        "their mean, the mean-field. The last column is the model-based Riccati policy. Since "
         "actions cost too, even the best policy need not reach a reference.",
     )
     items = list(policies.items())
@@ -175,9 +186,7 @@ def _breakdowns(scores: Mapping[str, Score]) -> Iterator[Html]:
             yield image(plot_breakdown(score), f"Regret of {name} by step and by part")
 
 
-def _gains(
-    policies: Mapping[str, Any], problem: Problem, episodes: int, seed: int
-) -> Iterator[Html]:
+def _gains(fits: Fits, problem: Problem) -> Iterator[Html]:
     yield element("h2", "How strongly it reacts")
     yield element(
         "p",
@@ -186,15 +195,13 @@ def _gains(
         "of its colour is an overreaction; one nearer to zero is too weak a reaction. Where the "
         "mean varies little, errors in Kz and k can cancel.",
     )
-    for name, policy in policies.items():
+    for name, fit in fits.items():
         yield element("h3", name)
-        try:
-            fit = fit_gains(policy, problem, episodes, seed)
-        except MfgymError as error:
-            yield element("p", f"No fit ({error})", css_class="aside")
+        if isinstance(fit, str):
+            yield element("p", fit, css_class="aside")
             continue
         yield image(plot_gains(fit, problem), f"Gains fitted to {name} and the Riccati gains")
-        if fit.r_squared < LINEAR_R_SQUARED:
+        if fit.r_squared < LINEAR:
             explained = percent(max(fit.r_squared, 0))
             caution = f"The fit explains only {explained} of how its actions vary: a rough guide."
             yield element("p", caution, css_class="aside")

@@ -59,7 +59,7 @@ def legend_below(figure: Figure) -> None:
         entries.values(),
         entries.keys(),
         loc="outside lower center",
-        ncols=max(1, min(len(entries), int(figure.get_figwidth() / 2.2))),
+        ncols=max(1, min(len(entries), int(figure.get_figwidth() / 1.85))),
         frameon=False,
     )
 
@@ -69,4 +69,5 @@ def note(axes: Axes, lines: Iterable[str]) -> None:
     text = "\n".join(lines)
     if text:
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 2}
-        axes.text(0.02, 0.97, text, transform=axes.transAxes, va="top", color=REFERENCE, bbox=box)
+        label = axes.text(0.02, 0.97, text, transform=axes.transAxes, va="top", bbox=box)
+        label.set(color=REFERENCE, zorder=10)

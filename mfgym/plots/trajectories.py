@@ -72,7 +72,7 @@ def plot_trajectories(
     for top, bottom, (name, _) in zip(grid[0], grid[-1], columns, strict=True):
         top.set_title(plain(_shortened(name)))
         bottom.set_xlabel(plain(problem.time_label))
-    figure.align_ylabels()
+    figure.align_ylabels(grid[[not row.in_plane for row in rows], 0])
     agents = f"{problem.n_agents:,} agent{'s' if problem.n_agents > 1 else ''}"
     figure.suptitle(plain(f"{problem.name}: {agents}"), fontweight="bold")
     legend_below(figure)

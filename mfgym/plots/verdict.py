@@ -7,13 +7,15 @@ import numpy as np
 
 from mfgym.plots.naming import bound_name, number, percent
 from mfgym.problem import Problem
-from mfgym.scoring import Score
+from mfgym.scoring import GainFit, Score
 from mfgym.scoring.intervals import Interval
 
 # Regret as a fraction of the lower bound.
 ROUNDING, CLOSE, FAR = 1e-8, 0.01, 0.1
 # The share of the regret from which one part, or one fifth of the episode, is called its cause.
 MAIN_PART, MAIN_FIFTH = 0.7, 0.45
+# Fitted gains describe a policy from this R^2, and are remarked on if off by this fraction.
+LINEAR, OFF = 0.95, 0.2
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Verdict:
     findings: list[str]
 
 
-def verdict(score: Score, problem: Problem) -> Verdict:
+def verdict(score: Score, problem: Problem, fit: GainFit | None = None) -> Verdict:
     """How good the policy is, and where its regret comes from."""
     proved = score.optimal_cost is not None
     bound = f"the {bound_name(proved)}"
@@ -40,12 +42,17 @@ def verdict(score: Score, problem: Problem) -> Verdict:
     else:
         grade = "good" if relative <= CLOSE else "fair" if relative <= FAR else "poor"
         words = {"good": "Close to", "fair": "Short of", "poor": "Far from"}[grade]
-        target = "optimal" if proved else bound
-        headline = f"{words} {target}: it costs {percent(relative)} more than {bound}."
+        excess = (
+            f"{percent(relative)} more than" if relative < 9 else f"{number(1 + relative)} times"
+        )
+        headline = f"{words} {'optimal' if proved else 'the ideal'}: it costs {excess} {bound}."
     findings = [f"Its expected cost is {number(score.cost)}, against {number(score.lower_bound)}."]
     if not proved:
         findings.append(_against_baseline(score))
-    return Verdict(grade, headline, [*findings, *_causes(score, problem), *_cautions(score)])
+    # What the baseline loses too is no fault of this policy.
+    if proved or score.regret_ci[0] > score.baseline_cost - score.lower_bound:
+        findings += _causes(score, problem) + (_reactions(fit, problem) if fit else [])
+    return Verdict(grade, headline, findings + _cautions(score))
 
 
 def paired_verdict(first: str, second: str, difference: float, interval: Interval) -> str:
@@ -64,8 +71,8 @@ def _against_baseline(score: Score) -> str:
     low, high = score.regret_ci
     relation = "worse than" if low > gap else "better than" if high < gap else "level with"
     return (
-        f"It is {relation} the Riccati baseline, whose regret is {number(gap)} against its "
-        f"{number(score.regret)}. The lower bound itself may be out of any policy's reach."
+        f"Its regret of {number(score.regret)} is {relation} the Riccati baseline's "
+        f"{number(gap)}. The lower bound itself may be out of any policy's reach."
     )
 
 
@@ -100,6 +107,32 @@ def _causes(score: Score, problem: Problem) -> list[str]:
         name, regret = max(score.by_type.items(), key=lambda item: item[1])
         causes.append(f"Type {name} adds the most: {percent(regret / score.regret)} of it.")
     return causes
+
+
+def _reactions(fit: GainFit, problem: Problem) -> list[str]:
+    """The multiple of the Riccati gains that best matches the fitted ones, at the median step."""
+    if fit.r_squared < LINEAR:
+        return []
+    minor = [kind.n_agents > 1 for kind in problem.types]
+    gains = {
+        "an agent's difference from the mean": (fit.fitted.Kx[:, minor], fit.optimal.Kx[:, minor]),
+        "the mean": (fit.fitted.Kz, fit.optimal.Kz),
+    }
+    findings = []
+    for subject, (fitted, optimal) in gains.items():
+        steps = zip(*np.broadcast_arrays(fitted, optimal), strict=True)
+        ratios = [np.vdot(f, o) / np.vdot(o, o) for f, o in steps if np.vdot(o, o) > 0]
+        strength = float(np.median(ratios)) if ratios else 1.0
+        if abs(strength) < 0.05:
+            findings.append(f"It hardly reacts to {subject} as the Riccati policy does.")
+        elif strength < 0:
+            findings.append(f"It reacts to {subject} in the wrong direction.")
+        elif abs(strength - 1) > OFF:
+            findings.append(
+                f"It reacts too {'weakly' if strength < 1 else 'strongly'} to {subject}: about "
+                f"{percent(strength)} of the Riccati policy's response."
+            )
+    return findings
 
 
 def _cautions(score: Score) -> list[str]:
