@@ -94,7 +94,8 @@ def _outcome(job: Job) -> Result:
                 steps=job.steps,
                 progress=False,
             )
-        policy, details = run.policy, {"settings": run.settings, "curve": run.curve}
+            curve = json.loads((run.folder / "curve.json").read_bytes())["curve"]
+        policy, details = run.policy, {"settings": run.settings, "curve": curve}
     elif job.kind == "trainer":
         policy = import_attribute(job.learner)(job.problem, job.seed)
     else:
