@@ -90,7 +90,7 @@ def _accumulate(
     for t in range(steps):
         update, reading_noise, weight, motion = stage(t)
         Sigma = update @ Sigma @ update.T + reading_noise
-        total += discount**t * np.vdot(weight, Sigma)
+        total += discount**t * float(np.vdot(weight, Sigma))
         Sigma = motion @ Sigma @ motion.T + noise
     if not problem.finite:
         update, reading_noise, weight, motion = stage(transient - 1)
@@ -98,10 +98,15 @@ def _accumulate(
         fed = motion @ reading_noise @ motion.T + noise
         repeats = 1.0 if problem.average else 1 / (1 - discount)
         source = fed if problem.average else Sigma + discount * repeats * fed
-        if source.any() and weight.any():
+        # A component that nothing stirs stays at zero, however unstable it is.
+        stirred = source.any(axis=1)
+        for _ in range(len(closed)):
+            stirred = stirred | closed[:, stirred].any(axis=1)
+        closed = closed * stirred
+        if stirred.any() and weight.any():
             if spectral_radius(closed) >= 1 or not np.isfinite(source).all():
                 return np.inf
             summed = update @ solve_discrete_lyapunov(closed, source) @ update.T
-            total += discount**steps * np.vdot(weight, summed)
-        total += discount**steps * repeats * np.vdot(weight, reading_noise)
+            total += discount**steps * float(np.vdot(weight, summed))
+        total += discount**steps * repeats * float(np.vdot(weight, reading_noise))
     return np.inf if np.isnan(total) else float(total)

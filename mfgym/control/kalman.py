@@ -16,7 +16,9 @@ def filter_gains(problem: Problem, kind: str) -> tuple[Array, ...]:
     """
     gains = []
     for agent in problem.types:
-        L = _gains(problem, agent, 1 - 1 / agent.n_agents if kind == "baseline" else 1.0)
+        # A lone agent has no deviation to estimate, even if its readings miss an unstable mode.
+        shares = {"central": float(agent.n_agents > 1), "baseline": 1 - 1 / agent.n_agents}
+        L = _gains(problem, agent, (shares | {"local": 1.0, "printed": 1.0})[kind])
         gains.append(agent.A @ L if kind == "printed" else L)
     return tuple(gains)
 
@@ -44,14 +46,28 @@ def _gains(problem: Problem, kind: AgentType, share: float) -> Array:
                 "The deviation system is not detectable: the readings miss an unstable mode, so "
                 "the cost is not finite. Let Cx see that mode, or use a short finite horizon."
             )
-        still = (abs(later - prior) <= 1e-14 * np.sqrt(np.outer(peak, peak))).all()
-        if not problem.finite and (still or problem.discount**t < 1e-30):
+        if not problem.finite and (_settled(prior, later, peak) or problem.discount**t < 1e-30):
             break
         prior = (later + later.T) / 2
     else:
-        if problem.average:
-            raise MfgymError(
-                f"The deviation system's filter has not settled after {LONGEST_TRANSIENT:,} steps: "
-                "the readings miss a mode on the unit circle, or no noise drives it. Use a discount."
-            )
+        if not problem.finite:
+            _check_holdable(problem, gains[-2], gains[-1])
     return np.array(gains)
+
+
+def _settled(prior: Array, later: Array, peak: Array) -> bool:
+    """Whether the covariance is at rest. A vague start must not loosen the tolerance."""
+    size = np.sqrt(np.clip(np.diag(prior).max(), 1e-14 * peak, peak))
+    return bool((abs(later - prior) <= 1e-12 * np.outer(size, size)).all())
+
+
+def _check_holdable(problem: Problem, before: Array, last: Array) -> None:
+    """Holding a gain that still moves, while it still counts, would overstate the lower bound."""
+    if problem.discount**LONGEST_TRANSIENT < 1e-10:
+        return
+    if problem.average or not np.allclose(last, before, rtol=1e-12, atol=0):
+        raise MfgymError(
+            f"The deviation system's filter has not settled after {LONGEST_TRANSIENT:,} steps: "
+            "the readings miss a mode on the unit circle, or too little noise drives it. "
+            "Use a lower discount or a finite horizon."
+        )

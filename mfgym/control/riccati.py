@@ -10,6 +10,7 @@ from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
 
 _RESIDUAL = 1e-6  # relative to the size of the equation's terms
+_MARGIN = 1e-13  # rounding can put a pole that is on the unit circle just inside it
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ def _step(M: Array, discount: float, *data: Array) -> tuple[Array, Array, Array]
     """One step back in time, in the form that keeps M semidefinite: (M, K, H)."""
     A, B, Q, R = data
     H = R + discount * B.T @ M @ B
-    K = -np.linalg.solve(H, discount * B.T @ M @ A)
+    K: Array = -np.linalg.solve(H, discount * B.T @ M @ A).astype(float)
     closed = A + B @ K
     M = Q + K.T @ R @ K + discount * closed.T @ M @ closed
     return (M + M.T) / 2, K, H
@@ -92,7 +93,7 @@ def _stationary_value(system: System, discount: float) -> Array:
         closed = A + B @ K
         scale = np.linalg.norm(abs(Q) + abs(M) + abs(A).T @ abs(M) @ abs(A))
         solved = np.linalg.norm(stepped - M) <= _RESIDUAL * scale
-        solved &= spectral_radius(root * closed) < 1
+        solved &= spectral_radius(root * closed) < 1 - _MARGIN
     except ValueError:  # LinAlgError is one
         solved = np.False_
     if not solved:
@@ -116,7 +117,7 @@ def _diagnosis(A: Array, B: Array, Q: Array) -> str:
         if misses(A - pole * np.eye(len(A)), B):
             return (
                 f"is not stabilisable: no action reaches a mode of discounted size {abs(pole):.6g},"
-                " so it has no finite stationary optimum. Use a finite horizon or a lower discount."
+                " so no policy makes it settle. Use a finite horizon or a lower discount."
             )
     for pole in poles:
         if abs(pole) < 1 + 1e-7 and misses(A.T - pole * np.eye(len(A)), Q):

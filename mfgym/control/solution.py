@@ -100,6 +100,8 @@ def solve(problem: ProblemLike) -> Solution:
         if problem.sharing == "mean_field":
             gains = filter_gains(problem, "baseline")
             baseline_cost = informed + deviation_loss(problem, laws, gains)
+        if problem.sharing == "none":
+            gains = filter_gains(problem, "local")
         if problem.sharing != "mean_observation":
             baseline_cost += mean_loss(problem, system, mean_field, laws, gains)
     elif problem.sharing == "none":

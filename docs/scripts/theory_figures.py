@@ -1,0 +1,77 @@
+"""Draw the figures of docs/theory.md, and print the numbers of its tables."""
+
+from pathlib import Path
+
+import numpy as np
+
+import mfgym
+from mfgym.plots.style import colour, panel_grid
+
+FIGURES = Path(__file__).resolve().parents[1] / "figures"
+SIZES = (2, 3, 5, 10, 30, 100, 300, 1000, 3000, 10000)
+ROUNDS = (0, 1, 2, 4, 8, 16, 32, 64, 128, 256)
+PANELS = {
+    "Noisy observation": ({}, ("CoupledNoisy", "SpaceHeatersNoisy")),
+    "No sharing": ({"sharing": "none"}, ("Coupled", "SpaceHeaters", "CommonNoise")),
+}
+
+
+def gap_against_n() -> None:
+    figure, grid = panel_grid([3.0], 2, 4.6)
+    for axes, (title, (keys, tasks)) in zip(grid[0], PANELS.items(), strict=True):
+        for index, task in enumerate(tasks):
+            solutions = [mfgym.solve(mfgym.load(task, n_agents=n, **keys)) for n in SIZES]
+            gaps = [100 * (each.baseline_cost / each.lower_bound - 1) for each in solutions]
+            axes.loglog(SIZES, gaps, "o-", markersize=3.5, color=colour(index), label=task)
+            print(title, task, *(f"{n}: {gap:.3g}%" for n, gap in zip(SIZES, gaps, strict=True)))
+        axes.set(title=title, xlabel="agents, n", ylabel="baseline above the lower bound (%)")
+        axes.legend(frameon=False)
+    figure.savefig(FIGURES / "theory_gap.png")
+
+
+def regret_against_rounds() -> None:
+    figure, grid = panel_grid([3.0], 1, 7.0)
+    axes = grid[0, 0]
+    for index, task in enumerate(("Coupled", "SpaceHeaters")):
+        scores = [
+            mfgym.score("riccati", task, episodes=200, consensus=mfgym.Consensus("ring", rounds))
+            for rounds in ROUNDS
+        ]
+        regret = np.array([100 * each.relative_regret for each in scores])
+        low, high = 100 * np.array([each.regret_ci for each in scores]).T / scores[0].lower_bound
+        axes.plot(ROUNDS, regret, "o-", markersize=3.5, color=colour(index), label=task)
+        axes.fill_between(ROUNDS, low, high, color=colour(index), alpha=0.25, linewidth=0)
+        print(task, *(f"{k}: {each:.3g}%" for k, each in zip(ROUNDS, regret, strict=True)))
+    axes.set_xscale("symlog", base=2, linthresh=1, linscale=0.5)
+    axes.set_xticks(ROUNDS, map(str, ROUNDS))
+    axes.set(yscale="log", xlim=(-0.2, 300), title="The Riccati policy on a ring of 30 agents")
+    axes.set(xlabel="rounds of averaging a step", ylabel="regret (% of the optimal cost)")
+    axes.legend(frameon=False)
+    figure.savefig(FIGURES / "theory_consensus.png")
+
+
+def printed_filter() -> None:
+    for n in (1, 2, 5, 30):
+        problem = mfgym.Problem(
+            n_agents=n,
+            horizon=20,
+            A=0.9,
+            B=1,
+            D=0.3,
+            Q=1,
+            R=1,
+            P=2,
+            Sigma_X=1,
+            Sigma_W=1,
+            Sigma_V=1,
+        )
+        score = mfgym.score("printed", problem, episodes=40_000)
+        low, high = 100 * np.array(score.regret_ci) / score.lower_bound
+        gap = 100 * (score.baseline_cost / score.lower_bound - 1)
+        print(f"n = {n}: printed {low:.1f}% to {high:.1f}%, baseline {gap:.3g}%")
+
+
+if __name__ == "__main__":
+    gap_against_n()
+    regret_against_rounds()
+    printed_filter()

@@ -1,0 +1,141 @@
+"""`solve` against the stored reference costs, and against the dense solver on random problems."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dense import Dense
+
+from mfgym.control import expected_path, filter_gains, solve
+from mfgym.problem import Problem, load
+
+CASES = Path(__file__).parent / "cases"
+EXPECTED = json.loads((CASES / "expected.json").read_text())
+FILTERS = {"mean_field": "baseline", "mean_observation": "central", "none": "local"}
+STRUCTURES = [(False, "mean_field"), (False, "none"), *((True, sharing) for sharing in FILTERS)]
+
+
+def random_problem(seed, noisy, sharing, horizon=None, discount=None):
+    """Every key, with schedules, singular covariances, lone agents and one-step horizons."""
+    rng = np.random.default_rng(seed)
+    dx, du, dy = (int(size) for size in rng.permutation([1, 2, 3]))
+    K, T = int(rng.choice([1, 1, 2, 3])), horizon or int(rng.choice([1, 4, 5]))
+    gain = 0.15 if T == "inf" else 0.6
+
+    def matrix(rows, columns, scale=1.0):
+        return scale * rng.normal(size=(rows, columns))
+
+    def square(size, least_rank=0):
+        root = matrix(size, rng.integers(least_rank, size + 1))
+        return root @ root.T
+
+    def timed(draw):
+        return np.array([draw() for _ in range(T)]) if T != "inf" and rng.random() < 0.4 else draw()
+
+    def width(size):
+        return size * int(rng.choice([1, K]))
+
+    def own_keys():
+        wide_x, wide_u = width(dx), width(du)
+        keys = {
+            "n_agents": int(rng.choice([1, 2, 4])),
+            "A": timed(lambda: matrix(dx, dx, 2 * gain)),
+            "B": timed(lambda: matrix(dx, du)),
+            "D": timed(lambda: matrix(dx, wide_x, gain / 2)),
+            "E": timed(lambda: matrix(dx, wide_u, gain)),
+            "drift": timed(lambda: rng.normal(size=dx)),
+            "Q": timed(lambda: square(dx, 1)),
+            "R": timed(lambda: square(du) + 0.5 * np.eye(du)),
+            "x_ref": timed(lambda: rng.normal(size=dx)),
+            "init_mean": rng.normal(size=dx),
+            "Sigma_X": square(dx),
+            "Sigma_W": square(dx, dx * (T == "inf")),
+        }
+        if T != "inf":
+            keys["Q_final"] = square(dx)
+        if noisy:
+            keys["Cx"] = timed(lambda: matrix(dy, dx))
+            keys["Cz"] = timed(lambda: matrix(dy, wide_x, gain))
+            keys["Sigma_V"] = square(dy, dy * (T == "inf"))
+        return keys
+
+    wide_x, wide_u, skew = width(dx), width(du), matrix(dx, dx)
+    keys = {
+        "horizon": T,
+        "discount": discount or float(rng.choice([1.0, 0.8])),
+        "sharing": sharing,
+        "P": timed(lambda: square(wide_x)),
+        "z_ref": timed(lambda: rng.normal(size=wide_x)),
+        "R_mean": timed(lambda: square(wide_u)),
+        "Sigma_X_common": square(dx),
+        "Sigma_W_common": square(dx),
+    }
+    if T != "inf":
+        keys["P_final"] = square(wide_x)
+    if K > 1 and rng.random() < 0.5:
+        # With weights of their own, S would need more of Q to keep the cost convex.
+        return Problem(
+            **keys, types=[own_keys() | {"weight": rng.uniform(0.2, 2)} for _ in range(K)]
+        )
+    keys["S"] = timed(lambda: square(dx) + skew - skew.T)
+    return Problem(**keys, **(own_keys() if K == 1 else {"types": [own_keys() for _ in range(K)]}))
+
+
+def assert_matches_dense(problem):
+    solution, dense = solve(problem), Dense(problem)
+    assert solution.lower_bound == pytest.approx(dense.central_cost(), rel=1e-8)
+    filters = filter_gains(problem, FILTERS[problem.sharing]) if problem.noisy else None
+    baseline = dense.baseline_cost(solution, filters)
+    if solution.baseline_cost == np.inf:
+        assert baseline > 1e3 * solution.lower_bound
+    else:
+        assert solution.baseline_cost == pytest.approx(baseline, rel=1e-8)
+    assert solution.baseline_cost >= solution.lower_bound * (1 - 1e-12)
+
+
+@pytest.mark.parametrize("case", EXPECTED)
+def test_reference_costs(case):
+    solution = solve(CASES / case)
+    for key in {"lower_bound", "baseline_cost"} & set(EXPECTED[case]):
+        assert getattr(solution, key) == pytest.approx(EXPECTED[case][key], rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "case", ["full_every_term", "noisy_every_term", "sharing_none", "types_noisy", "types_infinite"]
+)
+def test_the_dense_solver_gives_the_reference_costs_too(case):
+    problem = load(CASES / f"{case}.toml")
+    expected = EXPECTED[f"{case}.toml"]["lower_bound"]
+    assert Dense(problem).central_cost() == pytest.approx(expected, rel=1e-8)
+    assert_matches_dense(problem)
+
+
+@pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
+@pytest.mark.parametrize("seed", range(40))
+def test_random_finite_problems(seed, noisy, sharing):
+    assert_matches_dense(random_problem(seed, noisy, sharing))
+
+
+@pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
+@pytest.mark.parametrize("discount", [0.9, 1.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_random_infinite_problems(seed, discount, noisy, sharing):
+    assert_matches_dense(random_problem(seed, noisy, sharing, "inf", discount))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_gains_and_the_expected_path_are_the_dense_regulator_s(seed):
+    problem = random_problem(seed, False, "mean_field")
+    solution, dense = solve(problem), Dense(problem)
+    path, mean = expected_path(solution), dense.mean
+    state = np.append(np.random.default_rng(seed).normal(size=dense.size - 1), 1.0)
+    Z = dense.Z @ state
+    for t, K in enumerate(dense.regulator()):
+        V = (solution.Kz[t] @ Z + solution.k[t]).reshape(problem.n_types, -1)
+        for i, k in enumerate(dense.type_of):
+            deviation = dense.x[i] @ state - Z.reshape(problem.n_types, -1)[k]
+            action = solution.deviation[k].K[t] @ deviation + V[k]
+            np.testing.assert_allclose(action, dense.u[i] @ K @ state, atol=1e-9)
+        mean = (dense.step(t).A + dense.step(t).B @ K) @ mean
+        np.testing.assert_allclose(path[t + 1], dense.Z @ mean, atol=1e-9)
