@@ -1,6 +1,7 @@
-"""The error that marks a user's mistake, and the check for optional dependencies."""
+"""The error that marks a user's mistake, and the checks that every layer needs."""
 
 from importlib.util import find_spec
+from numbers import Integral
 
 
 class MfgymError(ValueError):
@@ -18,3 +19,10 @@ def require_extra(module: str, extra: str) -> None:
             f"{module} is not installed. It comes with mfgym's '{extra}' extra: "
             f'run `pip install ".[{extra}]"` in a clone of mfgym.'
         )
+
+
+def whole(name: str, value: object, least: int) -> int:
+    """`value` as an int, or an error that names it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise MfgymError(f"{name}: expected a whole number of at least {least}, got {value!r}.")
+    return int(value)

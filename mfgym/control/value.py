@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym.control.regret import regret_terms, split_means, transform
 from mfgym.control.solution import Solution
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.problem import Array, Problem, at
@@ -16,27 +17,23 @@ def cost_to_go(solution: Solution, t: NDArray[np.int64], x: Array) -> Array:
     It is 0 at t = T, since the last step has paid the final cost. For the average cost it is
     the relative value, in which only differences have meaning.
     """
-    problem = solution.problem
-    deviations, Z = _split(problem, x)
-    total = _square(np.append(Z, np.ones((*t.shape, 1)), axis=-1), solution.mean_field.M, t)
-    for kind, law, d in zip(problem.types, solution.deviation, deviations, strict=True):
-        total = total + kind.weight * _square(d, law.M, t[..., None]).mean(axis=-1)
-    return np.where(t < problem.steps, total + _pick(_noise_to_come(solution), t), 0.0)
+    problem, to_come, costs = solution.problem, _noise_to_come(solution), np.zeros(t.shape)
+    for step, chosen in _steps(problem, t):
+        deviations, Z = split_means(x[chosen].transpose(2, 0, 1), problem)
+        total = _square(np.vstack([Z, np.ones(Z.shape[1])]), at(solution.mean_field.M, step))
+        for kind, law, d in zip(problem.types, solution.deviation, deviations, strict=True):
+            total += kind.weight * _square(d, at(law.M, step)).mean(axis=-1)
+        costs[chosen] = total + at(to_come, step)
+    return costs
 
 
 def excess_cost(solution: Solution, t: NDArray[np.int64], x: Array, u: Array) -> Array:
-    """What actions u (..., n, du) add to the cost-to-go, if all later ones are optimal.
-
-    sum_k weight_k mean_i |u_i - v_k - Kx (x_i - z_k)|^2_Hx + |V - Kz Z - k|^2_Hz
-    """
-    problem, mean_field = solution.problem, solution.mean_field
-    (deviations, Z), (efforts, V) = _split(problem, x), _split(problem, u)
-    error = V - _times(mean_field.K, Z, t) - _pick(mean_field.k, t)
-    total = _square(error, mean_field.H, t)
-    for kind, law, d, e in zip(problem.types, solution.deviation, deviations, efforts, strict=True):
-        error = e - _times(law.K, d, t[..., None])
-        total = total + kind.weight * _square(error, law.H, t[..., None]).mean(axis=-1)
-    return np.where(t < problem.steps, total, 0.0)
+    """What actions u (..., n, du) add to the cost-to-go, if all later ones are optimal."""
+    problem, costs = solution.problem, np.zeros(t.shape)
+    for step, chosen in _steps(problem, t):
+        states, actions = (split_means(a[chosen].transpose(2, 0, 1), problem) for a in (x, u))
+        costs[chosen] = regret_terms(solution, step, *states, *actions).sum(axis=(0, 1))
+    return costs
 
 
 def _noise_to_come(solution: Solution) -> Array:
@@ -56,22 +53,10 @@ def _noise_to_come(solution: Solution) -> Array:
     return to_come if problem.finite else to_come[:1] / (1 - problem.discount)
 
 
-def _split(problem: Problem, values: Array) -> tuple[list[Array], Array]:
-    """Each type's deviations from its mean, and the means stacked."""
-    groups = [values[..., agents, :] for agents in problem.slices]
-    means = [group.mean(axis=-2) for group in groups]
-    deviations = [group - mean[..., None, :] for group, mean in zip(groups, means, strict=True)]
-    return deviations, np.concatenate(means, axis=-1)
+def _steps(problem: Problem, t: NDArray[np.int64]) -> list[tuple[int, NDArray[np.bool_]]]:
+    """Each step before the end that occurs in `t`, and where."""
+    return [(int(step), t == step) for step in np.unique(t) if step < problem.steps]
 
 
-def _pick(timed: Array, t: NDArray[np.int64]) -> Array:
-    """`at` for an array of steps."""
-    return timed[np.minimum(t, len(timed) - 1)]
-
-
-def _times(matrix: Array, vector: Array, t: NDArray[np.int64]) -> Array:
-    return np.einsum("...ij,...j->...i", _pick(matrix, t), vector)
-
-
-def _square(vector: Array, matrix: Array, t: NDArray[np.int64]) -> Array:
-    return (vector * _times(matrix, vector, t)).sum(axis=-1)
+def _square(vectors: Array, matrix: Array) -> Array:
+    return (vectors * transform(matrix, vectors)).sum(axis=0)

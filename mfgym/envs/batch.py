@@ -11,7 +11,7 @@ from mfgym.envs.consensus import Averaging, Consensus
 from mfgym.envs.kalman import OwnStateFilter
 from mfgym.envs.layout import Layout, Rows, row_box
 from mfgym.envs.rows import RowWriter
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, load
 from mfgym.simulator import Clock, Mask, Seed, Simulator
 from mfgym.simulator.arrays import set_clock
@@ -31,12 +31,6 @@ class Step(NamedTuple):
     terminated: Mask
     truncated: Mask
     diverged: Mask
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise MfgymError(f"{name} must be a whole number of at least {least}; got {value!r}.")
-    return int(value)
 
 
 class Batch:
@@ -72,13 +66,13 @@ class Batch:
         self.problem = problem = load(problem)
         if episode_steps is None:
             episode_steps = problem.steps if problem.finite else DEFAULT_EPISODE_STEPS
-        self.episode_steps = _whole("episode_steps", episode_steps, 1)
+        self.episode_steps = whole("episode_steps", episode_steps, 1)
         self.simulator = Simulator(problem, num_envs, None if reward == "team" else reward)
         self.num_envs = self.simulator.num_envs
         self.layout = Layout(problem, units)
         self._filter = OwnStateFilter(self.simulator) if kalman else None
         averaging = None if consensus is None else Averaging(consensus, problem)
-        history = _whole("history", history, 0)
+        history = whole("history", history, 0)
         self._writer = RowWriter(self.layout, self.num_envs, averaging, history, kalman)
         self.row_size = self._writer.row_size
         self.row_space = row_box(self.row_size)

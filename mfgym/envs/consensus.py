@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, Problem
 
 _GRAPHS = 'graph must be "ring", "complete", an adjacency matrix or a NetworkX graph'
@@ -26,9 +26,7 @@ class Consensus:
     rounds: int = 1
 
     def __post_init__(self) -> None:
-        rounds = self.rounds
-        if isinstance(rounds, bool) or not isinstance(rounds, int | np.integer) or rounds < 0:
-            raise MfgymError(f"rounds must be a whole number of at least 0; got {rounds!r}.")
+        whole("rounds", self.rounds, 0)
         if isinstance(self.graph, str) and self.graph not in ("ring", "complete"):
             raise MfgymError(f"{_GRAPHS}; got {self.graph!r}.")
 

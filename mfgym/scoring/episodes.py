@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.control import filter_gains
+from mfgym.control.regret import split_means, transform
 from mfgym.envs import Batch
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.policies import named_policy
 from mfgym.problem import Array, Problem, ProblemLike, at, load
 from mfgym.scoring.actors import Actor
@@ -24,13 +25,6 @@ _SCORING_KEY = 0x5C04E000
 def episode_seed(seed: int, episode: int) -> np.random.SeedSequence:
     """The noise of one scoring episode: a stream that no training env uses."""
     return np.random.SeedSequence(seed, spawn_key=(_SCORING_KEY, episode))
-
-
-def whole(name: str, value: Any, least: int) -> int:
-    """`value` as an int, or an error that names it."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise MfgymError(f"{name}: expected a whole number of at least {least}, got {value!r}.")
-    return int(value)
 
 
 class Frame(NamedTuple):
@@ -119,24 +113,11 @@ class Player:
                 deviations, Z = central.observe(batch.simulator, t), batch.simulator.Z.copy()
                 step = batch.step(actions)
                 rows, diverged = step.rows, step.diverged
-                efforts, V = _split(batch.simulator.u, problem)
+                efforts, V = split_means(batch.simulator.u, problem)
                 central.advance(efforts, t)
                 cost = np.where(lost, np.inf, step.cost)
                 saturated = int(np.count_nonzero(np.abs(actions) >= edge))
                 yield Frame(chosen, t, deviations, Z, efforts, V, cost, diverged, saturated)
-
-
-def transform(matrix: Array, vectors: Array) -> Array:
-    """Apply a matrix to vectors whose components lie along the first axis."""
-    return np.dot(matrix, vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _split(values: Array, problem: Problem) -> tuple[list[Array], Array]:
-    """Each type's deviations from its mean, and the means stacked."""
-    parts = [values[:, :, agents] for agents in problem.slices]
-    means = [part.mean(axis=2) for part in parts]
-    return [p - m[:, :, None] for p, m in zip(parts, means, strict=True)], np.concatenate(means)
 
 
 class _CentralDeviations:
@@ -152,8 +133,8 @@ class _CentralDeviations:
     @np.errstate(over="ignore", invalid="ignore")
     def observe(self, simulator: Simulator, t: int) -> list[Array]:
         if self._gains is None:
-            return _split(simulator.x, self._problem)[0]
-        readings = _split(simulator.y, self._problem)[0]
+            return split_means(simulator.x, self._problem)[0]
+        readings = split_means(simulator.y, self._problem)[0]
         self._estimates = [
             c + transform(at(L, t), y - transform(at(kind.Cx, t), c))
             for c, y, L, kind in zip(

@@ -7,9 +7,9 @@ import numpy as np
 
 from mfgym.control import solve
 from mfgym.control.linear import LinearGains, optimal_gains
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike
-from mfgym.scoring.episodes import Player, whole
+from mfgym.scoring.episodes import Player
 from mfgym.scoring.trajectory import INFINITE_STEPS
 
 RESOLUTION = 1e-5  # variation below this share of an input's size is float32 rounding

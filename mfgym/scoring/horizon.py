@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from mfgym.control import Solution
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import Problem
-from mfgym.scoring.episodes import Player, whole
+from mfgym.scoring.episodes import Player
 from mfgym.scoring.regret import EIGHTHS, Tally, tally
 
 Trend = Literal["settled", "unsettled", "growing"]

@@ -1,7 +1,4 @@
-"""The regret estimator, summed over episodes of a given length.
-
-regret_t = sum_k weight_k mean_i |u_i - v_k - Kx d_i|^2_Hx  +  |V - Kz Z - k|^2_Hz
-"""
+"""The regret estimator, summed over episodes of a given length."""
 
 from dataclasses import dataclass
 
@@ -9,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.control import Solution
-from mfgym.problem import Array, at
-from mfgym.scoring.episodes import Frame, Player, transform
+from mfgym.control.regret import regret_terms
+from mfgym.problem import Array
+from mfgym.scoring.episodes import Player
 
 EIGHTHS = 8
 
@@ -42,7 +40,7 @@ def tally(player: Player, solution: Solution, episodes: int, steps: int, burn_in
     for frame in player.play(episodes, steps):
         t, chosen = frame.t, frame.episodes
         with np.errstate(over="ignore", invalid="ignore"):
-            terms = _terms(frame, solution)
+            terms = regret_terms(solution, t, frame.deviations, frame.Z, frame.efforts, frame.V)
             overflowed = ~(np.isfinite(terms).all(axis=(0, 1)) & np.isfinite(frame.cost))
             terms[..., overflowed] = np.inf
             regret = terms.sum(axis=(0, 1))
@@ -59,19 +57,3 @@ def tally(player: Player, solution: Solution, episodes: int, steps: int, burn_in
         sums[np.isnan(sums)] = np.inf  # a discount that has underflowed, times infinity
     fraction = saturated / (episodes * steps * problem.n_agents * problem.du)
     return Tally(regrets, costs, eighths, by_step, by_type, diverged, fraction, burn_in)
-
-
-def _terms(frame: Frame, solution: Solution) -> Array:
-    """A step's undiscounted regret, (2, K, envs): individual and collective, for each type.
-
-    The collective term e' Hz e couples the types; type k is given e_k' (Hz e)_k.
-    """
-    problem, t, law = solution.problem, frame.t, solution.mean_field
-    terms = np.empty((2, problem.n_types, len(frame.cost)))
-    for k, (kind, regulator) in enumerate(zip(problem.types, solution.deviation, strict=True)):
-        error = frame.efforts[k] - transform(at(regulator.K, t), frame.deviations[k])
-        squares = np.einsum("aei,aei->e", error, transform(at(regulator.H, t), error))
-        terms[0, k] = kind.weight / kind.n_agents * squares
-    error = frame.V - at(law.K, t) @ frame.Z - at(law.k, t)[:, None]
-    terms[1] = (error * (at(law.H, t) @ error)).reshape(problem.n_types, problem.du, -1).sum(axis=1)
-    return terms

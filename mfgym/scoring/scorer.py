@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mfgym.control import solve
+from mfgym.errors import whole
 from mfgym.problem import ProblemLike
-from mfgym.scoring.episodes import Player, whole
+from mfgym.scoring.episodes import Player
 from mfgym.scoring.horizon import run_to_settle
 from mfgym.scoring.intervals import mean_interval
 from mfgym.scoring.regret import Tally

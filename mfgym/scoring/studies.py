@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import ProblemLike, load
-from mfgym.scoring.episodes import Player, whole
+from mfgym.scoring.episodes import Player
 from mfgym.scoring.intervals import Interval, mean_interval
 from mfgym.scoring.report import Score
 from mfgym.scoring.scorer import score

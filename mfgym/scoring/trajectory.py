@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike
-from mfgym.scoring.episodes import Player, whole
+from mfgym.scoring.episodes import Player
 
 INFINITE_STEPS = 100
 

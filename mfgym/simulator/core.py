@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, check_simulation_size, load
 from mfgym.simulator.arrays import Clock, Mask, Product, join, root, set_clock
 from mfgym.simulator.buffers import Buffers
@@ -33,9 +33,7 @@ class Simulator:
         self, problem: ProblemLike, num_envs: int = 1, attribution: str | None = None
     ) -> None:
         self.problem = problem = load(problem)
-        if isinstance(num_envs, bool) or not isinstance(num_envs, int | np.integer) or num_envs < 1:
-            raise MfgymError(f"num_envs must be a whole number of at least 1; got {num_envs!r}.")
-        self.num_envs = int(num_envs)
+        self.num_envs = whole("num_envs", num_envs, 1)
         check_simulation_size(problem, self.num_envs)
         self._attribute = (
             attribution and {"local": Cost.local, "difference": Cost.difference}[attribution]

@@ -4,9 +4,9 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
+from mfgym.errors import whole
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring import score
-from mfgym.scoring.episodes import whole
 
 _LOGGED = {
     "regret": "regret/total",

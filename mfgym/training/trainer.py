@@ -16,9 +16,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from tqdm import tqdm
 
 from mfgym.control import solve
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import ProblemLike, load
-from mfgym.scoring.episodes import whole
 from mfgym.training.callbacks import RegretCallback
 from mfgym.training.learners import Learner
 from mfgym.training.recipes import ALGOS, Recipe, default_algo, fitted

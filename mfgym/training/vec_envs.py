@@ -11,9 +11,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from mfgym.envs.batch import shaped
 from mfgym.envs.layout import Rows, row_box
 from mfgym.envs.session import METADATA, Session
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import ProblemLike
-from mfgym.scoring.episodes import whole
 from mfgym.training.pieces import piece_starts
 
 

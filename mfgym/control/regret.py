@@ -1,0 +1,39 @@
+"""What one step's actions add to the least cost. Arrays are (components, envs, agents)."""
+
+import numpy as np
+
+from mfgym.control.solution import Solution
+from mfgym.problem import Array, Problem, at
+
+
+def transform(matrix: Array, vectors: Array) -> Array:
+    """Apply a matrix to vectors whose components lie along the first axis."""
+    return np.dot(matrix, vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def split_means(values: Array, problem: Problem) -> tuple[list[Array], Array]:
+    """Each type's deviations from its mean, and the means stacked."""
+    parts = [values[:, :, agents] for agents in problem.slices]
+    means = [part.mean(axis=2) for part in parts]
+    return [p - m[:, :, None] for p, m in zip(parts, means, strict=True)], np.concatenate(means)
+
+
+def regret_terms(
+    solution: Solution, t: int, deviations: list[Array], Z: Array, efforts: list[Array], V: Array
+) -> Array:
+    """A step's undiscounted regret, (2, K, envs): individual and collective, for each type.
+
+        sum_k weight_k mean_i |u_i - v_k - Kx d_i|^2_Hx  +  |V - Kz Z - k|^2_Hz
+
+    The collective term e' Hz e couples the types; type k is given e_k' (Hz e)_k.
+    """
+    problem, law = solution.problem, solution.mean_field
+    terms = np.empty((2, problem.n_types, Z.shape[1]))
+    for k, (kind, regulator) in enumerate(zip(problem.types, solution.deviation, strict=True)):
+        error = efforts[k] - transform(at(regulator.K, t), deviations[k])
+        squares = np.einsum("aei,aei->e", error, transform(at(regulator.H, t), error))
+        terms[0, k] = kind.weight / kind.n_agents * squares
+    error = V - at(law.K, t) @ Z - at(law.k, t)[:, None]
+    terms[1] = (error * (at(law.H, t) @ error)).reshape(problem.n_types, problem.du, -1).sum(axis=1)
+    return terms
