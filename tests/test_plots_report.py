@@ -67,7 +67,7 @@ def test_an_existing_file_is_refused_before_any_scoring(tmp_path):
 def test_verdict_finds_a_planted_fault():
     best = solve(SMALL)
     late = np.zeros((10, 1))
-    late[-2:] = 3.0
+    late[-2:] = [[1.0], [3.0]]
 
     def findings(Kx, k):
         policy = LinearPolicy(SMALL, Kx=Kx, Kz=best.Kz, k=k)
@@ -82,7 +82,7 @@ def test_verdict_finds_a_planted_fault():
     assert "wrong direction" in findings(-0.3 * best.Kx, 0)
     assert "reacts" not in findings(best.Kx, late)
     assert "100% of the regret is collective" in findings(best.Kx, late)
-    assert "100% of it arises in steps 8 to 9" in findings(best.Kx, late)
+    assert "arises in step 9, at the very end" in findings(best.Kx, late)
 
 
 def test_verdict_claims_no_optimum_under_noisy_observation():

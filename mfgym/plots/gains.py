@@ -8,6 +8,7 @@ from mfgym.problem import Array, Problem, ProblemLike, load
 from mfgym.scoring import GainFit
 
 MOST_ENTRIES = 4
+ROUNDING = 1e-6
 TITLES = {
     "Kx": "Kx: response to own deviation",
     "Kz": "Kz: response to the mean-field",
@@ -22,6 +23,7 @@ def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
     labels in place of indices, and a major agent's Kx, which multiplies zero, is left out.
     """
     problem = None if problem is None else load(problem)
+    largest = max(np.abs(gain).max() for gain in fit.optimal.arrays)
     figure, (panels,) = panel_grid([3.2], len(TITLES), width=3.2)
     for axes, (name, title) in zip(panels, TITLES.items(), strict=True):
         fitted, optimal = np.broadcast_arrays(getattr(fit.fitted, name), getattr(fit.optimal, name))
@@ -41,6 +43,8 @@ def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
             title += f"\n({len(shown)} largest of {len(entries)} entries)"
         axes.set_title(title, fontsize="medium")
         axes.axhline(0, color=INK, linewidth=0.5)
+        if size.max() < ROUNDING * largest:
+            axes.set_ylim(-largest, largest)  # or rounding error would fill the panel
         if len(fitted) > 1:
             axes.set_xlabel("step")
         else:

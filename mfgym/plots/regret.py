@@ -48,7 +48,10 @@ def plot_breakdown(score: Score) -> Figure:
         bars += [(f"type {name}", value, "#888888") for name, value in score.by_type.items()]
     names, values, shades = zip(*bars, strict=True)
     drawn = totals.barh(range(len(bars)), np.nan_to_num(drawable(values)), 0.6, color=shades)
-    totals.bar_label(drawn, [number(value) for value in values], padding=3)
+    labels = [
+        "≈ 0" if abs(value) < 1e-12 * score.regret < np.inf else number(value) for value in values
+    ]
+    totals.bar_label(drawn, labels, padding=3)
     totals.set_yticks(range(len(bars)), [plain(name) for name in names])
     totals.margins(x=0.35)
     totals.set_xlim(left=0)

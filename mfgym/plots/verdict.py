@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfgym.plots.naming import bound_name, number, percent
-from mfgym.problem import Problem
+from mfgym.problem import Array, Problem
 from mfgym.scoring import GainFit, Score
 from mfgym.scoring.intervals import Interval
 
 # Regret as a fraction of the lower bound.
 ROUNDING, CLOSE, FAR = 1e-8, 0.01, 0.1
-# The share of the regret from which one part, or one fifth of the episode, is called its cause.
-MAIN_PART, MAIN_FIFTH = 0.7, 0.45
+# The share of the regret from which one part, or a run of steps, is called its cause.
+MAIN_PART, MAIN_STRETCH = 0.7, 0.5
 # Fitted gains describe a policy from this R^2, and are remarked on if off by this fraction.
 LINEAR, OFF = 0.95, 0.2
 
@@ -95,18 +95,25 @@ def _causes(score: Score, problem: Problem) -> list[str]:
         ]
     # With a discount or a burn-in, the weights alone would make some steps stand out.
     if problem.discount == 1 and problem.finite and problem.steps >= 10:
-        window = problem.steps // 5
-        sums = np.convolve(score.by_step.sum(axis=1), np.ones(window), "valid") / score.regret
-        first = int(sums.argmax())
-        if sums[first] >= MAIN_FIFTH:
-            causes.append(
-                f"{percent(sums[first])} of it arises in steps {first} to {first + window - 1} "
-                f"of {problem.steps}."
-            )
+        causes += _worst_stretch(score.by_step.sum(axis=1) / score.regret)
     if problem.n_types > 1:
         name, regret = max(score.by_type.items(), key=lambda item: item[1])
         causes.append(f"Type {name} adds the most: {percent(regret / score.regret)} of it.")
     return causes
+
+
+def _worst_stretch(shares: Array) -> list[str]:
+    """The shortest run of steps, up to a fifth of the episode, with half the regret or more."""
+    total = np.cumsum([0, *shares])
+    for length in range(1, len(shares) // 5 + 1):
+        sums = total[length:] - total[:-length]
+        first = int(sums.argmax())
+        if sums[first] >= MAIN_STRETCH:
+            where = f"step {first}" if length == 1 else f"steps {first} to {first + length - 1}"
+            if first + length == len(shares):
+                where += ", at the very end of the episode"
+            return [f"{percent(sums[first])} of the regret arises in {where}."]
+    return []
 
 
 def _reactions(fit: GainFit, problem: Problem) -> list[str]:
@@ -124,7 +131,7 @@ def _reactions(fit: GainFit, problem: Problem) -> list[str]:
         ratios = [np.vdot(f, o) / np.vdot(o, o) for f, o in steps if np.vdot(o, o) > 0]
         strength = float(np.median(ratios)) if ratios else 1.0
         if abs(strength) < 0.05:
-            findings.append(f"It hardly reacts to {subject} as the Riccati policy does.")
+            findings.append(f"It hardly reacts to {subject}, unlike the Riccati policy.")
         elif strength < 0:
             findings.append(f"It reacts to {subject} in the wrong direction.")
         elif abs(strength - 1) > OFF:
