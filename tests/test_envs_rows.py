@@ -164,7 +164,7 @@ def test_a_ring_of_any_size(n):
     [
         ("Coupled", "star", 1, "graph must be"),
         ("Coupled", None, 1, "graph must"),
-        ("Coupled", "ring", -1, "rounds must be"),
+        ("Coupled", "ring", -1, "rounds: expected a whole number"),
         ("Coupled", np.ones((3, 3)), 1, "one node an agent"),
         ("Coupled", np.tri(30), 1, "undirected"),
         ("Coupled", -np.ones((30, 30)), 1, "negative"),

@@ -1,7 +1,7 @@
 """Commands about problems: list, new and solve."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -22,7 +22,7 @@ from mfgym.problem import TASKS, load, starter, task_summary
 def list_tasks(as_json: AsJson = False) -> None:
     """List the built-in tasks."""
     problems = {name: load(name) for name in TASKS}
-    tasks = [
+    tasks: list[dict[str, Any]] = [
         {
             "name": name,
             "id": f"mfgym/{name}-v0",
