@@ -1,7 +1,6 @@
 """Arguments and output that several commands share."""
 
 import json
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -37,12 +36,6 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
 
 def load_problem(source: str, settings: list[str] | None) -> Problem:
     return load(source, **parse_settings(settings))
-
-
-def refuse_existing(path: Path, overwrite: bool) -> None:
-    """Called before the work starts, so that the refusal comes at once."""
-    if path.exists() and not overwrite:
-        raise MfgymError(f"{path} already exists. Choose another name, or pass --overwrite.")
 
 
 def print_json(data: dict[str, Any]) -> None:

@@ -18,7 +18,6 @@ from mfgym.cli.options import (
     Settings,
     load_problem,
     print_json,
-    refuse_existing,
 )
 from mfgym.problem import Problem
 from mfgym.sources import load_policy
@@ -59,7 +58,6 @@ def plot(
     """Draw an episode of a policy beside the Riccati policy's, on the same noise."""
     from mfgym.plots import plot_trajectories, save_figure
 
-    refuse_existing(out, overwrite)
     loaded = load_problem(problem, settings)
     save_figure(plot_trajectories(_load_all(policies, loaded), loaded, seed=seed), out, overwrite)
     print(f"Wrote {out}")
@@ -77,7 +75,6 @@ def report(
     """Write one self-contained page on how far policies are from the optimum, and why."""
     from mfgym.plots import write_report
 
-    refuse_existing(out, overwrite)
     loaded = load_problem(problem, settings)
     named = _load_all(policies, loaded)
     write_report(named, loaded, out, episodes=episodes, seed=seed, overwrite=overwrite)

@@ -13,9 +13,8 @@ from mfgym.cli.options import (
     Settings,
     load_problem,
     print_json,
-    refuse_existing,
 )
-from mfgym.errors import MfgymError
+from mfgym.output import check_output, write_output
 from mfgym.problem import TASKS, load, starter, task_summary
 
 
@@ -47,12 +46,7 @@ def new(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented problem file to start from."""
-    if file.suffix.lower() != ".toml":
-        raise MfgymError(f"A starter is TOML: expected a name ending in .toml, got {file}.")
-    refuse_existing(file, overwrite)
-    text = starter(task)
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_text(text, encoding="utf-8")
+    write_output(check_output(file, (".toml",), overwrite), starter(task).encode())
     print(f"Wrote {file}. Edit it, then run: mfgym solve {file}")
 
 
@@ -66,7 +60,6 @@ def solve(
     """Compute the exact lower bound, the Riccati policy's cost and, where known, the optimum."""
     solution = control.solve(load_problem(problem, settings))
     if out is not None:
-        refuse_existing(out, overwrite)
         solution.save(out, overwrite=overwrite)
     costs = {
         "lower_bound": solution.lower_bound,

@@ -3,7 +3,8 @@
 import json
 import os
 from dataclasses import dataclass
-from pathlib import Path
+from io import BytesIO
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from mfgym.control.kalman import filter_gains
 from mfgym.control.riccati import Regulator, regulate
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.errors import MfgymError
+from mfgym.output import check_output, write_output
 from mfgym.problem import Array, Problem, ProblemLike, load
 
 _ROUNDING = 1e-12  # costs that agree to this fraction meet
@@ -60,23 +62,19 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Export Kx, Kz and k to a .npz, .json or .mat file."""
-        path = Path(path)
-        suffix = path.suffix.lower()
-        if suffix not in (".npz", ".json", ".mat"):
-            raise MfgymError(f"Gains are saved as .npz, .json or .mat; got {path}. Rename it.")
-        if path.exists() and not overwrite:
-            raise MfgymError(f"{path} already exists. Choose another name, or pass overwrite=True.")
-        gains = {"format_version": np.array(1), "Kx": self.Kx, "Kz": self.Kz, "k": self.k}
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb") as file:
-            if suffix == ".npz":
-                np.savez(file, **gains)  # type: ignore[arg-type]
-            elif suffix == ".mat":
-                from scipy.io import savemat
+        path = check_output(path, (".npz", ".json", ".mat"), overwrite)
+        gains: dict[str, Any] = {"Kx": self.Kx, "Kz": self.Kz, "k": self.k}
+        gains["format_version"] = np.array(1)
+        content = BytesIO()
+        if path.suffix.lower() == ".npz":
+            np.savez(content, **gains)
+        elif path.suffix.lower() == ".mat":
+            from scipy.io import savemat
 
-                savemat(file, gains, oned_as="column")
-            else:
-                file.write(json.dumps({key: v.tolist() for key, v in gains.items()}).encode())
+            savemat(content, gains, oned_as="column")
+        else:
+            content.write(json.dumps({key: v.tolist() for key, v in gains.items()}).encode())
+        write_output(path, content.getvalue())
 
 
 def solve(problem: ProblemLike) -> Solution:

@@ -1,4 +1,4 @@
-"""Writing a figure to a file, and the checks that come before any output is written."""
+"""Writing a figure to a file."""
 
 from io import BytesIO
 from os import PathLike
@@ -6,33 +6,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from mfgym.errors import MfgymError
+from mfgym.output import check_output, write_output
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
-
-
-def check_output(path: str | PathLike[str], suffixes: tuple[str, ...], overwrite: bool) -> Path:
-    """Refuse a path of the wrong kind, or one that is taken, before any work is done."""
-    path = Path(path)
-    if path.is_dir():
-        raise MfgymError(f"{path} is a folder. Give a file name ending in {suffixes[0]}.")
-    if path.suffix.lower() not in suffixes:
-        raise MfgymError(f"{path}: expected a file name ending in {' or '.join(suffixes)}.")
-    if path.exists() and not overwrite:
-        raise MfgymError(
-            f"{path} already exists. Choose another name, or pass overwrite=True (--overwrite)."
-        )
-    return path
-
-
-def write_output(path: Path, content: bytes) -> Path:
-    """Write a finished file, making its folder if need be."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
-    except OSError as error:
-        raise MfgymError(f"Cannot write {path}: {error}. Choose another place.") from error
-    return path
 
 
 def render(figure: Figure, file_format: str) -> bytes:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mfgym.errors import MfgymError
-from mfgym.plots.files import check_output, write_output
+from mfgym.output import check_output, write_output
 from mfgym.plots.gains import plot_gains
 from mfgym.plots.markup import Html, element, image, page, table
 from mfgym.plots.naming import bound_name, named_policies, number, percent
