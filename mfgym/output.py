@@ -12,7 +12,8 @@ def check_output(path: str | PathLike[str], suffixes: tuple[str, ...], overwrite
     if path.is_dir():
         raise MfgymError(f"{path} is a folder. Give a file name ending in {suffixes[0]}.")
     if path.suffix.lower() not in suffixes:
-        raise MfgymError(f"{path}: expected a file name ending in {' or '.join(suffixes)}.")
+        endings = " or ".join(filter(None, (", ".join(suffixes[:-1]), suffixes[-1])))
+        raise MfgymError(f"{path}: expected a file name ending in {endings}.")
     if path.exists() and not overwrite:
         raise MfgymError(
             f"{path} already exists. Choose another name, or pass overwrite=True (--overwrite)."
