@@ -1,6 +1,7 @@
 """Turn a recipe into a Stable-Baselines3 model, and run it."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,28 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem
 from mfgym.training.buffer import PairedRolloutBuffer
 from mfgym.training.deep_sets import DeepSetsPolicy
+from mfgym.training.features import RowFeatures
 from mfgym.training.recipes import Recipe, training_episode_steps, training_problem
 from mfgym.training.vec_envs import AgentVecEnv, PopulationVecEnv, TeamVecEnv
 
 LONGEST_ROLLOUT = 200
 MOST_STORED_NUMBERS = 250_000_000  # 1 GB of float32 observations
+
+
+@dataclass(frozen=True)
+class FallingRate:
+    """A learning rate with a long, low end, in which the gradient's noise averages out."""
+
+    first: float
+
+    def __call__(self, progress_remaining: float) -> float:
+        return self.first * max(progress_remaining, 0.05) ** 2  # the last update counts too
 
 
 class Learner:
@@ -70,8 +81,8 @@ class Learner:
 
     def _common(self) -> dict[str, Any]:
         return {
-            "learning_rate": LinearSchedule(self.recipe.learning_rate, 0.0, 1.0),
-            "gamma": self.recipe.gamma * self.problem.discount,
+            "learning_rate": FallingRate(self.recipe.learning_rate),
+            "gamma": min(self.recipe.gamma, self.problem.discount),
             "seed": self._seed,
             "device": "cpu",
         }
@@ -100,6 +111,7 @@ class Learner:
                 "net_arch": {"pi": list(recipe.hidden), "vf": []},
                 "activation_fn": getattr(torch.nn, recipe.activation),
                 "log_std_init": math.log(recipe.exploration),
+                **(_row_features(env) if env.per_agent else {}),
             },
             **self._common(),
         )
@@ -130,6 +142,17 @@ class Learner:
     def _scaled(self, env: VecEnv) -> VecEnv:
         """A critic needs rewards of order one. Observations keep the env's fixed scaling."""
         return VecNormalize(env, norm_obs=False, clip_reward=np.inf, gamma=self.recipe.gamma)
+
+
+def _row_features(env: PopulationVecEnv) -> dict[str, Any]:
+    return {
+        "features_extractor_class": RowFeatures,
+        "features_extractor_kwargs": {
+            "fields": env.batch.layout.fields,
+            "horizon": env.problem.steps,
+            "noisy": env.problem.noisy,
+        },
+    }
 
 
 def _check_memory(env: PopulationVecEnv, team_steps: int) -> None:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import block_diag
 
+from mfgym.errors import MfgymError
 from mfgym.problem import Problem, ProblemLike, at, load
 
 UNSTABLE_GROWTH = 10.0  # of an uncontrolled state over one episode
@@ -18,17 +19,17 @@ class Recipe:
     learner: Literal["ppo", "td3"] = "ppo"
     acts_for: Literal["agent", "team"] = "agent"
     reward: str = "team"
-    steps: int = 100_000  # team steps
+    steps: int = 150_000  # team steps
     populations: int = 8
     agents: int | None = None  # train on teams with at most this many agents of each type
     history: int = 0  # earlier rows shown to the policy, under noisy observation only
     pieces: int | None = None  # the length of the short pieces that training begins on
     warm_up: float = 0.2  # the share of the steps spent on those pieces
     hidden: tuple[int, ...] = (32, 32)
-    activation: str = "Tanh"  # a class in torch.nn
-    learning_rate: float = 3e-3  # falls linearly to 0
-    gamma: float = 0.9  # multiplies the problem's own discount
-    exploration: float = 0.05  # the action noise's standard deviation, in normalized units
+    activation: str = "SiLU"  # a class in torch.nn
+    learning_rate: float = 5e-3  # times the square of the share of the steps left
+    gamma: float = 0.9  # or the problem's discount, if that is lower
+    exploration: float = 0.1  # the action noise's standard deviation, in normalized units
     copies: int = 4  # PPO: populations that meet the same noise
     clip_range: float = 0.5  # PPO
     epochs: int = 1  # PPO
@@ -36,21 +37,17 @@ class Recipe:
     batch_size: int = 64  # TD3, in team steps
 
 
+# Under full observation the optimal law is the same for every n, and in a team of 3 an agent's
+# effect on the reward stands out far more than in a team of 30.
+_SMALL = Recipe(agents=3, populations=64, steps=2_400_000, gamma=0.975)
+
 ALGOS: dict[str, Recipe] = {
     "ppo": Recipe(),
+    "ppo-small": _SMALL,
+    "ppo-history": replace(_SMALL, history=2, gamma=0.9),
+    "ppo-pieces": replace(_SMALL, history=2, gamma=0.95, pieces=10),
     "ppo-difference": Recipe(reward="difference"),
-    "ppo-history": Recipe(history=2),
-    "ppo-pieces": Recipe(pieces=10, history=2),
-    "td3": Recipe(
-        learner="td3",
-        acts_for="team",
-        steps=40_000,
-        history=2,
-        pieces=6,
-        warm_up=1.0,
-        activation="SiLU",
-        exploration=0.1,
-    ),
+    "td3": Recipe(learner="td3", acts_for="team", steps=40_000, history=2, pieces=6, warm_up=1.0),
     "ppo-flat": Recipe(acts_for="team", hidden=(64, 64), learning_rate=1e-3),
     "ppo-local": Recipe(reward="local"),
 }
@@ -61,12 +58,26 @@ def default_algo(problem: ProblemLike) -> str:
     problem = load(problem)
     if _runs_away(problem):
         return "ppo-pieces"
-    return "ppo-history" if problem.noisy else "ppo"
+    return "ppo-history" if problem.noisy else "ppo-small"
 
 
-def fitted(recipe: Recipe, problem: Problem) -> Recipe:
-    """`recipe` as it applies to `problem`: a fully observed state needs no history."""
-    return recipe if problem.noisy else replace(recipe, history=0)
+def recipe_for(algo: str, problem: Problem) -> Recipe:
+    """The named recipe, fitted to `problem`."""
+    if algo not in ALGOS:
+        raise MfgymError(f"algo: expected one of {', '.join(ALGOS)}, got {algo!r}.")
+    recipe = ALGOS[algo] if problem.noisy else replace(ALGOS[algo], history=0)
+    if recipe.agents is None:
+        return recipe
+    # Where agents know less than the state and the mean-field, the best law does depend on n.
+    wider = 4 if problem.noisy or problem.sharing == "none" else 1
+    # Larger teams get fewer populations and steps, which keeps a run's time about the same.
+    larger = wider * min(problem.n_types, 2)
+    return replace(
+        recipe,
+        agents=recipe.agents * wider,
+        populations=recipe.populations // larger,
+        steps=recipe.steps // larger,
+    )
 
 
 def training_problem(problem: Problem, recipe: Recipe) -> Problem:

@@ -16,11 +16,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 from tqdm import tqdm
 
 from mfgym.control import solve
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import whole
 from mfgym.problem import ProblemLike, load
 from mfgym.training.callbacks import RegretCallback
 from mfgym.training.learners import Learner
-from mfgym.training.recipes import ALGOS, Recipe, default_algo, fitted
+from mfgym.training.recipes import Recipe, default_algo, recipe_for
 from mfgym.training.runs import Run, keeping_random_state, prepare_folder, save_run
 from mfgym.training.trained import TrainedPolicy
 
@@ -47,12 +47,13 @@ def train(
     `settings["interrupted"]` set.
     """
     problem, folder, seed = load(problem), Path(out), whole("seed", seed, 0)
-    algo = default_algo(problem) if algo is None else algo
-    if not isinstance(algo, Recipe) and algo not in ALGOS:
-        raise MfgymError(f"algo: expected one of {', '.join(ALGOS)}, got {algo!r}.")
-    name, recipe = ("custom", algo) if isinstance(algo, Recipe) else (algo, ALGOS[algo])
+    if isinstance(algo, Recipe):
+        name, recipe = "custom", algo
+    else:
+        name = default_algo(problem) if algo is None else algo
+        recipe = recipe_for(name, problem)
     steps = whole("steps", recipe.steps if steps is None else steps, 1)
-    recipe = replace(fitted(recipe, problem), steps=steps)
+    recipe = replace(recipe, steps=steps)
     solve(problem)  # a problem that cannot be scored is refused now, not after training
 
     started, interrupted = time.process_time(), False
