@@ -1,0 +1,43 @@
+"""Remake the learned baselines: `python baselines/learned.py`.
+
+Finished runs in baselines/learned/ are kept, so delete that folder to start afresh.
+"""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import mfgym
+from mfgym.benchmark import run_benchmark
+from mfgym.plots import save_figure
+
+OUT = Path(__file__).parent / "learned"
+COMPARED_ON = ["SpaceHeaters", "Coupled", "Unstable"]
+OTHER_LEARNERS = ["ppo", "td3", "ppo-flat", "ppo-local"]
+
+
+def draw_curves(results: list[dict]) -> Figure:
+    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    panels = dict(zip(mfgym.TASKS, figure.subplots(2, 4).flat, strict=True))
+    colours = {name: f"C{i}" for i, name in enumerate(["default", *OTHER_LEARNERS])}
+    lines = {}
+    for result in results:
+        task, learner, curve = result["job"]["task"], result["job"]["learner"], result.get("curve")
+        if curve:
+            steps = [point["team_steps"] / 1000 for point in curve]
+            regrets = [100 * (point["relative_regret"] or float("nan")) for point in curve]
+            (lines[learner],) = panels[task].semilogy(steps, regrets, color=colours[learner], lw=1)
+    for task, panel in panels.items():
+        panel.set_title(task)
+        panel.set_ylim(top=min(panel.get_ylim()[1], 1e4))
+        panel.grid(alpha=0.3)
+    figure.supxlabel("team steps (thousands); one line a seed")
+    figure.supylabel("regret (% of the lower bound)")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
+    return figure
+
+
+if __name__ == "__main__":
+    results = run_benchmark(OUT, seeds=range(5))
+    results += run_benchmark(OUT, tasks=COMPARED_ON, algos=OTHER_LEARNERS, seeds=range(3))
+    save_figure(draw_curves(results), OUT / "curves.png", overwrite=True)

@@ -1,0 +1,18 @@
+"""Train on 30 heaters and score at other sizes: `python baselines/transfer.py`."""
+
+import tempfile
+from pathlib import Path
+
+import mfgym
+from mfgym.training import train
+
+with tempfile.TemporaryDirectory() as folder:
+    run = train("SpaceHeaters", folder, algo="ppo", seed=0)
+scores = mfgym.sweep_population(run.policy, "SpaceHeaters", [3, 30, 300, 3000], episodes=100)
+
+lines = ["| agents | optimal cost | regret | 95% interval |", "|--:|--:|--:|--:|"]
+for n, score in scores.items():
+    low, high = (end / score.lower_bound for end in score.regret_ci)
+    regret = f"{score.relative_regret:.2%} | {low:.2%} to {high:.2%}"
+    lines.append(f"| {n:,} | {score.lower_bound:.2f} | {regret} |")
+Path(__file__).with_suffix(".md").write_text("\n".join(lines) + "\n", encoding="utf-8")
