@@ -104,7 +104,8 @@ def test_failed_runs_do_not_stop_the_rest(folder):
 
 
 def test_recipe_results_hold_settings_and_both_step_counts(folder):
-    (run,) = run_benchmark("out", tasks=["Coupled"], seeds=[3], steps=400, progress=False)
+    options = {"algos": ["ppo"], "seeds": [3], "steps": 400, "progress": False}
+    (run,) = run_benchmark("out", tasks=["Coupled"], **options)
     assert run["error"] is None
     assert run["settings"]["seed"] == 3
     assert run["curve"][-1]["agent_steps"] == 30 * run["curve"][-1]["team_steps"] > 0
