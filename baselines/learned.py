@@ -24,14 +24,14 @@ def draw_curves(results: list[dict]) -> Figure:
     for result in results:
         task, learner, curve = result["job"]["task"], result["job"]["learner"], result.get("curve")
         if curve:
-            steps = [point["team_steps"] / 1000 for point in curve]
+            steps = [point["agent_steps"] / 1e6 for point in curve]
             regrets = [100 * (point["relative_regret"] or float("nan")) for point in curve]
             (lines[learner],) = panels[task].semilogy(steps, regrets, color=colours[learner], lw=1)
     for task, panel in panels.items():
         panel.set_title(task)
         panel.set_ylim(top=min(panel.get_ylim()[1], 1e4))
         panel.grid(alpha=0.3)
-    figure.supxlabel("team steps (thousands); one line a seed")
+    figure.supxlabel("agent steps (millions); one line a seed")
     figure.supylabel("regret (% of the lower bound)")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
     return figure
