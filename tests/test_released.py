@@ -1,0 +1,51 @@
+"""What users stored with a released version opens whole, and gives the same numbers."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import mfgym
+from mfgym.benchmark import run_benchmark
+from mfgym.training import load_model, load_run
+
+RELEASED = Path(__file__).parent / "released"
+REGRETS = json.loads((RELEASED / "regrets.json").read_text())
+
+
+@pytest.mark.parametrize("algo", ["ppo-small", "ppo-history", "td3"])
+def test_a_run_keeps_its_score(algo):
+    assert load_run(RELEASED / algo).score.regret == pytest.approx(REGRETS[algo], rel=1e-5)
+
+
+def test_a_bare_model_keeps_its_score():
+    model, problem = load_model(RELEASED / "bare.zip"), RELEASED / "ppo-history/problem.json"
+    result = mfgym.score(model, problem, history=2)
+    assert result.regret == pytest.approx(REGRETS["bare.zip"], rel=1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("problems/*")), ids=lambda path: path.name)
+def test_a_problem_file_loads(path):
+    assert mfgym.load(path) == mfgym.load("DemandResponse")
+
+
+def test_a_sweep_resumes_with_nothing_to_do_and_keeps_its_rows(tmp_path):
+    folder = shutil.copytree(RELEASED / "sweep", tmp_path / "sweep")
+    run_benchmark(
+        folder,
+        tasks=["Coupled"],
+        algos=["ppo"],
+        policies=["zero"],
+        seeds=[0, 1],
+        overrides={"horizon": 7, "n_agents": 4},
+        steps=100,
+        episodes=4,
+        progress=False,
+    )
+    before, after = (
+        json.loads((each / "results.json").read_text())["rows"]
+        for each in (RELEASED / "sweep", folder)
+    )
+    for old, new in zip(before, after, strict=True):
+        assert {key: new[key] for key in old} == pytest.approx(old)
