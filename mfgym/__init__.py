@@ -16,7 +16,15 @@ from mfgym.policies import (
     ZeroPolicy,
 )
 from mfgym.problem import TASKS, Problem, load
-from mfgym.scoring import Score, compare, fit_gains, rollout, score, sweep_population
+from mfgym.scoring import (
+    Score,
+    compare,
+    fit_gains,
+    rollout,
+    score,
+    sweep_population,
+    tracked_score,
+)
 
 __version__ = _version("mfgym")
 __all__ = [
@@ -42,6 +50,7 @@ __all__ = [
     "score",
     "solve",
     "sweep_population",
+    "tracked_score",
 ]
 
 _register_envs()

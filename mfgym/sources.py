@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from mfgym.errors import MfgymError
-from mfgym.policies import POLICY_NAMES, named_policy
-from mfgym.problem import Problem
+from mfgym.policies import POLICY_NAMES
 
 
-def load_policy(source: str, problem: Problem) -> Any:
-    """A built-in policy's name, a run's folder, an SB3 .zip, or module:attribute."""
+def load_policy(source: str, vecnormalize: str | bool | None = None) -> Any:
+    """A run's folder, an SB3 .zip or module:attribute; `vecnormalize` is `load_model`'s.
+
+    A built-in policy's name stays a name, so that it is built for each problem, seed and units.
+    """
     path = Path(source)
     if source in POLICY_NAMES:
-        return named_policy(source, problem, "normalized")
+        return source
     if path.is_dir():
         from mfgym.training import load_run
 
@@ -23,7 +25,7 @@ def load_policy(source: str, problem: Problem) -> Any:
     if path.is_file() and path.suffix.lower() == ".zip":
         from mfgym.training import load_model
 
-        return load_model(path)
+        return load_model(path, vecnormalize)
     if ":" in source and path.suffix.lower() != ".zip":
         return import_attribute(source)
     raise MfgymError(
@@ -43,6 +45,8 @@ def import_attribute(source: str) -> Any:
     try:
         module = importlib.import_module(module_name)
     except ModuleNotFoundError as error:
+        if not f"{module_name}.".startswith(f"{error.name}."):
+            raise  # the module is there, and its own import has failed
         raise MfgymError(
             f"Cannot import {source!r}: {error}. Run from the folder that holds the module, "
             "and leave '.py' out of its name."

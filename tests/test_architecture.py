@@ -12,8 +12,10 @@ LAYERS = [
     "problem",
     "control",
     "simulator",
+    "tracking",
     "envs",
     "policies",
+    "actors",
     "scoring",
     "plots",
     "training",
@@ -45,7 +47,7 @@ def test_imports_run_one_way(layer):
     own = {parts[1] for parts in imported if parts[0] == "mfgym"}
     assert own <= set(LAYERS[: LAYERS.index(layer) + 1])
     outside = {parts[0] for parts in imported}
-    if layer != "training":
+    if layer not in ("training", "actors"):  # the second imports an adapter only for its library
         assert not outside & {"torch", "stable_baselines3", "sb3_contrib"}
     if LAYERS.index(layer) < LAYERS.index("envs"):
         assert "gymnasium" not in outside

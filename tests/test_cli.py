@@ -68,6 +68,58 @@ def test_score_takes_a_users_function_and_keeps_stdout_clean(run):
     assert mine["regret"] == pytest.approx(run(f"score Coupled --policy zero {options}")["regret"])
 
 
+@pytest.mark.parametrize(
+    ("flags", "policy", "options"),
+    [
+        ("Coupled --seed 3", "random", {"seed": 3}),
+        ("Coupled --units physical", "selfish", {"units": "physical"}),
+        (
+            "Coupled --consensus ring --rounds 2",
+            "riccati",
+            {"consensus": mfgym.Consensus(rounds=2)},
+        ),
+        ("CoupledNoisy --history 2 --kalman", "riccati", {"history": 2, "kalman": True}),
+        ("CommonNoise --episode-steps 24", "zero", {"episode_steps": 24}),
+    ],
+)
+def test_flags_give_pythons_numbers(run, flags, policy, options):
+    expected = mfgym.score(policy, flags.split()[0], 3, **options).to_dict()
+    assert run(f"score {flags} --policy {policy} --episodes 3 --json") == expected
+
+
+def test_a_zip_brings_its_options_and_statistics(run):
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from mfgym.training import AgentVecEnv
+
+    env = VecNormalize(AgentVecEnv("CoupledNoisy", history=2))
+    model = PPO("MlpPolicy", env, n_steps=32, n_epochs=1, seed=0).learn(1)
+    model.save("m"), env.save("kept.pkl")
+    line = "score CoupledNoisy --policy m.zip --episodes 3 --stochastic --json"
+    assert "--vecnormalize" in run(line, status=2)
+    expected = mfgym.score(model, "CoupledNoisy", 3, deterministic=False).regret
+    assert run(f"{line} --vecnormalize kept.pkl")["regret"] == expected
+
+
+def test_a_report_builds_a_named_policy_for_each_size(run, monkeypatch):
+    from mfgym.plots import report
+
+    drawn, plot = {}, report.plot_population
+    monkeypatch.setattr(report, "plot_population", lambda s: drawn.update(s) or plot(s))
+    run("report CoupledNoisy --set horizon=5 --policy riccati --episodes 4 --out r.html")
+    pair = mfgym.load("CoupledNoisy", horizon=5, n_agents=2)
+    assert drawn["riccati"][2].regret == mfgym.score("riccati", pair, 4).regret
+
+
+def test_an_error_in_a_users_policy_shows_where_it_arose(run):
+    Path("lost_file.py").write_text("def act(row):\n    return open('weights.txt')\n")
+    assert 'lost_file.py", line 2, in act' in run("score Coupled --policy lost_file:act", status=2)
+    Path("lost_import.py").write_text("import no_such_module\n")
+    with pytest.raises(ModuleNotFoundError, match="no_such_module"):
+        main("score Coupled --policy lost_import:act".split())
+
+
 def test_divergence_is_strict_json(run):
     report = run("score Unstable --policy zero --set horizon=5000 --episodes 2 --json")
     assert report["diverged"] == 2

@@ -99,6 +99,6 @@ def _outcome(job: Job) -> Result:
     elif job.kind == "trainer":
         policy = import_attribute(job.learner)(job.problem, job.seed)
     else:
-        policy, scoring_seed = load_policy(job.learner, job.problem), job.seed
+        policy, scoring_seed = load_policy(job.learner), job.seed
     report = score(policy, job.problem, episodes=job.episodes, seed=scoring_seed)
     return {"score": report.to_dict(), **details}

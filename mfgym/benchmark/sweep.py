@@ -13,6 +13,7 @@ from mfgym.benchmark.executors import run_locally, run_on_dask
 from mfgym.benchmark.jobs import FORMAT_VERSION, Job, Kind, Result
 from mfgym.benchmark.tables import as_csv, as_markdown, summarise
 from mfgym.errors import MfgymError
+from mfgym.policies import named_policy
 from mfgym.problem import TASKS, load
 from mfgym.sources import import_attribute, load_policy
 
@@ -48,8 +49,9 @@ def run_benchmark(
     for trainer in trainers:
         import_attribute(trainer)
     for policy in policies:
-        for problem in problems.values():
-            load_policy(policy, problem)
+        loaded = load_policy(policy)
+        for problem in problems.values() if isinstance(loaded, str) else ():
+            named_policy(loaded, problem)
     learners: dict[Kind, Sequence[str]] = {"algo": algos, "trainer": trainers, "policy": policies}
     jobs = [
         Job(task, problem, kind, learner, seed, steps if kind == "algo" else None, episodes)

@@ -28,7 +28,8 @@ def summarise(results: Sequence[Result]) -> list[Row]:
 
 def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
     finished = [result for result in group if result["error"] is None]
-    regrets = [_relative_regret(result["score"]) for result in finished]
+    scores = [result["score"] for result in finished]
+    regrets = [_relative_regret(score) for score in scores]
     ends = [result["curve"][-1] for result in finished if result.get("curve")]
     low, high = _interval(regrets)
     figures = {
@@ -46,8 +47,12 @@ def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
         "learner": learner,
         "seeds": len(group),
         "failed": len(group) - len(finished),
-        "diverged": sum(result["score"]["diverged"] > 0 for result in finished),
+        "diverged": sum(score["diverged"] > 0 for score in scores),
         **{key: value if math.isfinite(value) else None for key, value in figures.items()},
+        "unsettled": sum(not (score.get("settled", True) or score["diverged"]) for score in scores),
+        # Results of the first release have neither of the next two keys.
+        "centralised": sum(bool(score.get("centralised")) for score in scores),
+        "notes": "; ".join(sorted({note for score in scores for note in score.get("notes", ())})),
     }
 
 
@@ -75,11 +80,19 @@ def as_csv(rows: Sequence[Row]) -> str:
     return text.getvalue()
 
 
+def _caveats(row: Row) -> str:
+    flags = [key for key in ("unsettled", "centralised") if row[key]]
+    counted = [f"{key} in {row[key]} of {row['seeds']} seeds" for key in flags]
+    return "; ".join(filter(None, [*counted, row["notes"]]))
+
+
 def as_markdown(rows: Sequence[Row]) -> str:
     header = ["task", "learner", "seeds", "median regret", "mean (95% interval)", "worst"]
     header += ["diverged", "failed", "team steps", "agent steps", "CPU s"]
+    caveats = [_caveats(row) for row in rows]
+    header += ["caveats"] * any(caveats)
     lines = [header, ["---"] * len(header)]
-    for row in rows:
+    for row, caveat in zip(rows, caveats, strict=True):
         missing = "diverged" if row["diverged"] else "n/a"
         percent = {
             key: missing if row[key] is None else f"{100 * row[key]:.3g}%"
@@ -92,5 +105,5 @@ def as_markdown(rows: Sequence[Row]) -> str:
         ]
         labels = [str(row[key]).replace("|", "\\|") for key in ("task", "learner", "seeds")]
         regrets = [percent["median"], percent["mean"] + interval, percent["worst"]]
-        lines.append(labels + regrets + counts)
+        lines.append(labels + regrets + counts + [caveat] * any(caveats))
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)

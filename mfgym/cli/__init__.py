@@ -1,9 +1,11 @@
 """The `mfgym` command."""
 
 import sys
+import traceback
 
 import typer
 
+from mfgym.actors import raised_by_policy
 from mfgym.cli import learning, policies, problems
 from mfgym.errors import MfgymError, MissingExtraError
 
@@ -29,5 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="mfgym")
     except (MfgymError, MissingExtraError, OSError) as error:
+        for own in filter(raised_by_policy, (error.__cause__, error)):
+            traceback.print_exception(own)
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None

@@ -3,7 +3,7 @@
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -19,35 +19,39 @@ from mfgym.cli.options import (
     load_problem,
     print_json,
 )
-from mfgym.problem import Problem
-from mfgym.sources import load_policy
+from mfgym.cli.playing import Playing, with_playing_flags
 
 Policies = Annotated[list[str], typer.Option("--policy", help=f"{POLICY_HELP} Repeatable.")]
+EpisodeSteps = Annotated[
+    int | None, typer.Option(help="The episodes' length on an infinite horizon. Default: enough.")
+]
 
 
+@with_playing_flags
 def score(
+    playing: Playing,
     problem: ProblemArgument,
     policy: Annotated[str, typer.Option(help=POLICY_HELP)],
     episodes: Episodes = 100,
     seed: Seed = 0,
-    acts_for: Annotated[
-        str | None, typer.Option(help="agent or team, for a function that could be either.")
-    ] = None,
+    episode_steps: EpisodeSteps = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
     """Measure a policy's regret against the exact lower bound."""
     loaded = load_problem(problem, settings)
-    options: dict[str, Any] = {"episodes": episodes, "seed": seed, "acts_for": acts_for}
+    options = playing.options() | {"episode_steps": episode_steps}
     with redirect_stdout(sys.stderr):  # What a user's policy prints must not spoil the JSON.
-        result = scoring.score(load_policy(policy, loaded), loaded, **options)
+        result = scoring.score(playing.load(policy), loaded, episodes, seed, **options)
     if as_json:
         print_json(result.to_dict())
     else:
         print(result)
 
 
+@with_playing_flags
 def plot(
+    playing: Playing,
     problem: ProblemArgument,
     policies: Policies,
     out: Annotated[Path, typer.Option(help="The figure's file: .png, .svg or .pdf.")],
@@ -59,16 +63,20 @@ def plot(
     from mfgym.plots import plot_trajectories, save_figure
 
     loaded = load_problem(problem, settings)
-    save_figure(plot_trajectories(_load_all(policies, loaded), loaded, seed=seed), out, overwrite)
+    named = {source: playing.load(source) for source in policies}
+    save_figure(plot_trajectories(named, loaded, seed, **playing.options()), out, overwrite)
     print(f"Wrote {out}")
 
 
+@with_playing_flags
 def report(
+    playing: Playing,
     problem: ProblemArgument,
     policies: Policies,
     out: Annotated[Path, typer.Option(help="The .html file to write.")],
     episodes: Episodes = 100,
     seed: Seed = 0,
+    episode_steps: EpisodeSteps = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -76,10 +84,7 @@ def report(
     from mfgym.plots import write_report
 
     loaded = load_problem(problem, settings)
-    named = _load_all(policies, loaded)
-    write_report(named, loaded, out, episodes=episodes, seed=seed, overwrite=overwrite)
+    named = {source: playing.load(source) for source in policies}
+    options = playing.options() | {"episode_steps": episode_steps}
+    write_report(named, loaded, out, episodes, seed, overwrite, **options)
     print(f"Wrote {out}")
-
-
-def _load_all(sources: list[str], problem: Problem) -> dict[str, Any]:
-    return {source: load_policy(source, problem) for source in sources}

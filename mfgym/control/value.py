@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mfgym.control.regret import regret_terms, split_means, transform
+from mfgym.control.regret import mean_action_error, regret_terms, split_means, transform
 from mfgym.control.solution import Solution
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.problem import Array, Problem, at
@@ -31,8 +31,10 @@ def excess_cost(solution: Solution, t: NDArray[np.int64], x: Array, u: Array) ->
     """What actions u (..., n, du) add to the cost-to-go, if all later ones are optimal."""
     problem, costs = solution.problem, np.zeros(t.shape)
     for step, chosen in _steps(problem, t):
-        states, actions = (split_means(a[chosen].transpose(2, 0, 1), problem) for a in (x, u))
-        costs[chosen] = regret_terms(solution, step, *states, *actions).sum(axis=(0, 1))
+        deviations, Z = split_means(x[chosen].transpose(2, 0, 1), problem)
+        efforts, V = split_means(u[chosen].transpose(2, 0, 1), problem)
+        error = mean_action_error(solution, step, Z, V)
+        costs[chosen] = regret_terms(solution, step, deviations, efforts, error).sum(axis=(0, 1))
     return costs
 
 

@@ -1,20 +1,26 @@
 """The engine under every interface: rows in, rows out, for many envs at once."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.control import typical_scales
+from mfgym.envs.actions import require_finite, shaped
 from mfgym.envs.consensus import Averaging, Consensus
 from mfgym.envs.kalman import OwnStateFilter
 from mfgym.envs.layout import Layout, Rows, row_box
 from mfgym.envs.rows import RowWriter
+from mfgym.envs.stamp import stamp_text, stamped
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, load
 from mfgym.simulator import Clock, Mask, Seed, Simulator
 from mfgym.simulator.arrays import set_clock
+from mfgym.tracking import Ledger, Measurement, RegretMeter, Span
+from mfgym.tracking.meter import Sight
 
 REWARDS = ("team", "local", "difference")
 DEFAULT_EPISODE_STEPS = 200  # for an infinite horizon
@@ -42,6 +48,8 @@ class Batch:
     consensus:     a `Consensus`; each agent's "mean" is then its own estimate.
     history:       append the measured columns of this many earlier rows.
     kalman:        append each agent's estimate of its state, which uses the model.
+    track_regret:  measure each step's regret (envs,) into `regret`, and file finished episodes in
+                   `regret_ledger` for `mfgym.tracked_score`.
 
     Actions are never clipped. An episode in which a state passes a million times its typical
     size is flagged `diverged` from then on, but runs to its end, so that diverging never pays.
@@ -58,11 +66,13 @@ class Batch:
         consensus: Consensus | dict[str, Any] | None = None,
         history: int = 0,
         kalman: bool = False,
+        track_regret: bool = False,
     ) -> None:
         if reward not in REWARDS:
             raise MfgymError(f"reward must be one of {', '.join(REWARDS)}; got {reward!r}.")
-        if not isinstance(kalman, bool | np.bool_):
-            raise MfgymError(f"kalman must be True or False; got {kalman!r}.")
+        for name, flag in (("kalman", kalman), ("track_regret", track_regret)):
+            if not isinstance(flag, bool | np.bool_):
+                raise MfgymError(f"{name} must be True or False; got {flag!r}.")
         self.problem = problem = load(problem)
         if episode_steps is None:
             episode_steps = problem.steps if problem.finite else DEFAULT_EPISODE_STEPS
@@ -75,7 +85,12 @@ class Batch:
         history = whole("history", history, 0)
         self._writer = RowWriter(self.layout, self.num_envs, averaging, history, kalman)
         self.row_size = self._writer.row_size
-        self.row_space = row_box(self.row_size)
+        self.policy_options = {
+            "units": units,
+            "history": history,
+            "kalman": bool(kalman),
+            "consensus": None if averaging is None else averaging.as_dict,
+        }
 
         scales = typical_scales(problem)
         self._limit = DIVERGENCE_FACTOR * float(np.max(abs(scales.state_mean) + scales.state_std))
@@ -86,6 +101,56 @@ class Batch:
         self._diverged = np.zeros(self.num_envs, dtype=bool)
         self._any_diverged = False
 
+        self.regret = np.zeros(self.num_envs)
+        self.regret_ledger: Ledger | None = None
+        self.measurement: Measurement | None = None
+        self._meter = RegretMeter(problem, self.num_envs) if track_regret else None
+        if self._meter is not None:
+            steps = min(self.episode_steps, problem.steps) if problem.finite else self.episode_steps
+            span, solution = Span(problem, steps), self._meter.solution
+            self.regret_ledger = Ledger(solution, span, self.num_envs, self.sharing_is_limited)
+
+    def observation_space(self, agents: int) -> Box:
+        """The space of this many agents' rows, flattened."""
+        return stamped(row_box(agents * self.row_size), self._stamp)
+
+    def action_space(self, agents: int) -> Box:
+        """The space of this many agents' actions, flattened."""
+        return stamped(self.layout.action_box(agents), self._stamp)
+
+    @cached_property
+    def row_space(self) -> Box:
+        return self.observation_space(1)
+
+    @cached_property
+    def _stamp(self) -> str:
+        return stamp_text(self.problem, self.policy_options)
+
+    @property
+    def sharing_is_limited(self) -> bool:
+        """Whether other agents' rows could tell an agent something of use that it must not know.
+
+        Otherwise the best policy needs nothing from them, so reading them gains nothing.
+        """
+        problem, consensus = self.problem, self.policy_options["consensus"]
+        withheld = problem.sharing == "none" or (problem.noisy and problem.sharing == "mean_field")
+        return problem.n_agents > 1 and (withheld or consensus is not None)
+
+    @property
+    def private_columns(self) -> NDArray[np.bool_]:
+        """Which columns of a row hold what no other agent is told."""
+        return self._writer.private_columns
+
+    def info(self, step: Step | None) -> dict[str, NDArray[Any]]:
+        """What each interface reports, by env: of the latest step, or with None of a reset."""
+        if step is None:
+            info = {"cost": np.zeros(self.num_envs), "diverged": np.zeros(self.num_envs, bool)}
+        else:
+            info = {"cost": step.cost, "diverged": step.diverged}
+        if self.regret_ledger is not None:
+            info["regret"] = np.zeros(self.num_envs) if step is None else self.regret
+        return info
+
     def reset(self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None) -> Rows:
         """Start an episode in the envs that `mask` selects (None: all); return all envs' rows.
 
@@ -93,16 +158,22 @@ class Batch:
         """
         mask = self._checked(mask)
         self.simulator.reset(seeds, mask)
-        return self._begin(mask)
+        return self._begin(mask, placed=False)
 
     def restart(self, t: ArrayLike, x: ArrayLike, mask: ArrayLike | None = None) -> Rows:
         """Like `reset`, but at the steps `t` (envs,) and the physical states `x` (dx, envs, n).
 
         The history and the Kalman estimate begin afresh, as does the count to `episode_steps`.
         """
+        if self.regret_ledger is not None and self.problem.noisy:
+            raise MfgymError(
+                "track_regret: under noisy observation, regret is measured with a filter that "
+                "knows how episodes start, so it has no meaning after a chosen start. Leave out "
+                "one of the two, or set the problem's init_mean and Sigma_X."
+            )
         mask = self._checked(mask)
         self.simulator.restart(t, x, mask)
-        return self._begin(mask)
+        return self._begin(mask, placed=True)
 
     def _estimate(self) -> Array | None:
         return None if self._filter is None else self._filter.estimate
@@ -119,7 +190,10 @@ class Batch:
         return None if mask.all() else mask
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _begin(self, mask: Mask | None) -> Rows:
+    def _begin(self, mask: Mask | None, placed: bool) -> Rows:
+        if self._meter is not None and self.regret_ledger is not None:
+            self._meter.start(mask)
+            self.regret_ledger.start(mask, placed)
         self._age = set_clock(self._age, 0, mask)
         self._diverged[slice(None) if mask is None else mask] = False
         self._any_diverged = bool(self._diverged.any())
@@ -142,8 +216,9 @@ class Batch:
             raise MfgymError("step() came after the end of the episode: call reset() first.")
         actions = shaped(actions, self._action_shape)
         if not np.vdot(actions, actions) < np.inf:
-            _require_finite(actions)
+            require_finite(actions)
         np.multiply(actions.transpose(2, 0, 1), self._action_scale, simulator.u)
+        before = None if self._meter is None else self._meter.look(simulator)
         cost = simulator.step(simulator.u, active)
         self._age = age = age + 1
         rewards = None if simulator.agent_costs is None else -simulator.agent_costs
@@ -165,34 +240,22 @@ class Batch:
         if ended is not False or cut is not False:
             terminated[:] = ended
             truncated[:] = cut & ~terminated
-        return Step(
-            self._writer.rows(self._any_diverged),
-            cost,
-            rewards,
-            terminated,
-            truncated,
-            self._diverged.copy(),
+        rows = self._writer.rows(self._any_diverged)
+        step = Step(rows, cost, rewards, terminated, truncated, self._diverged.copy())
+        if before is not None:
+            self._track(before, actions, step, active)
+        return step
+
+    def _track(self, before: Sight, actions: NDArray[Any], step: Step, active: Mask | None) -> None:
+        assert self._meter is not None and self.regret_ledger is not None
+        self.measurement = self._meter.measure(before, self.simulator.u)
+        edge = self.layout.action_bound * (1 - 1e-6)  # a clipped float32 falls just short
+        saturated = (abs(actions) >= edge).sum(axis=(1, 2)) / actions[0].size
+        self.regret = self.regret_ledger.add(
+            self._age - 1, self.measurement, step.cost, saturated, active
         )
-
-
-def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:
-    """`actions` as an array of real numbers in one of `shapes`."""
-    try:
-        array = np.asarray(actions)
-    except ValueError as error:
-        raise MfgymError(f"Actions must form an array of shape {shapes[0]}: {error}") from None
-    if array.dtype.kind not in "fiu":
-        raise MfgymError(f"Actions must be real numbers; got {array.dtype} values.")
-    if array.shape not in shapes:
-        wanted = " or ".join(map(str, shapes))
-        raise MfgymError(f"Actions must have shape {wanted}; got {array.shape}.")
-    return array
-
-
-def _require_finite(actions: NDArray[Any]) -> None:
-    if not np.isfinite(actions).all():
-        env, agent, _ = where = np.argwhere(~np.isfinite(actions))[0]
-        raise MfgymError(
-            f"The action of agent {agent} in env {env} is {actions[tuple(where)]}. Actions must be "
-            "finite, not NaN or infinite: check the policy's weights and inputs."
-        )
+        ended = step.terminated | step.truncated
+        if active is not None:
+            ended &= active
+        if ended.any():
+            self.regret_ledger.close(ended, step.diverged, self.simulator.noise.latest())

@@ -10,16 +10,20 @@ from scipy.sparse.csgraph import connected_components
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, Problem
 
-_GRAPHS = 'graph must be "ring", "complete", an adjacency matrix or a NetworkX graph'
+_GRAPHS = (
+    'graph must be "ring", "complete", an adjacency matrix, a NetworkX graph or '
+    '{"edges": [[i, j], ...]}'
+)
 
 
 @dataclass(frozen=True)
 class Consensus:
     """Each agent sees its own estimate of the mean-field, after `rounds` of averaging a step.
 
-    `graph` is "ring", "complete", a symmetric adjacency matrix (dense or SciPy sparse) or a
-    NetworkX graph, whose nodes are the agents in its own order. Only which edges exist matters:
-    averaging uses Metropolis weights, 1 / (1 + the larger degree of the two ends).
+    `graph` is "ring", "complete", a symmetric adjacency matrix (dense or SciPy sparse),
+    {"edges": [[i, j], ...]} or a NetworkX graph, whose nodes are the agents in its own order. Only
+    which edges exist matters: averaging uses Metropolis weights, 1 / (1 + the larger degree of the
+    two ends).
     """
 
     graph: Any = "ring"
@@ -43,6 +47,10 @@ def _adjacency(graph: Any, n: int) -> sparse.csr_array:
         entries = np.ones(len(edges)), tuple(edges.reshape(-1, 2).T)
         graph = sparse.coo_array(entries, shape=(len(index), len(index)))
     try:
+        if isinstance(graph, dict) and set(graph) == {"edges"}:
+            pairs = np.array(graph["edges"] or np.zeros((0, 2), int)).astype(int, casting="safe")
+            graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
+            graph = graph + graph.T
         given = sparse.coo_array(graph if sparse.issparse(graph) else np.asarray(graph, float))
     except (TypeError, ValueError) as error:
         raise MfgymError(f"{_GRAPHS}; got {type(graph).__name__}.") from error
@@ -84,11 +92,15 @@ class Averaging:
             raise MfgymError(f'consensus needs sharing="mean_field"; got {problem.sharing!r}.')
         self._problem, self._rounds = problem, consensus.rounds
         self._weights = None  # the complete graph needs no matrix: one round gives the mean
-        if not (isinstance(consensus.graph, str) and consensus.graph == "complete"):
-            links = _adjacency(consensus.graph, problem.n_agents).tocoo()
+        graph = consensus.graph
+        if not (isinstance(graph, str) and graph == "complete"):
+            links = _adjacency(graph, problem.n_agents).tocoo()
+            if not isinstance(graph, str):
+                graph = {"edges": np.c_[links.row, links.col][links.row < links.col].tolist()}
             degree = links.sum(axis=1)
             links.data = 1 / (1 + np.maximum(degree[links.row], degree[links.col]))
             self._weights = (links + sparse.diags_array(1.0 - links.sum(axis=1))).tocsr()
+        self.as_dict = {"graph": graph, "rounds": int(consensus.rounds)}  # as JSON holds it
 
     def estimates(self, x: Array) -> Array:
         """Each agent's estimate of Z, (K dx, envs, n), from the states (dx, envs, n)."""

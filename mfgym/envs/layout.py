@@ -88,6 +88,17 @@ class Layout:
         columns = self.fields[field]
         return np.asarray(rows)[..., columns] * self.scale[columns] + self.offset[columns]
 
+    def matches(self, other: "Layout") -> bool:
+        """Whether rows and actions mean the same in both."""
+        if (self.problem.horizon, self.problem.du) != (other.problem.horizon, other.problem.du):
+            return False
+        return (
+            self.fields == other.fields
+            and np.allclose(self.action_scale, other.action_scale, atol=0)
+            and np.allclose(self.scale, other.scale, atol=0)
+            and np.allclose((self.offset - other.offset) / self.scale, 0, atol=1e-5)
+        )
+
     def step_of(self, rows: ArrayLike) -> NDArray[np.int64]:
         """The time step of each row, for a finite horizon."""
         return self.problem.steps - np.rint(self.read(rows, "time_left")[..., 0]).astype(np.int64)
@@ -98,7 +109,8 @@ class Layout:
             return np.zeros(np.shape(rows)[:-1], dtype=np.int64)
         return np.asarray(rows)[..., self.fields["type"]].argmax(axis=-1)
 
-    def _action_box(self, agents: int) -> Box:
+    def action_box(self, agents: int) -> Box:
+        """The space of this many agents' actions, flattened."""
         bound = np.tile(self.action_bound, agents).astype(np.float32)
         return Box(-bound, bound, dtype=np.float32)
 
@@ -108,7 +120,7 @@ class Layout:
 
     @cached_property
     def agent_action_space(self) -> Box:
-        return self._action_box(1)
+        return self.action_box(1)
 
     @cached_property
     def team_observation_space(self) -> Box:
@@ -116,4 +128,4 @@ class Layout:
 
     @cached_property
     def team_action_space(self) -> Box:
-        return self._action_box(self.problem.n_agents)
+        return self.action_box(self.problem.n_agents)

@@ -3,13 +3,13 @@
 import copy
 from typing import Any
 
-import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
-from mfgym.envs.batch import shaped
-from mfgym.envs.layout import Rows, row_box
+from mfgym.envs.actions import stacked
+from mfgym.envs.batch import Step
+from mfgym.envs.layout import Rows
 from mfgym.envs.session import METADATA, Session
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike
@@ -31,16 +31,14 @@ class MeanFieldParallelEnv(ParallelEnv):
     ) -> None:
         self._session = session = Session(problem, 1, render_mode, keywords, per_agent=True)
         self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
-        self.episode_steps = session.episode_steps
-        self.possible_agents = [
-            f"{kind.name}_{i}" for kind in self.problem.types for i in range(kind.n_agents)
-        ]
+        self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
+        self.possible_agents = self.problem.agent_names
         self.agents: list[str] = []
         # A space holds a generator, so each agent has its own: seeding one leaves the others.
-        action_space = self.layout.agent_action_space
+        action_space = session.action_space(1)
         self.observation_spaces = {a: copy.copy(session.row_space) for a in self.possible_agents}
         self.action_spaces = {a: copy.copy(action_space) for a in self.possible_agents}
-        self.state_space = row_box(self.problem.n_agents * session.row_size)
+        self.state_space = session.observation_space(self.problem.n_agents)
         self._rows: Rows | None = None
 
     def observation_space(self, agent: str) -> Box:
@@ -54,7 +52,7 @@ class MeanFieldParallelEnv(ParallelEnv):
     ) -> tuple[dict[str, Rows], Infos]:
         rows = self._session.reset([seed])
         self.agents = list(self.possible_agents)
-        return self._observe(rows), self._infos(0.0, False)
+        return self._observe(rows), self._infos(None)
 
     def step(
         self, actions: dict[str, ArrayLike]
@@ -63,7 +61,7 @@ class MeanFieldParallelEnv(ParallelEnv):
             when = "before the first reset" if self._rows is None else "after the episode's end"
             raise MfgymError(f"step() came {when}: call reset() first.")
         names = self.possible_agents
-        step = self._session.step(self._stacked(actions))
+        step = self._session.step(stacked(actions, names, self.problem.du)[None])
         cost, terminated, truncated = (
             step.cost.item(),
             step.terminated.item(),
@@ -80,34 +78,16 @@ class MeanFieldParallelEnv(ParallelEnv):
             rewards,
             dict.fromkeys(names, terminated),
             dict.fromkeys(names, truncated),
-            self._infos(cost, step.diverged.item()),
+            self._infos(step),
         )
-
-    def _stacked(self, actions: dict[str, ArrayLike]) -> NDArray[np.float64]:
-        if not hasattr(actions, "keys"):
-            raise MfgymError(f"Actions must be a dict by agent; got {type(actions).__name__}.")
-        if actions.keys() != self.action_spaces.keys():
-            missing = [name for name in self.possible_agents if name not in actions]
-            unknown = [name for name in actions if name not in self.action_spaces]
-            raise MfgymError(
-                f"Give one action for each agent. Missing: {missing[:5]}; unknown: {unknown[:5]}."
-            )
-        du = self.problem.du
-        shapes = [(du,), ()] if du == 1 else [(du,)]
-        stacked = np.empty((1, self.problem.n_agents, du))
-        for i, name in enumerate(self.possible_agents):
-            try:
-                stacked[0, i] = shaped(actions[name], *shapes)
-            except MfgymError as error:
-                raise MfgymError(f"{name}: {error}") from None
-        return stacked
 
     def _observe(self, rows: Rows) -> dict[str, Rows]:
         self._rows = rows.flatten()
         return dict(zip(self.possible_agents, rows[0], strict=True))
 
-    def _infos(self, cost: float, diverged: bool) -> Infos:
-        return {name: {"cost": cost, "diverged": diverged} for name in self.possible_agents}
+    def _infos(self, step: Step | None) -> Infos:
+        info = self._session.first_info(step)
+        return {name: dict(info) for name in self.possible_agents}
 
     def state(self) -> Rows:
         if self._rows is None:

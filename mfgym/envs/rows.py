@@ -1,6 +1,7 @@
 """Writing the agents' rows from the simulator's arrays."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfgym.control import typical_scales
 from mfgym.envs.consensus import Averaging
@@ -49,6 +50,16 @@ class RowWriter:
         self._shape = num_envs, problem.n_agents, self.row_size
         narrow = self.row_size <= _NARROW
         self._identity = np.eye(self.row_size, dtype=np.float32) if narrow else None
+
+    @property
+    def private_columns(self) -> NDArray[np.bool_]:
+        """Which columns hold what no other agent is told."""
+        private = np.zeros(self.row_size, dtype=bool)
+        names = {"own", "last_action", "estimate"} | ({"mean"} if self._averaging else set())
+        for name in names & self._units.keys():
+            private[self._units[name][0]] = True
+        private[self._past] = np.tile(private[: self._measured], self._history)
+        return private
 
     def _type_schedule(self, layout: Layout, k: int) -> Rows:
         """The columns that depend on time and type alone, (columns, T + 1 or 1, 1)."""

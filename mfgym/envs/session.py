@@ -70,6 +70,10 @@ class Session(Batch):
             )
         return step
 
+    def first_info(self, step: Step | None) -> dict[str, Any]:
+        """`info` of the first env, as Python numbers."""
+        return {key: values.item(0) for key, values in self.info(step).items()}
+
     def frame(self, env: int) -> NDArray[np.uint8] | None:
         """One env's episode so far as a (height, width, 3) image; None without a render mode."""
         if self._trail is None:

@@ -6,8 +6,8 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfgym.envs.batch import shaped
-from mfgym.envs.layout import Rows, row_box
+from mfgym.envs.actions import shaped
+from mfgym.envs.layout import Rows
 from mfgym.envs.session import METADATA, Session
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike
@@ -17,7 +17,7 @@ class MeanFieldEnv(gymnasium.Env):
     """A team of n agents in a mean-field coupled LQG problem.
 
     Arguments: `problem` (a task's name, a file, a dict or a Problem), any problem key to
-        override, and `units`, `episode_steps`, `consensus`, `history` and `kalman` (see `Batch`).
+        override, and the options of `Batch`.
     Observation: the agents' rows, flattened; `obs.reshape(n, -1)` recovers them, and
         `layout.fields` names the columns. By default they are scaled to order one.
     Action: the agents' actions, flattened or as (n, du). By default [-1, 1] stands for plus or
@@ -25,7 +25,8 @@ class MeanFieldEnv(gymnasium.Env):
     Reward: minus the team's cost in the problem's own units, not discounted.
     Start: states are drawn from `init_mean`, `Sigma_X` and `Sigma_X_common`.
     End: `terminated` at a finite horizon; otherwise `truncated` after `episode_steps`.
-    Info: "cost", and "diverged" once a state has run away. The episode goes on regardless.
+    Info: "cost"; "diverged" once a state has run away, though the episode goes on regardless;
+        with `track_regret`, the step's "regret".
     """
 
     metadata = METADATA
@@ -35,10 +36,10 @@ class MeanFieldEnv(gymnasium.Env):
     ) -> None:
         self._session = session = Session(problem, 1, render_mode, keywords)
         self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
-        self.episode_steps = session.episode_steps
+        self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
         n, du = self.problem.n_agents, self.problem.du
-        self.observation_space = row_box(n * session.row_size)
-        self.action_space = self.layout.team_action_space
+        self.observation_space = session.observation_space(n)
+        self.action_space = session.action_space(n)
         self._action_shapes = (n * du,), (n, du)
 
     def reset(
@@ -50,14 +51,13 @@ class MeanFieldEnv(gymnasium.Env):
         # The noise comes from `np_random`, also when the caller has assigned a generator to it.
         in_use = self._session.simulator.noise.generators.get(0) is self.np_random
         rows = self._session.reset(None if in_use else [self.np_random])
-        return rows.ravel(), {"cost": 0.0, "diverged": False}
+        return rows.ravel(), self._session.first_info(None)
 
     def step(self, action: ArrayLike) -> tuple[Rows, float, bool, bool, dict[str, Any]]:
         actions = shaped(action, *self._action_shapes).reshape(1, *self._action_shapes[1])
-        rows, costs, _, terminated, truncated, diverged = self._session.step(actions)
-        cost = costs.item()
-        info = {"cost": cost, "diverged": diverged.item()}
-        return rows.ravel(), -cost, terminated.item(), truncated.item(), info
+        step = self._session.step(actions)
+        info = self._session.first_info(step)
+        return step.rows.ravel(), -info["cost"], step.terminated.item(), step.truncated.item(), info
 
     def render(self) -> Any:
         return self._session.frame(0)

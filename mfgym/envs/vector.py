@@ -6,24 +6,26 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from mfgym.envs.batch import shaped
-from mfgym.envs.layout import Rows, row_box
+from mfgym.envs.actions import shaped
+from mfgym.envs.layout import Rows
 from mfgym.envs.session import METADATA, Session
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike
 from mfgym.simulator import Mask
 
+Info = dict[str, NDArray[Any]]
 
-def _infos(cost: Array, diverged: Mask, present: Mask) -> dict[str, Any]:
+
+def _masked(info: Info, kept: Mask) -> Info:
+    """`info` with zeros, as after a reset, in the other envs."""
+    return {key: np.where(kept, values, values.dtype.type(0)) for key, values in info.items()}
+
+
+def _infos(info: Info, present: Mask) -> dict[str, Any]:
     """Infos in Gymnasium's vector form, in which "_key" tells which envs have "key"."""
-    return {
-        "cost": np.where(present, cost, 0.0),
-        "_cost": present.copy(),
-        "diverged": diverged & present,
-        "_diverged": present.copy(),
-    }
+    return _masked(info, present) | {f"_{key}": present.copy() for key in info}
 
 
 class MeanFieldVectorEnv(VectorEnv):
@@ -59,9 +61,10 @@ class MeanFieldVectorEnv(VectorEnv):
         self._session = session = Session(problem, num_envs, render_mode, keywords)
         self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
         self.num_envs, self.episode_steps = session.num_envs, session.episode_steps
+        self.regret_ledger = session.regret_ledger
         n, du = self.problem.n_agents, self.problem.du
-        self.single_observation_space = row_box(n * session.row_size)
-        self.single_action_space = self.layout.team_action_space
+        self.single_observation_space = session.observation_space(n)
+        self.single_action_space = session.action_space(n)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._action_shapes = (self.num_envs, n * du), (self.num_envs, n, du)
@@ -84,35 +87,36 @@ class MeanFieldVectorEnv(VectorEnv):
             super().reset(seed=int(seed))
         chosen = np.ones(self.num_envs, dtype=bool) if mask is None else np.asarray(mask)
         self._ended[chosen] = False
-        return self._flat(rows), _infos(np.zeros(self.num_envs), ~chosen, chosen)
+        return self._flat(rows), _infos(self._session.info(None), chosen)
 
     def step(self, actions: ArrayLike) -> tuple[Rows, Array, Mask, Mask, dict[str, Any]]:
         actions = shaped(actions, *self._action_shapes).reshape(self._action_shapes[1])
         session, everyone = self._session, np.ones(self.num_envs, dtype=bool)
         if self.autoreset_mode is AutoresetMode.NEXT_STEP and self._ended.any():
-            active = ~self._ended
-            cost = np.zeros(self.num_envs)
-            terminated, truncated, diverged = np.zeros((3, self.num_envs), dtype=bool)
+            active, info = ~self._ended, session.info(None)
+            terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
             if active.any():
                 step = session.step(np.where(active[:, None, None], actions, 0), active)
-                cost[active] = step.cost[active]
-                terminated, truncated, diverged = (flags & active for flags in step[3:])
+                info = _masked(session.info(step), active)
+                terminated, truncated = step.terminated & active, step.truncated & active
             rows = session.reset(mask=self._ended)
         else:
-            rows, cost, _, terminated, truncated, diverged = session.step(actions)
+            step = session.step(actions)
+            rows, info = step.rows, session.info(step)
+            terminated, truncated = step.terminated, step.truncated
         self._ended = ended = terminated | truncated
 
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None, dtype=object)
             for env in np.flatnonzero(ended):
                 final[env] = rows[env].ravel()
-            infos = _infos(np.where(ended, 0.0, cost), diverged & ~ended, everyone)
+            infos = _infos(_masked(info, ~ended), everyone)
             infos.update(final_obs=final, _final_obs=ended.copy(), _final_info=ended.copy())
-            infos["final_info"] = _infos(cost, diverged, ended)
+            infos["final_info"] = _infos(info, ended)
             rows = session.reset(mask=ended)
         else:
-            infos = _infos(cost, diverged, everyone)
-        return self._flat(rows), 0.0 - cost, terminated, truncated, infos
+            infos = _infos(info, everyone)
+        return self._flat(rows), 0.0 - info["cost"], terminated, truncated, infos
 
     def _flat(self, rows: Rows) -> Rows:
         return rows.reshape(self.num_envs, -1)

@@ -4,13 +4,15 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from mfgym.actors import is_by_name
 from mfgym.errors import MfgymError
 from mfgym.policies import RiccatiPolicy
+from mfgym.problem import Problem
 
 
-def named_policies(policies: Any) -> dict[str, Any]:
+def named_policies(policies: Any, problem: Problem) -> dict[str, Any]:
     """`{name: policy}` from such a mapping, from one policy, or from a built-in policy's name."""
-    if not isinstance(policies, Mapping):
+    if not isinstance(policies, Mapping) or (len(policies) > 1 and is_by_name(policies, problem)):
         if is_riccati(policies):
             return {"riccati": policies}
         return {policies if isinstance(policies, str) else "policy": policies}

@@ -54,6 +54,7 @@ def plot_breakdown(score: Score) -> Figure:
     totals.bar_label(drawn, labels, padding=3)
     totals.set_yticks(range(len(bars)), [plain(name) for name in names])
     totals.margins(x=0.35)
+    totals.locator_params(axis="x", nbins=3)
     totals.set_xlim(left=0)
     totals.invert_yaxis()
     totals.grid(False)
@@ -87,8 +88,9 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
         axes.plot(sizes, regret, "o-", color=colour(i), label=plain(f" {name}"))
         axes.vlines(sizes, low, high, color=colour(i))
         drawn.append(regret)
-        if diverged := [str(n) for n in sizes if sweep[n].diverged]:
-            notes.append(plain(f"{name} diverged at n = {', '.join(diverged)}"))
+        for label in ("DIVERGED", "NOT SETTLED", "CENTRALISED"):
+            if flagged := [str(n) for n in sizes if label in dict(sweep[n].caveats)]:
+                notes.append(plain(f"{name} {label.lower()} at n = {', '.join(flagged)}"))
     sizes = sorted(scores)
     proved = all(score.optimal_cost is not None for score in scores.values())
     if not proved:

@@ -13,7 +13,7 @@ from mfgym.plots.markup import Html, element, image, page, table
 from mfgym.plots.naming import bound_name, named_policies, number, percent
 from mfgym.plots.regret import plot_breakdown, plot_population
 from mfgym.plots.trajectories import plot_trajectories
-from mfgym.plots.verdict import LINEAR, ROUNDING, paired_verdict, verdict
+from mfgym.plots.verdict import ROUNDING, paired_verdict, verdict
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.scoring import Comparison, GainFit, Score, compare, fit_gains, sweep_population
 from mfgym.scoring.intervals import Interval
@@ -22,9 +22,11 @@ from mfgym.scoring.intervals import Interval
 SWEEP_EPISODES = 10
 # More columns than these two and the Riccati policy's are too narrow to read.
 POLICIES_A_FIGURE = 2
+LINEAR = 0.95  # the R^2 from which fitted gains describe a policy
 
 # A policy's fitted gains, or the reason why it has none.
 Fits = Mapping[str, GainFit | str]
+Options = Mapping[str, Any]
 
 
 def write_report(
@@ -34,17 +36,21 @@ def write_report(
     episodes: int = 100,
     seed: int = 0,
     overwrite: bool = False,
+    **options: Any,
 ) -> Path:
     """Write the verdict, trajectories, breakdown, gains and population sweep to `out`.
 
     `policies` is a policy, a built-in policy's name, or `{name: policy}`. Several policies are
     also compared in pairs on the same noise. The page has no scripts and loads no other file.
+    `options` are `score`'s.
     """
     path = check_output(out, (".html", ".htm"), overwrite)
-    problem, policies = load(problem), named_policies(policies)
-    comparison = compare(policies, problem, episodes, seed)
+    problem = load(problem)
+    policies = named_policies(policies, problem)
+    comparison = compare(policies, problem, episodes, seed, **options)
+    playing = {key: value for key, value in options.items() if key != "episode_steps"}
     scores = comparison.scores
-    fits = {name: _fit(policy, problem, episodes, seed) for name, policy in policies.items()}
+    fits = {name: _fit(p, problem, episodes, seed, playing) for name, p in policies.items()}
     title = f"Policy report: {problem.name}"
     document = page(
         title,
@@ -52,17 +58,19 @@ def write_report(
         element("p", _setting(problem, episodes, seed), css_class="aside"),
         *_verdicts(scores, fits, problem),
         *_pairs(comparison),
-        *_trajectories(policies, problem, seed),
+        *_trajectories(policies, problem, seed, playing),
         *_breakdowns(scores),
         *_gains(fits, problem),
-        *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed),
+        *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed, options),
     )
     return write_output(path, document.encode("utf-8"))
 
 
-def _fit(policy: Any, problem: Problem, episodes: int, seed: int) -> GainFit | str:
+def _fit(
+    policy: Any, problem: Problem, episodes: int, seed: int, options: Options
+) -> GainFit | str:
     try:
-        return fit_gains(policy, problem, episodes, seed)
+        return fit_gains(policy, problem, episodes, seed, **options)
     except MfgymError as error:
         return f"No fit ({error})"
 
@@ -151,13 +159,24 @@ def _pairs(comparison: Comparison) -> Iterator[Html]:
     yield table(
         ["first", "second", "first's cost minus second's (95%)", "conclusion"],
         (
-            [*pair, _estimate(*difference), paired_verdict(*pair, *difference)]
+            [
+                *pair,
+                _estimate(*difference),
+                paired_verdict(*pair, *difference) + _reservations(pair, comparison.scores),
+            ]
             for pair, difference in comparison.differences.items()
         ),
     )
 
 
-def _trajectories(policies: Mapping[str, Any], problem: Problem, seed: int) -> Iterator[Html]:
+def _reservations(names: tuple[str, str], scores: Mapping[str, Score]) -> str:
+    flags = [(name, label) for name in names for label, _ in scores[name].caveats]
+    return "".join(f" ({name}: {label.lower()})" for name, label in flags if label != "NOTE")
+
+
+def _trajectories(
+    policies: Mapping[str, Any], problem: Problem, seed: int, options: Options
+) -> Iterator[Html]:
     yield element("h2", "What the agents do")
     yield element(
         "p",
@@ -168,7 +187,8 @@ def _trajectories(policies: Mapping[str, Any], problem: Problem, seed: int) -> I
     items = list(policies.items())
     for first in range(0, len(items), POLICIES_A_FIGURE):
         group = dict(items[first : first + POLICIES_A_FIGURE])
-        yield image(plot_trajectories(group, problem, seed), f"Trajectories of {', '.join(group)}")
+        figure = plot_trajectories(group, problem, seed, **options)
+        yield image(figure, f"Trajectories of {', '.join(group)}")
 
 
 def _breakdowns(scores: Mapping[str, Score]) -> Iterator[Html]:
@@ -176,7 +196,9 @@ def _breakdowns(scores: Mapping[str, Score]) -> Iterator[Html]:
     yield element(
         "p",
         "Regret is the sum of two parts. The collective part comes from a wrong mean action. "
-        "The individual part comes from how each agent's action differs from that mean.",
+        "The individual part comes from how each agent's action differs from that mean. A mean "
+        "action can be wrong on average, which puts the mean on a wrong path, or in its feedback "
+        "about that path.",
     )
     for name, score in scores.items():
         yield element("h3", name)
@@ -219,6 +241,7 @@ def _population(
     problem: Problem,
     episodes: int,
     seed: int,
+    options: Options,
 ) -> Iterator[Html]:
     yield element("h2", "With fewer or more agents")
     sweeps, skipped = {}, []
@@ -227,7 +250,7 @@ def _population(
             skipped.append(f"{name} acts for this whole team, so it cannot run at other sizes.")
             continue
         try:
-            sweeps[name] = sweep_population(policy, problem, episodes=episodes, seed=seed)
+            sweeps[name] = sweep_population(policy, problem, None, episodes, seed, **options)
         except MfgymError as error:
             skipped.append(f"{name} could not run at other sizes ({error})")
     if sweeps:

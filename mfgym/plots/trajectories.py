@@ -53,7 +53,7 @@ def plot_trajectories(
     _check_components("actions", actions, problem.du)
     columns = [
         (name, rollout(policy, problem, seed=seed, steps=steps, **env_options))
-        for name, policy in named_policies(policies).items()
+        for name, policy in named_policies(policies, problem).items()
         if not is_riccati(policy)
     ]
     riccati = riccati_name(solve(problem).optimal_cost is not None)

@@ -22,6 +22,7 @@ class RowPolicy(ABC):
     """
 
     acts_for = "agent"
+    batched = True
     memory_size = 0
 
     def __init__(self, problem: ProblemLike, units: str = "normalized") -> None:
@@ -66,15 +67,7 @@ class RowPolicy(ABC):
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse a problem whose rows or actions this policy would misread."""
-        ours, theirs = self.layout, Layout(problem, self.env_options["units"])
-        probe = np.outer([0.0, 1.0], np.ones(ours.row_size))
-        if not (
-            problem.horizon == self.problem.horizon
-            and problem.du == self.problem.du
-            and ours.fields == theirs.fields
-            and np.allclose(ours.action_scale, theirs.action_scale, atol=0)
-            and all(np.allclose(ours.read(probe, f), theirs.read(probe, f)) for f in ours.fields)
-        ):
+        if not self.layout.matches(Layout(problem, self.env_options["units"])):
             raise MfgymError(
                 f"{type(self).__name__} was built for a problem with other rows or units (it "
                 f"differs in {', '.join(self.problem.differences(problem))}). Build it for this "

@@ -134,6 +134,11 @@ class Problem:
         content["Sigma_V"] += (self.noisy, self.noisy and self.dy)
         vars(self).update(shared, types=types, _content=content)
 
+    @property
+    def agent_names(self) -> list[str]:
+        """Each agent's name, as in "heater_0", in the order of the rows."""
+        return [f"{kind.name}_{i}" for kind in self.types for i in range(kind.n_agents)]
+
     def replace(self, /, **keys: Any) -> Problem:
         """A copy with other values. None removes a key; "types.NAME.KEY" reaches one type."""
         return build_problem(self._keys, keys)

@@ -4,6 +4,7 @@ from mfgym.scoring.fitting import GainFit, fit_gains
 from mfgym.scoring.report import Score
 from mfgym.scoring.scorer import score
 from mfgym.scoring.studies import Comparison, compare, sweep_population
+from mfgym.scoring.tracked import tracked_score
 from mfgym.scoring.trajectory import Trajectory, rollout
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "rollout",
     "score",
     "sweep_population",
+    "tracked_score",
 ]

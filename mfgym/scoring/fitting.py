@@ -1,18 +1,18 @@
-"""The linear gains that a black-box policy implies, by least squares."""
+"""The linear gains that a black-box policy implies, and what their errors cost."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mfgym.control import solve
+from mfgym.control import Solution, solve
 from mfgym.control.linear import LinearGains, optimal_gains
 from mfgym.errors import MfgymError, whole
-from mfgym.problem import Array, ProblemLike
+from mfgym.problem import Array, ProblemLike, at
 from mfgym.scoring.episodes import Player
+from mfgym.scoring.regression import Fit, Regression
 from mfgym.scoring.trajectory import INFINITE_STEPS
-
-RESOLUTION = 1e-5  # variation below this share of an input's size is float32 rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,38 +23,10 @@ class GainFit:
     optimal: LinearGains
     r_squared: float  # the share explained of the actions' variance about each step's mean
     identified: bool  # False if some input never varied; the fit then has no gain along it
-
-
-class _Regression:
-    """Least squares of outputs on inputs and a constant, from running sums."""
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        self._inputs, self._count = inputs, 0
-        self._mean = np.zeros(inputs + outputs)
-        self._scatter = np.zeros((inputs + outputs, inputs + outputs))
-
-    def add(self, inputs: Array, outputs: Array) -> None:
-        """Merge in samples, components first, by Chan's update, which keeps small variances."""
-        samples = np.concatenate([inputs, outputs]).reshape(len(self._mean), -1)
-        count, mean = samples.shape[1], samples.mean(axis=1)
-        centred, shift = samples - mean[:, None], mean - self._mean
-        share = count / (self._count + count)
-        self._scatter += centred @ centred.T + self._count * share * np.outer(shift, shift)
-        self._mean += share * shift
-        self._count += count
-
-    def solve(self) -> tuple[Array, Array, float, float, bool]:
-        """Gain, constant, residual variance, total variance, and whether all inputs varied."""
-        m, covariance = self._inputs, self._scatter / self._count
-        size = np.sqrt(np.diag(covariance)[:m] + self._mean[:m] ** 2)
-        size[size == 0] = 1.0
-        variances, axes = np.linalg.eigh(covariance[:m, :m] / np.outer(size, size))
-        varied = variances > RESOLUTION**2
-        axes = axes[:, varied] / size[:, None]
-        gain = covariance[m:, :m] @ (axes / variances[varied]) @ axes.T
-        total = float(np.trace(covariance[m:, m:]))
-        residual = max(total - float(np.sum(gain * covariance[m:, :m])), 0.0)
-        return gain, self._mean[m:] - gain @ self._mean[:m], residual, total, bool(varied.all())
+    # What the gains' errors do not explain is noise, poor estimation or a law that is not linear.
+    Kx_share: float = math.nan  # of the individual regret, explained by the error in Kx
+    Kz_share: float = math.nan  # of the regret from feedback about the mean path, by that in Kz
+    k_regret: float = math.nan  # what the error in k would cost if Kz were right
 
 
 def fit_gains(
@@ -66,38 +38,85 @@ def fit_gains(
     observation d_i is the central filter's estimate of x_i - z. `options` are `score`'s.
     """
     player = Player(policy, problem, seed, **options)
+    problem, solution = player.problem, solve(player.problem)
+    episodes = whole(
+        "episodes", episodes, problem.n_types * problem.dx + 2 if problem.finite else 1
+    )
+    own, shared = _regress(player, episodes)
+    # A major agent never differs from its type's mean, so it has no Kx to find.
+    minor = [k for k, kind in enumerate(problem.types) if kind.n_agents > 1]
+    fits = shared + [step[k] for step in own for k in minor]
+    fitted = LinearGains(
+        Kx=np.array([[fit.gain for fit in step] for step in own]),
+        Kz=np.array([fit.gain for fit in shared]),
+        k=np.array([fit.constant for fit in shared]),
+    )
+    total = sum(fit.total for fit in fits)
+    residual = sum(max(float(np.trace(fit.residual)), 0.0) for fit in fits)
+    # A constant action varies only by rounding, and is fitted perfectly.
+    constant = total <= 1e-24 * float(np.sum(fitted.k**2))
+    return GainFit(
+        fitted,
+        optimal_gains(solution),
+        1.0 if constant else 1.0 - residual / total,
+        all(fit.rank == len(fit.seen) for fit in fits),
+        *_blame(solution, own, shared, episodes * (1 if problem.finite else INFINITE_STEPS)),
+    )
+
+
+def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]:
+    """For each step: a fit for each type's deviations, and one for the mean-field."""
     problem = player.problem
     K, dx, du = problem.n_types, problem.dx, problem.du
-    episodes = whole("episodes", episodes, K * dx + 2 if problem.finite else 1)
-    own = [[_Regression(dx, du) for _ in range(K)] for _ in range(problem.steps)]
-    shared = [_Regression(K * dx, K * du) for _ in range(problem.steps)]
-    for frame in player.play(episodes, problem.steps if problem.finite else INFINITE_STEPS):
-        if frame.diverged.any():
-            raise MfgymError(
-                f"policy: it diverges by step {frame.t}, so its gains cannot be fitted. "
-                "See its score and its trajectory instead."
-            )
-        t = frame.t if problem.finite else 0
-        shared[t].add(frame.Z, frame.V)
-        for regression, d, u in zip(own[t], frame.deviations, frame.efforts, strict=True):
-            regression.add(d, u)
+    own = [[Regression(dx, du) for _ in range(K)] for _ in range(problem.steps)]
+    shared = [Regression(K * dx, K * du) for _ in range(problem.steps)]
+    steps = problem.steps if problem.finite else INFINITE_STEPS
+    with player.playing():
+        for batch, rows in player.batches(episodes, steps):
+            for t, (step, _) in enumerate(player.steps(batch, rows)):
+                if step.diverged.any():
+                    raise MfgymError(
+                        f"policy: it diverges by step {t}, so its gains cannot be fitted. "
+                        "See its score and its trajectory instead."
+                    )
+                seen, index = batch.measurement, t if problem.finite else 0
+                assert seen is not None
+                shared[index].add(seen.Z, seen.V)
+                for regression, d, u in zip(own[index], seen.deviations, seen.efforts, strict=True):
+                    regression.add(d, u)
+    return [[each.solve() for each in step] for step in own], [each.solve() for each in shared]
 
-    own_fits = [[regression.solve() for regression in step] for step in own]
-    shared_fits = [regression.solve() for regression in shared]
-    # A major agent never differs from its type's mean, so it has no Kx to find.
-    fits = shared_fits + [
-        fit
-        for step in own_fits
-        for fit, kind in zip(step, problem.types, strict=True)
-        if kind.n_agents > 1
-    ]
-    _, _, residuals, totals, varied = zip(*fits, strict=True)
-    fitted = LinearGains(
-        Kx=np.array([[fit[0] for fit in step] for step in own_fits]),
-        Kz=np.array([fit[0] for fit in shared_fits]),
-        k=np.array([fit[1] for fit in shared_fits]),
+
+def _blame(
+    solution: Solution, own: list[list[Fit]], shared: list[Fit], samples: int
+) -> tuple[float, float, float]:
+    """`GainFit`'s Kx_share, Kz_share and k_regret, from `samples` teams in each fit."""
+    problem, law = solution.problem, solution.mean_field
+    individual, feedback, k_regret = np.zeros(2), np.zeros(2), 0.0
+    for t, (by_type, fit) in enumerate(zip(own, shared, strict=True)):
+        weight = problem.discount**t
+        if not (problem.finite or problem.average):
+            weight = 1 / (1 - problem.discount)
+        for kind, best, each in zip(problem.types, solution.deviation, by_type, strict=True):
+            freedom = samples * (kind.n_agents - 1)
+            parts = _explained(each, at(best.K, t), at(best.H, t), freedom)
+            individual += weight * kind.weight * parts
+        Kz, H = at(law.K, t), at(law.H, t)
+        feedback += weight * _explained(fit, Kz, H, samples - 1)
+        # Along a mean that never varies, a gain acts as a constant does, and counts as one.
+        error = fit.constant - at(law.k, t) - (Kz - Kz @ fit.seen) @ fit.inputs_mean
+        k_regret += weight * float(error @ H @ error)
+    Kx_share, Kz_share = (
+        float(np.clip(part / total, 0, 1)) if total > 0 else 0.0
+        for part, total in (individual, feedback)
     )
-    # A constant action varies only by rounding, and is fitted perfectly.
-    constant = sum(totals) <= 1e-24 * float(np.sum(fitted.k**2))
-    r_squared = 1.0 if constant else 1.0 - sum(residuals) / sum(totals)
-    return GainFit(fitted, optimal_gains(solve(problem)), r_squared, all(varied))
+    return Kx_share, Kz_share, k_regret
+
+
+def _explained(fit: Fit, best: Array, H: Array, freedom: int) -> Array:
+    """The variance that the gain's error explains of the action's error, and all of it, in H."""
+    error = fit.gain - best
+    by_gain = float(np.vdot(H, error @ fit.inputs_covariance @ error.T))
+    rest = max(float(np.vdot(H, fit.residual)), 0.0)
+    by_chance = rest * fit.rank / max(freedom - fit.rank, 1)
+    return np.array([by_gain - by_chance, by_gain + rest])

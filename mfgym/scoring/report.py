@@ -26,16 +26,39 @@ class Score:
     lower_bound: float
     baseline_cost: float
     optimal_cost: float | None
-    acts_for: str
-    seed: int
+    acts_for: str | None  # None, like the seed, if an env has measured the episodes
+    seed: int | None
     episode_steps: int
     burn_in: int  # steps left out of a long-run average
-    settled: bool  # False if an infinite horizon's episodes were too short for this policy
+    settled: bool  # False if the episodes were too short to stand for the whole horizon
     individual: float  # regret from how agents differ from their type's mean action
     collective: float  # regret from the mean actions
     by_type: dict[str, float]  # sums to regret
     by_step: Array = field(repr=False)  # (steps, 2): individual, collective; sums to regret
-    episode_regrets: Array = field(repr=False)  # (episodes,)
+    episode_regrets: Array = field(repr=False)  # (episodes,); of very many tracked ones, the latest
+    mean_path: float = math.nan  # the collective regret from the mean action's expected error
+    mean_feedback: float = math.nan  # the rest, from how that error varies between episodes
+    covers: str | None = None  # the steps that count, unless they are all of a finite horizon
+    centralised: bool | None = None  # whether agents read rows that they must not; None: unchecked
+    notes: tuple[str, ...] = ()  # anything else that a reader must know
+
+    @property
+    def caveats(self) -> list[tuple[str, str]]:
+        """A label and a sentence for all that the regret must not be read without."""
+        found = []
+        if self.diverged:
+            found.append(("DIVERGED", f"{self.diverged} of {self.episodes} episodes"))
+        if not self.settled:
+            reason = (
+                "the regret depends on the episodes' length: raise episode_steps"
+                if math.isfinite(self.regret)
+                else "the regret was still growing at the end, so the policy counts as unstable"
+            )
+            found.append(("NOT SETTLED", reason))
+        if self.centralised:
+            reason = "an action depends on other agents' rows, which this problem's sharing forbids"
+            found.append(("CENTRALISED", reason))
+        return found + [("NOTE", note) for note in self.notes]
 
     def to_dict(self) -> dict[str, Any]:
         """All but `episode_regrets` as strict JSON data: what is not finite becomes None."""
@@ -52,27 +75,25 @@ class Score:
         if math.isfinite(self.regret):
             lines["  individual"] = f"{self.individual:.4g}"
             lines["  collective"] = f"{self.collective:.4g}"
+        if self.mean_feedback >= 0 and self.collective > 1e-3 * self.regret:
+            path, feedback = self.mean_path, self.mean_feedback
+            lines["  collective"] += f" (mean path {path:.4g}, feedback about it {feedback:.4g})"
         lines["cost"] = f"{self.cost:.7g}"
         lines[bound] = f"{self.lower_bound:.7g}"
         if not proved:
             gap = self.baseline_cost - self.lower_bound
             lines["baseline cost"] = f"{self.baseline_cost:.7g} (regret {gap:.4g})"
         lines["sampled cost"] = _estimate(self.sampled_cost, self.sampled_cost_ci)
-        lines["episodes"] = f"{self.episodes} of {self.episode_steps} steps, seed {self.seed}"
-        if self.burn_in:
-            lines["episodes"] += f", averaged after a burn-in of {self.burn_in}"
-        lines["policy acts for"] = "each agent" if self.acts_for == "agent" else "the whole team"
+        lines["episodes"] = f"{self.episodes} of {self.episode_steps} steps, "
+        lines["episodes"] += "tracked by the env" if self.seed is None else f"seed {self.seed}"
+        if self.covers:
+            lines["covers"] = self.covers
+        if self.acts_for:
+            whom = "each agent" if self.acts_for == "agent" else "the whole team"
+            lines["policy acts for"] = whom
         if self.saturated:
             lines["saturated"] = f"{_percent(self.saturated)} of actions at or beyond the bounds"
-        if self.diverged:
-            lines["DIVERGED"] = f"{self.diverged} of {self.episodes} episodes"
-        if not self.settled:
-            lines["NOT SETTLED"] = (
-                "the regret depends on the episodes' length: raise episode_steps"
-                if math.isfinite(self.regret)
-                else "the regret was still growing at the end, so the policy counts as unstable"
-            )
-        return "\n".join(f"{label:<17}{text}" for label, text in lines.items())
+        return "\n".join(f"{label:<17}{text}" for label, text in [*lines.items(), *self.caveats])
 
 
 def _percent(fraction: float) -> str:

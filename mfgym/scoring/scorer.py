@@ -1,19 +1,21 @@
 """Score a policy against the lower bound on the team's cost."""
 
-import math
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mfgym.control import solve
+from mfgym.actors import reads_other_rows
+from mfgym.actors.protocol import CARRIED_OVER
 from mfgym.errors import whole
-from mfgym.problem import ProblemLike
+from mfgym.problem import Array, ProblemLike
 from mfgym.scoring.episodes import Player
-from mfgym.scoring.horizon import run_to_settle
-from mfgym.scoring.intervals import mean_interval
-from mfgym.scoring.regret import Tally
+from mfgym.scoring.horizon import episode_lengths, trend_of
 from mfgym.scoring.report import Score
+from mfgym.scoring.summary import summarise, unbounded
+from mfgym.tracking import Ledger, Tally
+from mfgym.tracking.tally import regrets_of
 
 
 def score(
@@ -27,68 +29,55 @@ def score(
     deterministic: bool = True,
     **env_options: Any,
 ) -> Score:
-    """Estimate regret = J(policy) - lower_bound, without bias, from seeded episodes.
+    """Estimate regret = J(policy) - lower_bound, without bias, as a plain env loop would.
 
-    policy:        a name in `POLICY_NAMES`, a Stable-Baselines3 model, an object with `predict`,
-                   or a function from observations to actions.
+    policy:        a name in `POLICY_NAMES`, a Stable-Baselines3 model, a torch module, an object
+                   with `predict`, a function from observations to actions, or a dict of those by
+                   agent or by type.
     seed:          fixes the noise, which is the same for every policy and is never a training
-                   env's.
-    acts_for:      "agent" or "team"; found from the policy if not given.
+                   env's, and a stochastic policy's own draws.
+    acts_for:      "agent", "team" or "dict"; found from the policy if not given.
     episode_steps: fixes the length of an infinite horizon's episodes, which is otherwise doubled
                    until the regret settles. A regret that keeps growing is reported as infinite.
-    deterministic: passed on to `predict`.
-    env_options:   units, consensus, history and kalman; they default to `policy.env_options`.
+    deterministic: passed on to the policy, if it takes that.
+    env_options:   any of `ENV_OPTIONS`; they default to those that the policy was made for.
     """
     episodes = whole("episodes", episodes, 1)
     player = Player(policy, problem, seed, acts_for, deterministic, **env_options)
-    solution = solve(player.problem)
-    result, trend = run_to_settle(player, solution, episodes, episode_steps)
-    if trend == "growing":
-        result = _unbounded(result)
-    regret, (low, high) = mean_interval(result.regrets)
-    sampled_cost, sampled_cost_ci = mean_interval(result.costs)
-    with np.errstate(over="ignore"):
-        individual, collective = result.by_step.sum(axis=0).tolist()
-    bound, names = float(solution.lower_bound), [kind.name for kind in player.problem.types]
-    return Score(
-        regret=regret,
-        regret_ci=(max(low, 0.0), high),
-        relative_regret=regret / bound if bound > 0 else math.nan,
-        cost=bound + regret,
-        sampled_cost=sampled_cost,
-        sampled_cost_ci=sampled_cost_ci,
-        episodes=episodes,
-        diverged=int(result.diverged.sum()),
-        saturated=result.saturated,
-        lower_bound=bound,
-        baseline_cost=solution.baseline_cost,
-        optimal_cost=solution.optimal_cost,
+    notes, centralised = list(player.actor.notes), None
+    with player.playing() as memory:
+        for steps in episode_lengths(player.problem, episode_steps):
+            tally, regrets, ledger = _play(player, episodes, steps)
+            trend = trend_of(tally, ledger.solution, ledger.span)
+            if trend in ("settled", "runaway"):
+                break
+        if player.actor.carries_over and episodes > 1 and memory.changed():
+            notes.append(CARRIED_OVER)
+    if trend in ("growing", "runaway"):
+        tally, regrets = unbounded(tally), np.full(episodes, np.inf)
+    if player.stage.batch.sharing_is_limited:
+        centralised = reads_other_rows(player.actor, policy, player.stage)
+        if centralised is None:
+            notes.append("it could not be checked whether each agent kept to its own row")
+    return replace(
+        summarise(tally, regrets, ledger.solution, ledger.span, trend == "settled"),
         acts_for=player.actor.acts_for,
         seed=player.seed,
-        episode_steps=len(result.by_step),
-        burn_in=result.burn_in,
-        settled=trend == "settled",
-        individual=individual,
-        collective=collective,
-        by_type=dict(zip(names, result.by_type.tolist(), strict=True)),
-        by_step=result.by_step,
-        episode_regrets=result.regrets,
+        centralised=centralised,
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
-def _unbounded(result: Tally) -> Tally:
-    """Replace sums that have no limit by infinity, so that they cannot pass for estimates.
-
-    The last step stands for all later ones: it is infinite in the part that dominates there.
-    """
-    by_step = result.by_step.copy()
-    by_step[-1, by_step[-1].argmax()] = np.inf
-    endless = np.full_like(result.regrets, np.inf)
-    return replace(
-        result,
-        regrets=endless,
-        costs=endless,
-        by_step=by_step,
-        by_type=np.full_like(result.by_type, np.inf),
-        diverged=result.diverged if result.diverged.any() else np.ones_like(result.diverged),
-    )
+def _play(player: Player, episodes: int, steps: int) -> tuple[Tally, Array, Ledger]:
+    """The episodes' sums, each one's regret, and the last ledger that they passed through."""
+    total, regrets = None, []
+    for batch, rows in player.batches(episodes, steps):
+        deque(player.steps(batch, rows), maxlen=0)
+        ledger = batch.regret_ledger
+        assert ledger is not None
+        finished = ledger.take()
+        tally = Tally.of(finished, ledger.solution, ledger.span)
+        total = tally if total is None else total + tally
+        regrets.append(regrets_of(finished))
+    assert total is not None and ledger is not None
+    return total, np.concatenate(regrets), ledger

@@ -28,10 +28,16 @@ class Comparison:
         lines = [(name, "regret", s.regret, s.regret_ci) for name, s in self.scores.items()]
         lines += [(f"{a} - {b}", "paired", *d) for (a, b), d in self.differences.items()]
         width = max(len(line[0]) for line in lines)
-        return "\n".join(
+        figures = [
             f"{name:<{width}}  {what} {mean:.5g} (95%: {low:.5g} to {high:.5g})"
             for name, what, mean, (low, high) in lines
-        )
+        ]
+        caveats = [
+            f"{name:<{width}}  {label}: {text}"
+            for name, result in self.scores.items()
+            for label, text in result.caveats
+        ]
+        return "\n".join(figures + caveats)
 
 
 def compare(

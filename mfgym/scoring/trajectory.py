@@ -35,16 +35,14 @@ def rollout(
     steps = whole("steps", steps, 1)
     if problem.finite and steps > problem.steps:
         raise MfgymError(f"steps: expected at most the horizon, {problem.steps}, got {steps}.")
-    batch, rows = player.start(slice(0, 1), steps)
-    simulator, diverged = batch.simulator, np.zeros(1, dtype=bool)
-    states, readings, actions = [simulator.x[:, 0].T.copy()], [simulator.y[:, 0].T.copy()], []
-    for _ in range(steps):
-        action, lost = player.act(rows, diverged)
-        step = batch.step(action)
-        rows, diverged = step.rows, step.diverged
-        states.append(simulator.x[:, 0].T.copy())
-        readings.append(simulator.y[:, 0].T.copy())
-        actions.append(np.where(lost, np.nan, simulator.u[:, 0].T))
+    with player.playing():
+        batch, rows = next(player.batches(1, steps, track=False))
+        simulator = batch.simulator
+        states, readings, actions = [simulator.x[:, 0].T.copy()], [simulator.y[:, 0].T.copy()], []
+        for _, lost in player.steps(batch, rows):
+            states.append(simulator.x[:, 0].T.copy())
+            readings.append(simulator.y[:, 0].T.copy())
+            actions.append(np.where(lost, np.nan, simulator.u[:, 0].T))
     return Trajectory(
         np.array(states), np.array(actions), np.array(readings) if problem.noisy else None
     )

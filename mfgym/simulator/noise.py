@@ -75,6 +75,11 @@ class NoiseStreams:
         windows = sliding_window_view(self._buffer, count, axis=1)
         return windows[np.arange(len(starts)), np.minimum(starts, self._size - count)]
 
+    def latest(self) -> Array:
+        """The last number that each env took, (envs,); NaN if the problem has no noise."""
+        envs = np.arange(len(self._buffer))
+        return self._buffer[envs, self._used - 1] if self._size else np.full(len(envs), np.nan)
+
     def _refill(self, envs: slice, used: int) -> None:
         left = self._size - used
         self._buffer[envs, :left] = self._buffer[envs, used:]

@@ -20,7 +20,7 @@ class RegretCallback(BaseCallback):
     """Score the model at the start, every `every` team steps and at the end.
 
     Each score goes to SB3's logger under regret/, and so to TensorBoard, and into `.curve`.
-    `options` go to `mfgym.score`: give the env options of the training env, such as history.
+    `options` go to `mfgym.score`, which reads the wrappers and env options from the model's env.
     """
 
     def __init__(

@@ -3,24 +3,16 @@
 import json
 import math
 import os
-import random
 import tempfile
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from stable_baselines3 import A2C, PPO, SAC, TD3
-from stable_baselines3.common.base_class import BaseAlgorithm
-
 from mfgym.errors import MfgymError
 from mfgym.problem import load
 from mfgym.scoring import Score, score
+from mfgym.training.models import load_model
 from mfgym.training.trained import TrainedPolicy
 
 FORMAT_VERSION = 1
@@ -88,46 +80,8 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
         curve = [{k: math.inf if v is None else v for k, v in p.items()} for p in stored["curve"]]
     except (KeyError, TypeError, AttributeError) as error:
         raise MfgymError(f"The run in {folder} is damaged ({error!r}). Train again.") from error
-    model, problem = load_model(folder / "model.zip"), load(folder / "problem.json")
+    model, problem = load_model(folder / "model.zip", False), load(folder / "problem.json")
     return Run(folder, TrainedPolicy(model, problem, acts_for, history), settings, curve)
-
-
-def load_model(path: str | os.PathLike[str]) -> BaseAlgorithm:
-    """Load a PPO, A2C, SAC, TD3 or DDPG .zip. It is a pickle: load only what you trust."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            data = json.loads(archive.read("data"))
-    except (OSError, zipfile.BadZipFile, KeyError, ValueError) as error:
-        raise MfgymError(
-            f"{path}: expected a .zip written by a Stable-Baselines3 model's save(): {error}"
-        ) from error
-    # The file does not name its algorithm, but each one stores a setting that the others lack.
-    marks: dict[str, type[BaseAlgorithm]] = {
-        "clip_range": PPO,
-        "gae_lambda": A2C,
-        "target_entropy": SAC,
-        "policy_delay": TD3,
-    }
-    for mark, algorithm in marks.items():
-        if mark in data:
-            with keeping_random_state():
-                return algorithm.load(Path(path), device="cpu")
-    raise MfgymError(
-        f"{path}: expected a PPO, A2C, SAC, TD3 or DDPG model. Load any other yourself, and pass "
-        "it as an object or as module:attribute."
-    )
-
-
-@contextmanager
-def keeping_random_state() -> Iterator[None]:
-    """Undo SB3's reseeding of the global generators."""
-    python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        with torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)  # noqa: NPY002
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:

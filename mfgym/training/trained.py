@@ -15,6 +15,8 @@ from mfgym.training.deep_sets import DeepSetsPolicy
 class TrainedPolicy:
     """What `Run.policy` is. `.model` is the Stable-Baselines3 model itself."""
 
+    batched = True
+
     def __init__(self, model: BaseAlgorithm, problem: Problem, acts_for: str, history: int) -> None:
         self.model, self.problem = model, problem
         self.env_options = {"units": "normalized", "history": history}

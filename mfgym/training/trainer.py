@@ -15,13 +15,14 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from tqdm import tqdm
 
+from mfgym.actors.randomness import keeping_generators
 from mfgym.control import solve
 from mfgym.errors import whole
 from mfgym.problem import ProblemLike, load
 from mfgym.training.callbacks import RegretCallback
 from mfgym.training.learners import Learner
 from mfgym.training.recipes import Recipe, default_algo, recipe_for
-from mfgym.training.runs import Run, keeping_random_state, prepare_folder, save_run
+from mfgym.training.runs import Run, prepare_folder, save_run
 from mfgym.training.trained import TrainedPolicy
 
 CURVE_POINTS = 10
@@ -57,10 +58,10 @@ def train(
     solve(problem)  # a problem that cannot be scored is refused now, not after training
 
     started, interrupted = time.process_time(), False
-    with keeping_random_state(), _one_thread():
+    with keeping_generators(), _one_thread():
         learner = Learner(problem, recipe, seed)
         prepare_folder(folder, overwrite)
-        regret = RegretCallback(problem, max(steps // CURVE_POINTS, 1), history=recipe.history)
+        regret = RegretCallback(problem, max(steps // CURVE_POINTS, 1))
         regret.init_callback(learner.model)
         with tqdm(total=steps, desc=name, unit=" team steps", disable=not progress) as bar:
             try:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from mfgym.envs.batch import shaped
-from mfgym.envs.layout import Rows, row_box
+from mfgym.envs.actions import shaped
+from mfgym.envs.layout import Rows
 from mfgym.envs.session import METADATA, Session
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import ProblemLike
@@ -23,8 +23,7 @@ class PopulationVecEnv(VecEnv):
                their actions alone. See `PairedRolloutBuffer`.
     pieces:    episodes last this many steps, from a random time and spread-out states.
     bootstrap: False leaves "TimeLimit.truncated" off, for a learner that has no critic to ask.
-    keywords:  env options (units, reward, episode_steps, consensus, history, kalman) and problem
-               keys.
+    keywords:  the options of `Batch`, and problem keys.
 
     After `seed(s)`, population i plays the episode of a Gymnasium env reset with s + i // copies.
     """
@@ -56,12 +55,13 @@ class PopulationVecEnv(VecEnv):
         self.problem, self.render_mode = batch.problem, render_mode
         self.pieces, self._bootstrap = pieces, bootstrap
         self._generators: list[np.random.Generator] = []
-        n, layout = self.problem.n_agents, batch.layout
+        self.regret_ledger, n = batch.regret_ledger, self.problem.n_agents
         self.slots_per_team = n if self.per_agent else 1
+        agents = n // self.slots_per_team
         super().__init__(
             populations * self.slots_per_team,
-            batch.row_space if self.per_agent else row_box(n * batch.row_size),
-            layout.agent_action_space if self.per_agent else layout.team_action_space,
+            batch.observation_space(agents),
+            batch.action_space(agents),
         )
         self.metadata = dict(METADATA)
 
@@ -92,10 +92,10 @@ class PopulationVecEnv(VecEnv):
         rewards = np.repeat(-step.cost, slots) if step.agent_rewards is None else step.agent_rewards
         observations = step.rows.reshape(self.num_envs, -1)
         dones = np.repeat(step.terminated | step.truncated, slots)
+        columns = {key: values.tolist() for key, values in self.batch.info(step).items()}
+        by_team = [{key: columns[key][i] for key in columns} for i in range(self.populations)]
         # A dict for each slot: wrappers such as VecNormalize write into them.
-        infos: list[dict[str, Any]] = [
-            {"diverged": flag} for flag in np.repeat(step.diverged, slots).tolist()
-        ]
+        infos = [info.copy() for info in by_team for _ in range(slots)]
         if dones.any():
             truncated = np.repeat(step.truncated & self._bootstrap, slots).tolist()
             for info, last, cut in zip(infos, observations, truncated, strict=True):

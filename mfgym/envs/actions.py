@@ -1,0 +1,67 @@
+"""Turning what a caller passes as actions into a checked array."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfgym.errors import MfgymError
+
+
+def as_array(values: Any) -> NDArray[Any]:
+    """`values` as an array. Torch tensors may carry a gradient, or lie on any device."""
+    if isinstance(values, np.ndarray):
+        return values
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        return np.asarray(values.double() if values.is_floating_point() else values)
+    try:
+        return np.asarray(values)
+    except (RuntimeError, TypeError):
+        if not isinstance(values, list | tuple):
+            raise
+        return np.asarray([as_array(value) for value in values])
+
+
+def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:
+    """`actions` as an array of real numbers in one of `shapes`."""
+    try:
+        array = as_array(actions)
+    except ValueError as error:
+        raise MfgymError(f"Actions must form an array of shape {shapes[0]}: {error}") from None
+    if array.dtype.kind not in "fiu":
+        raise MfgymError(f"Actions must be real numbers; got {array.dtype} values.")
+    if array.shape not in shapes:
+        wanted = " or ".join(map(str, shapes))
+        raise MfgymError(f"Actions must have shape {wanted}; got {array.shape}.")
+    return array
+
+
+def stacked(actions: Any, names: list[str], du: int) -> NDArray[np.float64]:
+    """A dict of actions by agent as an array (n, du), in the order of `names`."""
+    if not hasattr(actions, "keys"):
+        raise MfgymError(f"Actions must be a dict by agent; got {type(actions).__name__}.")
+    if set(actions.keys()) != (known := set(names)):
+        missing = [name for name in names if name not in actions]
+        unknown = [name for name in actions if name not in known]
+        raise MfgymError(
+            f"Give one action for each agent. Missing: {missing[:5]}; unknown: {unknown[:5]}."
+        )
+    shapes = [(du,), ()] if du == 1 else [(du,)]
+    array = np.empty((len(names), du))
+    for i, name in enumerate(names):
+        try:
+            array[i] = shaped(actions[name], *shapes)
+        except MfgymError as error:
+            raise MfgymError(f"{name}: {error}") from None
+    return array
+
+
+def require_finite(actions: NDArray[Any]) -> None:
+    """Refuse actions (envs, n, du) that hold NaN or infinity."""
+    if not np.isfinite(actions).all():
+        env, agent, _ = where = np.argwhere(~np.isfinite(actions))[0]
+        raise MfgymError(
+            f"The action of agent {agent} in env {env} is {actions[tuple(where)]}. Actions must be "
+            "finite, not NaN or infinite: check the policy's weights and inputs."
+        )

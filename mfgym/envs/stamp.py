@@ -1,0 +1,45 @@
+"""A note on an env's spaces that says which problem and options they belong to.
+
+Libraries store the spaces with a model, so the note tells later how the model was trained. It is
+plain text, and loads without mfgym. A wrapper that makes a new space leaves it behind.
+"""
+
+import json
+from typing import Any, NamedTuple, TypeVar
+
+from gymnasium import Space
+
+from mfgym.errors import MfgymError
+from mfgym.problem import Problem
+
+FORMAT_VERSION = 1
+_ATTRIBUTE = "mfgym_stamp"
+AnySpace = TypeVar("AnySpace", bound=Space[Any])
+
+
+class Stamp(NamedTuple):
+    problem: Problem
+    options: dict[str, Any]  # those that decide what a policy sees and what its actions mean
+
+
+def stamp_text(problem: Problem, options: dict[str, Any]) -> str:
+    content = {"format_version": FORMAT_VERSION, "problem": problem.to_dict(), "options": options}
+    return json.dumps(content)
+
+
+def stamped(space: AnySpace, text: str) -> AnySpace:
+    setattr(space, _ATTRIBUTE, text)
+    return space
+
+
+def read_stamp(space: Any) -> Stamp | None:
+    """The stamp on a space, if it has one."""
+    if not hasattr(space, _ATTRIBUTE):
+        return None
+    content = json.loads(getattr(space, _ATTRIBUTE))
+    if content["format_version"] != FORMAT_VERSION:
+        raise MfgymError(
+            f"policy: its spaces have format_version {content['format_version']}, not "
+            f"{FORMAT_VERSION}. Upgrade mfgym."
+        )
+    return Stamp(Problem(**content["problem"]), content["options"])

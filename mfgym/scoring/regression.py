@@ -1,0 +1,60 @@
+"""Least squares of outputs on inputs and a constant, from running sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgym.problem import Array
+
+RESOLUTION = 1e-5  # variation below this share of an input's size is float32 rounding
+
+
+class Fit(NamedTuple):
+    """outputs = gain inputs + constant + a residual."""
+
+    gain: Array  # zero along inputs that never varied
+    constant: Array
+    residual: Array  # its covariance
+    total: float  # the outputs' variance
+    inputs_mean: Array
+    inputs_covariance: Array
+    seen: Array  # projects inputs on the directions in which they varied
+    rank: int  # how many those are
+
+
+class Regression:
+    def __init__(self, inputs: int, outputs: int) -> None:
+        self._inputs, self._count = inputs, 0
+        self._mean = np.zeros(inputs + outputs)
+        self._scatter = np.zeros((inputs + outputs, inputs + outputs))
+
+    def add(self, inputs: Array, outputs: Array) -> None:
+        """Merge in samples, components first, by Chan's update, which keeps small variances."""
+        samples = np.concatenate([inputs, outputs]).reshape(len(self._mean), -1)
+        count, mean = samples.shape[1], samples.mean(axis=1)
+        centred, shift = samples - mean[:, None], mean - self._mean
+        share = count / (self._count + count)
+        self._scatter += centred @ centred.T + self._count * share * np.outer(shift, shift)
+        self._mean += share * shift
+        self._count += count
+
+    def solve(self) -> Fit:
+        m, covariance = self._inputs, self._scatter / self._count
+        inputs, cross, outputs = covariance[:m, :m], covariance[m:, :m], covariance[m:, m:]
+        size = np.sqrt(np.diag(inputs) + self._mean[:m] ** 2)
+        size[size == 0] = 1.0
+        variances, axes = np.linalg.eigh(inputs / np.outer(size, size))
+        varied = variances > RESOLUTION**2
+        axes = axes[:, varied] / size[:, None]
+        inverse = (axes / variances[varied]) @ axes.T
+        gain = cross @ inverse
+        return Fit(
+            gain=gain,
+            constant=self._mean[m:] - gain @ self._mean[:m],
+            residual=outputs - gain @ cross.T,
+            total=float(np.trace(outputs)),
+            inputs_mean=self._mean[:m],
+            inputs_covariance=inputs,
+            seen=inputs @ inverse,
+            rank=int(varied.sum()),
+        )

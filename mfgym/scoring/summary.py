@@ -1,0 +1,68 @@
+"""From the sums over episodes to a `Score`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mfgym.control import Solution
+from mfgym.problem import Array
+from mfgym.scoring.intervals import interval_of
+from mfgym.scoring.report import Score
+from mfgym.tracking import Span, Tally
+
+
+def summarise(tally: Tally, regrets: Array, solution: Solution, span: Span, settled: bool) -> Score:
+    """All that the episodes themselves tell. `regrets` are those that are known one by one."""
+    regret, (low, high), count = tally.regret.mean, interval_of(tally.regret), tally.count
+    with np.errstate(over="ignore"):
+        individual, collective = (tally.by_bin / count).sum(axis=0).tolist()
+    mean_path = math.nan
+    if math.isfinite(regret):
+        mean_path = float(np.clip(tally.mean_path_regret(solution, span), 0, collective))
+    bound, names = float(solution.lower_bound), [kind.name for kind in span.problem.types]
+    return Score(
+        regret=regret,
+        regret_ci=(max(low, 0.0), high),
+        relative_regret=regret / bound if bound > 0 else math.nan,
+        cost=bound + regret,
+        sampled_cost=tally.cost.mean,
+        sampled_cost_ci=interval_of(tally.cost),
+        episodes=count,
+        diverged=tally.diverged,
+        saturated=tally.saturated / count,
+        lower_bound=bound,
+        baseline_cost=solution.baseline_cost,
+        optimal_cost=solution.optimal_cost,
+        acts_for=None,
+        seed=None,
+        episode_steps=span.steps,
+        burn_in=span.burn_in,
+        settled=settled,
+        individual=individual,
+        collective=collective,
+        by_type=dict(zip(names, (tally.by_type / count).tolist(), strict=True)),
+        by_step=span.by_step(tally.by_bin / count),
+        episode_regrets=regrets,
+        mean_path=mean_path,
+        mean_feedback=collective - mean_path,
+        covers=None if span.whole else str(span),
+    )
+
+
+def unbounded(tally: Tally) -> Tally:
+    """Replace sums that have no limit by infinity, so that they cannot pass for estimates.
+
+    The last step stands for all later ones: it is infinite in the part that dominates there.
+    """
+    by_bin = tally.by_bin.copy()
+    by_bin[-1, by_bin[-1].argmax()] = np.inf
+    endless = replace(tally.regret, mean=math.inf)
+    return replace(
+        tally,
+        regret=endless,
+        cost=endless,
+        by_bin=by_bin,
+        by_type=np.full_like(tally.by_type, np.inf),
+        diverged=tally.diverged or tally.count,
+    )

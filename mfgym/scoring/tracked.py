@@ -1,0 +1,117 @@
+"""The score of the episodes that an env has measured by itself."""
+
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from mfgym.errors import MfgymError, whole
+from mfgym.scoring.horizon import trend_of
+from mfgym.scoring.report import Score
+from mfgym.scoring.summary import summarise
+from mfgym.tracking import Ledger, Tally
+from mfgym.tracking.tally import Episodes, regrets_of
+
+# Where wrappers and vector envs keep what they hold: Gymnasium's, SB3's, PettingZoo's,
+# SuperSuit's, TorchRL's and skrl's.
+_INNER = ("env", "envs", "venv", "aec_env", "par_env", "vec_envs", "base_env", "_env", "_envs")
+
+
+def tracked_score(env: Any, last: int | None = None) -> Score:
+    """The `Score` of the episodes finished in an env that was made with `track_regret=True`.
+
+    env:  any of mfgym's envs, under any wrappers; a vector env of them; or a list of them.
+    last: score only this many of the latest episodes.
+
+    Whatever chose the actions is scored, with its exploration and its learning. Example:
+
+        env = gym.make("mfgym/Coupled-v0", track_regret=True)
+        evaluate_policy(model, env, n_eval_episodes=100)
+        print(mfgym.tracked_score(env))
+    """
+    ledgers = _comparable(list({id(each): each for each in _ledgers_in(env)}.values()))
+    solution, span = ledgers[0].solution, ledgers[0].span
+    episodes = np.concatenate([ledger.latest for ledger in ledgers])
+    episodes = episodes[np.argsort(episodes["ended_at"], kind="stable")]
+    earlier = [ledger.earlier for ledger in ledgers if ledger.earlier is not None]
+    left_out = _left_out(ledgers)
+    if not len(episodes):
+        reasons = "".join(f"; {reason}" for reason in left_out)
+        raise MfgymError(
+            f"env: no episode has finished that can be scored{reasons}. "
+            f"Play all {span.steps:,} steps of one. To end episodes sooner, give the env "
+            "episode_steps, since it cannot see a wrapper's time limit."
+        )
+    if last is not None and whole("last", last, 1) < len(episodes) + sum(t.count for t in earlier):
+        episodes, earlier = _latest(episodes, last, ledgers), []
+    tally = reduce(add, earlier, Tally.of(episodes, solution, span))
+    settled = trend_of(tally, solution, span) == "settled"
+    notes = [*(left_out if last is None else ()), *_repeated_noise(episodes)]
+    if any(ledger.sharing_is_limited for ledger in ledgers):
+        notes.append("an env cannot tell whether each agent kept to its own row, as it must here")
+    result = summarise(tally, regrets_of(episodes), solution, span, settled)
+    return replace(result, notes=tuple(notes))
+
+
+def _ledgers_in(env: Any) -> list[Ledger | None]:
+    if isinstance(env, list | tuple):
+        return [ledger for each in env for ledger in _ledgers_in(each)]
+    held = getattr(env, "__dict__", {})
+    held = {**held, **held.get("_modules", {})}  # a torch module keeps its parts there
+    if "regret_ledger" in held:
+        return [held["regret_ledger"]]
+    for name in _INNER:
+        if held.get(name) is not None:
+            return _ledgers_in(held[name])
+    if hasattr(env, "get_attr"):  # envs in other processes
+        return list(env.get_attr("regret_ledger"))
+    found = getattr(env, "regret_ledger", [])
+    return list(found) if isinstance(found, list | tuple) else [found]
+
+
+def _comparable(found: list[Ledger | None]) -> list[Ledger]:
+    ledgers = [ledger for ledger in found if isinstance(ledger, Ledger)]
+    if not found or len(ledgers) < len(found):
+        raise MfgymError(
+            "env: expected an mfgym env that was made with track_regret=True, found "
+            f"{'one without it' if found else 'no mfgym env in it'}. Pass that option where the "
+            "env is made, and pass that env, or one that wraps it."
+        )
+    if any(ledger.span != ledgers[0].span for ledger in ledgers):
+        raise MfgymError(
+            "env: its envs differ in their problems or episode_steps, so one score cannot stand "
+            "for them all. Pass them one at a time."
+        )
+    return ledgers
+
+
+def _latest(episodes: Episodes, last: int, ledgers: list[Ledger]) -> Episodes:
+    # What ended before a ledger's oldest kept episode may have gaps.
+    oldest = [ledger.latest["ended_at"][0] for ledger in ledgers if ledger.earlier is not None]
+    kept = int(np.sum(episodes["ended_at"] >= max(oldest, default=0)))
+    if last > kept:
+        raise MfgymError(
+            f"last: expected at most {kept:,}, the episodes that are still kept one by one, got "
+            f"{last:,}. Ask for fewer, or leave it out to score them all."
+        )
+    return episodes[-last:]
+
+
+def _left_out(ledgers: list[Ledger]) -> list[str]:
+    reasons = {
+        "were reset before their end": sum(ledger.abandoned for ledger in ledgers),
+        "began at a chosen state": sum(ledger.placed for ledger in ledgers),
+    }
+    return [f"episodes that {why} are left out: {n:,}" for why, n in reasons.items() if n]
+
+
+def _repeated_noise(episodes: Episodes) -> list[str]:
+    repeats = len(episodes) - len(np.unique(episodes["noise"], equal_nan=False))
+    if not repeats:
+        return []
+    return [
+        f"{repeats:,} of {len(episodes):,} episodes repeat another's noise, as when a seed is "
+        "used again, so the intervals are too narrow"
+    ]

@@ -1,0 +1,86 @@
+"""The regret of one step, in every env of a simulator."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgym.control import filter_gains, solve
+from mfgym.control.regret import mean_action_error, regret_terms, split_means, transform
+from mfgym.problem import Array, Problem, at
+from mfgym.simulator import Clock, Mask, Simulator
+
+Sight = tuple[Clock, list[Array], Array]  # the time, each type's y_i - m_y, and Z
+
+
+class Measurement(NamedTuple):
+    """One step in physical units. Components come first, as in the simulator."""
+
+    deviations: list[Array]  # a type: d_i (dx, envs, n_k), before the step
+    Z: Array  # (K dx, envs), before the step
+    efforts: list[Array]  # a type: u_i - v_k (du, envs, n_k)
+    V: Array  # (K du, envs)
+    mean_error: Array  # (K du, envs): V - Kz Z - k
+    terms: Array  # (2, K, envs): individual and collective regret, undiscounted
+
+
+class RegretMeter:
+    """Holds each action against the central controller's, which knows x_i - z as d_i.
+
+    Under noisy observation d_i is that controller's estimate, from the actions really taken:
+
+        d_i <- d_i + L_t (y_i - m_y - Cx d_i);   act;   d_i <- A d_i + B (u_i - v)
+    """
+
+    def __init__(self, problem: Problem, num_envs: int) -> None:
+        self.solution = solve(problem)
+        self._gains = filter_gains(problem, "central") if problem.noisy else ()
+        self._priors = [
+            np.zeros((problem.dx, num_envs, kind.n_agents)) for kind in problem.types if self._gains
+        ]
+        # From this step on, no matrix changes any more.
+        self._steady = max([problem.steps, *map(len, self._gains)]) - 1
+
+    def start(self, mask: Mask | None) -> None:
+        """Forget the past in the selected envs."""
+        for prior in self._priors:
+            prior[:, slice(None) if mask is None else mask] = 0.0
+
+    def look(self, simulator: Simulator) -> Sight:
+        """What `measure` needs from before the step."""
+        readings = split_means(simulator.y, self.solution.problem)[0]
+        return simulator.clock, readings, simulator.Z.copy()
+
+    def measure(self, before: Sight, u: Array) -> Measurement:
+        """The step that took the actions `u` (du, envs, n) after this `look`."""
+        clock, readings, Z = before
+        solution, problem = self.solution, self.solution.problem
+        efforts, V = split_means(u, problem)
+        terms, mean_error = np.empty((2, problem.n_types, V.shape[1])), np.empty_like(V)
+        deviations = [np.empty_like(prior) for prior in self._priors] or readings
+        for t, envs in self._by_time(clock):
+            if problem.noisy:
+                self._filter(t, envs, readings, efforts, deviations)
+            mean_error[:, envs] = error = mean_action_error(solution, t, Z[:, envs], V[:, envs])
+            d, pushes = ([part[:, envs] for part in each] for each in (deviations, efforts))
+            terms[..., envs] = regret_terms(solution, t, d, pushes, error)
+        return Measurement(deviations, Z, efforts, V, mean_error, terms)
+
+    def _by_time(self, clock: Clock) -> Iterator[tuple[int, slice | Mask]]:
+        if isinstance(clock, int):
+            yield min(clock, self._steady), slice(None)
+            return
+        times = np.minimum(clock, self._steady)
+        for t in np.unique(times).tolist():
+            yield t, times == t
+
+    def _filter(
+        self, t: int, envs: slice | Mask, y: list[Array], u: list[Array], estimates: list[Array]
+    ) -> None:
+        """Fill in these envs' `estimates`, and predict the next."""
+        for k, kind in enumerate(self.solution.problem.types):
+            prior = self._priors[k][:, envs]
+            surprise = y[k][:, envs] - transform(at(kind.Cx, t), prior)
+            estimates[k][:, envs] = d = prior + transform(at(self._gains[k], t), surprise)
+            pushed = transform(at(kind.B, t), u[k][:, envs])
+            self._priors[k][:, envs] = transform(at(kind.A, t), d) + pushed
