@@ -1,6 +1,6 @@
 """Time the simulator against the cost of its own random numbers. Prints docs/speed.md's tables.
 
-    python benchmarks/speed.py [--peers]
+    python benchmarks/speed.py [--peers | --torchrl]
 
 Times are process CPU time on one thread, so other work on the machine matters little. Things
 that are compared take turns, and each figure is the median of its turns.
@@ -18,6 +18,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
 from multiprocessing import get_context
@@ -114,12 +115,40 @@ def solving_and_scoring():
     policy = mfgym.RiccatiPolicy("SpaceHeaters")
     elapsed = seconds(lambda: mfgym.score(policy, "SpaceHeaters", episodes=1000), turns=5)[0]
     row("`score`, Riccati policy, 1,000 episodes", f"{elapsed * 1e3:.0f}")
+    elapsed = seconds(lambda: mfgym.score(lambda team: -0.1 * team[::5], "SpaceHeaters"), turns=3)[
+        0
+    ]
+    row("`score`, a team's function, 100 episodes in turn", f"{elapsed * 1e3:,.0f}")
+
+
+def tracking():
+    table("SpaceHeaters envs", "µs a step", "with `track_regret`")
+    for size in (1, 1024):
+        envs = [gym.make_vec(HEATERS, size, track_regret=track) for track in (False, True)]
+        times = seconds(*(episodes(env, 90) for env in envs), turns=7) / 90
+        row(f"{size:,}", *(f"{each * 1e6:,.0f}" for each in times))
 
 
 def parallel_episode(env, steps):
     env.reset(seed=0)
     actions = {agent: 0.1 * env.action_space(agent).sample() for agent in env.agents}
     return lambda: (env.reset(), [env.step(actions) for _ in range(steps)])
+
+
+def torchrl():
+    from torchrl.envs import PettingZooWrapper, SerialEnv
+
+    def wrapped():
+        return PettingZooWrapper(mfgym.parallel_env("Coupled"), return_state=True)
+
+    table(f"TorchRL {version('torchrl')}, 20 envs of Coupled", "ms a step of all 20", "ratio")
+    envs = {
+        "`mfgym.torchrl_env`": mfgym.torchrl_env("Coupled", 20),
+        "`PettingZooWrapper` in a `SerialEnv`": SerialEnv(20, wrapped),
+    }
+    times = seconds(*(partial(env.rollout, 50) for env in envs.values()), turns=3) / 50
+    for name, each in zip(envs, times, strict=True):
+        row(name, f"{each * 1e3:.2f}", f"{each / times[0]:.0f}")
 
 
 def peers():
@@ -153,9 +182,12 @@ def peers():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--peers", action="store_true", help="time VMAS and MPE2, if installed")
+    parser.add_argument("--torchrl", action="store_true", help="time the TorchRL env")
     arguments = parser.parse_args()
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.machine()}")
     # Populations go first: on Linux a child process inherits its parent's peak memory.
-    sections = [peers] if arguments.peers else [populations, batches, tasks, solving_and_scoring]
-    for section in sections:
+    sections = (
+        [peers] if arguments.peers else [populations, batches, tasks, solving_and_scoring, tracking]
+    )
+    for section in [torchrl] if arguments.torchrl else sections:
         section()

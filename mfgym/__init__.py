@@ -6,6 +6,7 @@ from mfgym.control import Solution, solve
 from mfgym.envs import Consensus, Layout, parallel_env
 from mfgym.envs import register_envs as _register_envs
 from mfgym.errors import MfgymError
+from mfgym.integrations import torchrl_env
 from mfgym.policies import (
     LinearPolicy,
     OptimalValues,
@@ -50,6 +51,7 @@ __all__ = [
     "score",
     "solve",
     "sweep_population",
+    "torchrl_env",
     "tracked_score",
 ]
 

@@ -18,6 +18,7 @@ LAYERS = [
     "actors",
     "scoring",
     "plots",
+    "integrations",
     "training",
     "sources",
     "benchmark",
@@ -47,7 +48,7 @@ def test_imports_run_one_way(layer):
     own = {parts[1] for parts in imported if parts[0] == "mfgym"}
     assert own <= set(LAYERS[: LAYERS.index(layer) + 1])
     outside = {parts[0] for parts in imported}
-    if layer not in ("training", "actors"):  # the second imports an adapter only for its library
+    if layer not in ("actors", "integrations", "training"):  # which import them only on demand
         assert not outside & {"torch", "stable_baselines3", "sb3_contrib"}
     if LAYERS.index(layer) < LAYERS.index("envs"):
         assert "gymnasium" not in outside
@@ -65,7 +66,7 @@ before = state()
 import mfgym, mfgym.cli, mfgym.plots
 mfgym.score("riccati", "Coupled", episodes=2)
 assert state() == before
-print(sorted({"torch", "stable_baselines3", "pettingzoo"} & set(sys.modules)))
+print(sorted({"torch", "stable_baselines3", "pettingzoo", "torchrl"} & set(sys.modules)))
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.strip() == "[]", result.stderr

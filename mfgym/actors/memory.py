@@ -8,6 +8,7 @@ import sys
 import sysconfig
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -64,7 +65,8 @@ class Memory:
             item = queue.popleft()
             if not isinstance(item, _ATOMS) and id(item) not in seen:
                 seen[id(item)] = item
-                queue.extend(self._visit(item))
+                with suppress(Exception):  # such as a lazy tensor, which cannot be read
+                    queue.extend(self._visit(item))
 
     @property
     def holds_generator(self) -> bool:
@@ -215,7 +217,7 @@ def _is_dense_tensor(item: Any) -> bool:
     torch = sys.modules.get("torch")
     if not (torch and isinstance(item, torch.Tensor)):
         return False
-    return item.layout == torch.strided and not (item.is_meta or torch.nn.parameter.is_lazy(item))
+    return item.layout == torch.strided and not item.is_meta
 
 
 def _is_slot(member: Any) -> bool:

@@ -1,5 +1,6 @@
 """Choose the adapter for a policy, and settle the env options that it is played with."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
@@ -35,6 +36,10 @@ def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -
         from mfgym.actors.sb3 import prepare_model
 
         return prepare_model(policy, problem, options)
+    if _comes_from(policy, "tensordict") or _comes_from(policy, "benchmarl"):
+        from mfgym.actors.tensordict import prepare_module
+
+        return prepare_module(policy, problem, options)
     own, is_analytic = getattr(policy, "env_options", {}), isinstance(policy, RowPolicy)
     if "units" in own and options.get("units", own["units"]) != own["units"]:
         raise MfgymError(
@@ -75,6 +80,9 @@ def _actor(policy: Any, stage: Stage) -> Actor:
 def _row_actor(policy: RowPolicy, stage: Stage) -> Actor:
     """Analytic policies know nothing of the history and Kalman columns, which come last."""
     width = policy.layout.row_size
+    if not policy.layout.matches(stage.batch.layout):  # another grid, or units for another n
+        policy = copy.copy(policy)
+        policy.layout = stage.batch.layout
     return Converted(_actor(policy, replace(stage, width=width)), lambda rows: rows[..., :width])
 
 

@@ -16,6 +16,10 @@ CARRIED_OVER = (
     "the policy changes as it runs and has no reset(), so each episode began with what the one "
     "before had left in it"
 )
+USE_TRACKING = (
+    "Make the env with track_regret=True, put the same wrappers on it, run your own evaluation "
+    "loop, and call mfgym.tracked_score(env)."
+)
 REHEARSAL_STEPS = 200
 REHEARSAL_NUMBERS = 2**22
 RUNAWAY = 100.0  # a rehearsal ends when a row has grown this much from the first steps

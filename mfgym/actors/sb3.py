@@ -10,11 +10,10 @@ from stable_baselines3.common.distributions import StateDependentNoiseDistributi
 from mfgym.actors.calls import Call
 from mfgym.actors.protocol import Actor, Prepared, Stage
 from mfgym.actors.sb3_evidence import check_stored_spaces, stored_layers
-from mfgym.actors.sb3_wrappers import USE_TRACKING, Layer, read_wrappers
-from mfgym.actors.spaces import view_of_spaces
-from mfgym.envs import Layout
+from mfgym.actors.sb3_wrappers import Layer, read_wrappers
+from mfgym.actors.spaces import view_of_spaces, with_trained_options, with_trained_scales
 from mfgym.envs.layout import Rows
-from mfgym.envs.stamp import Stamp, read_stamp
+from mfgym.envs.stamp import read_stamp
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem
 
@@ -33,33 +32,11 @@ def prepare_model(model: Any, problem: Problem, options: dict[str, Any]) -> Prep
         layers, env = read_wrappers(model.env)
     stamp = read_stamp(env.observation_space)
     if stamp is not None:
-        _check_problem(stamp, problem)
         # A model may have been loaded into another env than its own.
         for each in filter(None, (read_stamp(model.observation_space), stamp)):
-            options = _with_trained(options, each)
+            options = with_trained_options(options, each)
+        options = with_trained_scales(options, stamp, problem)
     return Prepared(options, partial(_actor, model, layers, env))
-
-
-def _with_trained(options: dict[str, Any], stamp: Stamp) -> dict[str, Any]:
-    for key, trained in stamp.options.items():
-        # Consensus changes how well the mean is known, and not what a column means.
-        if key != "consensus" and options.get(key, trained) != trained:
-            raise MfgymError(
-                f"{key}: the model was trained with {key}={trained!r}, got {options[key]!r}. "
-                "Leave the option out."
-            )
-    return {**stamp.options, **options}
-
-
-def _check_problem(stamp: Stamp, problem: Problem) -> None:
-    units = stamp.options["units"]
-    differences = [key for key in stamp.problem.differences(problem) if key != "n_agents"]
-    if differences and not Layout(stamp.problem, units).matches(Layout(problem, units)):
-        raise MfgymError(
-            f"policy: it was trained on a problem with other rows or units (it differs in "
-            f"{', '.join(differences)}). Score it on that problem. Or, to try it on this one all "
-            f"the same: {USE_TRACKING}"
-        )
 
 
 def _actor(model: Any, layers: list[Layer] | None, env: Any, stage: Stage) -> Actor:

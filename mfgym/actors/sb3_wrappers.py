@@ -10,15 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common import vec_env
 
+from mfgym.actors.protocol import USE_TRACKING
 from mfgym.envs.stamp import read_stamp
 from mfgym.errors import MfgymError
 
 Change = Callable[[NDArray[Any]], NDArray[Any]]
 
-USE_TRACKING = (
-    "Make the env with track_regret=True, put the same wrappers on it, run your own evaluation "
-    "loop, and call mfgym.tracked_score(env)."
-)
 # These change neither observations nor actions.
 _HARMLESS = {
     *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),

@@ -34,6 +34,7 @@ def train(
     ] = None,
     seed: Seed = 0,
     steps: Steps = None,
+    units: Annotated[str, typer.Option(help="normalized, neutral or physical.")] = "normalized",
     settings: Settings = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
@@ -42,7 +43,9 @@ def train(
     loaded = load_problem(problem, settings)
     from mfgym import training
 
-    run = training.train(loaded, out, algo=algo, seed=seed, steps=steps, overwrite=overwrite)
+    run = training.train(
+        loaded, out, algo=algo, seed=seed, steps=steps, units=units, overwrite=overwrite
+    )
     if as_json:
         print_json({"folder": str(run.folder), **run.score.to_dict()})
     else:

@@ -31,7 +31,8 @@ class Playing:
             metavar="FILE", help="A .zip's VecNormalize statistics, or none. Default: beside it."
         ),
     ] = None
-    units: Annotated[Text, typer.Option(help="normalized or physical.")] = None
+    units: Annotated[Text, typer.Option(help="normalized, neutral or physical.")] = None
+    action_levels: Annotated[Count, typer.Option(help="It acts on a grid of this many.")] = None
     history: Annotated[Count, typer.Option(min=0, help="Earlier rows that it sees.")] = None
     kalman: Annotated[bool, typer.Option("--kalman", help="It sees a Kalman estimate.")] = False
     consensus: Annotated[

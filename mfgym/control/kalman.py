@@ -8,6 +8,13 @@ from mfgym.problem import AgentType, Array, Problem, at
 LONGEST_TRANSIENT = 50_000
 
 
+def policy_filter(problem: Problem) -> str:
+    """The kind of filter that the Riccati policy runs under this problem's sharing."""
+    return {"mean_field": "baseline", "mean_observation": "central", "none": "local"}[
+        problem.sharing
+    ]
+
+
 def filter_gains(problem: Problem, kind: str) -> tuple[Array, ...]:
     """L[t] (dx, dy) for each type. With an infinite horizon, the last holds from then on.
 

@@ -12,8 +12,8 @@ from mfgym.control.system import System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
 
-_INFINITE_STEPS = 200  # how much of an infinite horizon the scales describe
-_ACTION_DEVIATIONS = 5.0
+INFINITE_STEPS = 200  # how much of an infinite horizon the scales describe
+ACTION_DEVIATIONS = 5.0
 
 
 class Scales(NamedTuple):
@@ -49,17 +49,17 @@ def path_under(problem: Problem, Kz: Array, k: Array) -> Array:
 def typical_scales(problem: Problem) -> Scales:
     """Sizes under the fully informed optimal law in a large population, whatever n is."""
     dx, du, K = problem.dx, problem.du, problem.n_types
-    steps = problem.steps if problem.finite else _INFINITE_STEPS
+    steps = problem.steps if problem.finite else INFINITE_STEPS
     # Types of equal size keep the constants the same when a population is scaled up or down.
     even = _with_even_types(problem)
     system = mean_field_system(even)
-    law = _law_or_rest(system, even)
+    law = law_or_rest(system, even)
     path = path_under(even, law.K, law.k)
     common = (np.tile(Sigma, (K, K)) for Sigma in (even.Sigma_X_common, even.Sigma_W_common))
     Z_spread = _covariances(system.A[:, :-1, :-1], system.B[:, :-1], law.K, steps, *common)
     states, readings, actions = [], [], []
     for k, kind in enumerate(even.types):
-        Kx = _law_or_rest(deviation_system(even, k), even).K
+        Kx = law_or_rest(deviation_system(even, k), even).K
         own = _covariances(kind.A, kind.B, Kx, steps, kind.Sigma_X, kind.Sigma_W)
         pick, mine = np.eye(K * dx)[k * dx : (k + 1) * dx], slice(k * du, (k + 1) * du)
         for t in range(steps):
@@ -69,7 +69,7 @@ def typical_scales(problem: Problem) -> Scales:
             noise = _variance(Cx, own[t]) + np.diag(kind.Sigma_V)
             readings.append((sensed @ Z, _variance(sensed, Z_spread[t]) + noise))
             spread = np.sqrt(_variance(Kz, Z_spread[t]) + _variance(at(Kx, t), own[t]))
-            actions.append(abs(Kz @ Z + at(law.k, t)[mine]) + _ACTION_DEVIATIONS * spread)
+            actions.append(abs(Kz @ Z + at(law.k, t)[mine]) + ACTION_DEVIATIONS * spread)
     scales = Scales(*_pooled(states), *_pooled(readings), _positive(np.max(actions, axis=0)))
     for array in scales:
         array.setflags(write=False)
@@ -85,7 +85,7 @@ def _with_even_types(problem: Problem) -> Problem:
     )
 
 
-def _law_or_rest(system: System, problem: Problem) -> Regulator:
+def law_or_rest(system: System, problem: Problem) -> Regulator:
     """A problem with no finite optimum can still be simulated: it is sized up uncontrolled."""
     try:
         return regulate(system, problem)

@@ -32,7 +32,7 @@ def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:
     if array.dtype.kind not in "fiu":
         raise MfgymError(f"Actions must be real numbers; got {array.dtype} values.")
     if array.shape not in shapes:
-        wanted = " or ".join(map(str, shapes))
+        wanted = " or ".join(map(str, dict.fromkeys(shapes)))
         raise MfgymError(f"Actions must have shape {wanted}; got {array.shape}.")
     return array
 

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.control import typical_scales
@@ -15,11 +15,12 @@ from mfgym.envs.kalman import OwnStateFilter
 from mfgym.envs.layout import Layout, Rows, row_box
 from mfgym.envs.rows import RowWriter
 from mfgym.envs.stamp import stamp_text, stamped
+from mfgym.envs.units import reward_factor
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, load
 from mfgym.simulator import Clock, Mask, Seed, Simulator
 from mfgym.simulator.arrays import set_clock
-from mfgym.tracking import Ledger, Measurement, RegretMeter, Span
+from mfgym.tracking import Ledger, Measurement, RegretMeter, Setting, Span
 from mfgym.tracking.meter import Sight
 
 REWARDS = ("team", "local", "difference")
@@ -33,7 +34,7 @@ class Step(NamedTuple):
 
     rows: Rows  # (envs, n, row_size)
     cost: Array  # (envs,): the team's, physical and undiscounted
-    agent_rewards: Array | None  # (envs, n), or None where every agent gets -cost
+    agent_rewards: Array | None  # (envs, n), or None where all get -cost * reward_scale
     terminated: Mask
     truncated: Mask
     diverged: Mask
@@ -42,8 +43,11 @@ class Step(NamedTuple):
 class Batch:
     """`num_envs` episodes of one problem, with no autoreset.
 
-    units:         "normalized" or "physical"; see `Layout`.
+    units:         "normalized", "neutral" or "physical"; see `Layout`, also for the next two.
+    action_levels: make actions whole numbers below this, which index an even grid.
+    scaled_for:    take the units from this problem, such as the same one with more agents.
     reward:        "team", "local" (own cost) or "difference"; the last two fill `agent_rewards`.
+    reward_scale:  multiply rewards, but not costs, by this number, or by a power of two if "auto".
     episode_steps: truncate after this many steps (default: the horizon, or 200 if infinite).
     consensus:     a `Consensus`; each agent's "mean" is then its own estimate.
     history:       append the measured columns of this many earlier rows.
@@ -67,6 +71,9 @@ class Batch:
         history: int = 0,
         kalman: bool = False,
         track_regret: bool = False,
+        reward_scale: float | str = 1.0,
+        action_levels: int | None = None,
+        scaled_for: ProblemLike | None = None,
     ) -> None:
         if reward not in REWARDS:
             raise MfgymError(f"reward must be one of {', '.join(REWARDS)}; got {reward!r}.")
@@ -76,10 +83,10 @@ class Batch:
         self.problem = problem = load(problem)
         if episode_steps is None:
             episode_steps = problem.steps if problem.finite else DEFAULT_EPISODE_STEPS
-        self.episode_steps = whole("episode_steps", episode_steps, 1)
         self.simulator = Simulator(problem, num_envs, None if reward == "team" else reward)
         self.num_envs = self.simulator.num_envs
-        self.layout = Layout(problem, units)
+        self.layout = Layout(problem, units, action_levels, scaled_for)
+        self.reward_scale = reward_factor(reward_scale, self.layout.scaled_for)
         self._filter = OwnStateFilter(self.simulator) if kalman else None
         averaging = None if consensus is None else Averaging(consensus, problem)
         history = whole("history", history, 0)
@@ -87,6 +94,7 @@ class Batch:
         self.row_size = self._writer.row_size
         self.policy_options = {
             "units": units,
+            "action_levels": self.layout.action_levels,
             "history": history,
             "kalman": bool(kalman),
             "consensus": None if averaging is None else averaging.as_dict,
@@ -95,7 +103,7 @@ class Batch:
         scales = typical_scales(problem)
         self._limit = DIVERGENCE_FACTOR * float(np.max(abs(scales.state_mean) + scales.state_std))
         self._action_shape = (self.num_envs, problem.n_agents, problem.du)
-        self._action_scale = self.layout.action_scale[:, None, None]
+        self._action_scale = np.atleast_2d(self.layout.action_scale).T[:, None]
         self._horizon = problem.steps if problem.finite else -1
         self._age: Clock = 0
         self._diverged = np.zeros(self.num_envs, dtype=bool)
@@ -105,26 +113,38 @@ class Batch:
         self.regret_ledger: Ledger | None = None
         self.measurement: Measurement | None = None
         self._meter = RegretMeter(problem, self.num_envs) if track_regret else None
+        self.set_episode_steps(episode_steps)
+
+    def set_episode_steps(self, episode_steps: int) -> None:
+        """Change the episodes' length. Tracked regret begins afresh."""
+        self.episode_steps, problem = whole("episode_steps", episode_steps, 1), self.problem
         if self._meter is not None:
             steps = min(self.episode_steps, problem.steps) if problem.finite else self.episode_steps
             span, solution = Span(problem, steps), self._meter.solution
-            self.regret_ledger = Ledger(solution, span, self.num_envs, self.sharing_is_limited)
+            self.regret_ledger = Ledger(solution, span, self.num_envs, self._setting())
+
+    def _setting(self) -> Setting:
+        layout = self.layout
+        return Setting(
+            self.sharing_is_limited, layout.units, layout.action_levels, layout.scaled_for
+        )
 
     def observation_space(self, agents: int) -> Box:
         """The space of this many agents' rows, flattened."""
-        return stamped(row_box(agents * self.row_size), self._stamp)
+        return stamped(row_box(agents * self.row_size), self.stamp)
 
-    def action_space(self, agents: int) -> Box:
+    def action_space(self, agents: int) -> Space[Any]:
         """The space of this many agents' actions, flattened."""
-        return stamped(self.layout.action_box(agents), self._stamp)
+        return stamped(self.layout.action_space(agents), self.stamp)
 
     @cached_property
     def row_space(self) -> Box:
         return self.observation_space(1)
 
     @cached_property
-    def _stamp(self) -> str:
-        return stamp_text(self.problem, self.policy_options)
+    def stamp(self) -> str:
+        """What the spaces carry into a model: see `mfgym.envs.stamp`."""
+        return stamp_text(self.layout.scaled_for, self.policy_options)
 
     @property
     def sharing_is_limited(self) -> bool:
@@ -140,6 +160,12 @@ class Batch:
     def private_columns(self) -> NDArray[np.bool_]:
         """Which columns of a row hold what no other agent is told."""
         return self._writer.private_columns
+
+    def agent_rewards(self, step: Step) -> Array:
+        """Each agent's reward (envs, n), whether it is its own or the team's."""
+        if step.agent_rewards is not None:
+            return step.agent_rewards
+        return np.repeat(step.cost[:, None] * -self.reward_scale, self.problem.n_agents, axis=1)
 
     def info(self, step: Step | None) -> dict[str, NDArray[Any]]:
         """What each interface reports, by env: of the latest step, or with None of a reset."""
@@ -165,15 +191,18 @@ class Batch:
 
         The history and the Kalman estimate begin afresh, as does the count to `episode_steps`.
         """
+        self._check_restart()
+        mask = self._checked(mask)
+        self.simulator.restart(t, x, mask)
+        return self._begin(mask, placed=True)
+
+    def _check_restart(self) -> None:
         if self.regret_ledger is not None and self.problem.noisy:
             raise MfgymError(
                 "track_regret: under noisy observation, regret is measured with a filter that "
                 "knows how episodes start, so it has no meaning after a chosen start. Leave out "
                 "one of the two, or set the problem's init_mean and Sigma_X."
             )
-        mask = self._checked(mask)
-        self.simulator.restart(t, x, mask)
-        return self._begin(mask, placed=True)
 
     def _estimate(self) -> Array | None:
         return None if self._filter is None else self._filter.estimate
@@ -215,13 +244,16 @@ class Batch:
         if (age if isinstance(age, int) else age.max()) >= self.episode_steps:
             raise MfgymError("step() came after the end of the episode: call reset() first.")
         actions = shaped(actions, self._action_shape)
+        if self.layout.action_levels:
+            actions = self.layout.off_grid(actions)
         if not np.vdot(actions, actions) < np.inf:
             require_finite(actions)
         np.multiply(actions.transpose(2, 0, 1), self._action_scale, simulator.u)
         before = None if self._meter is None else self._meter.look(simulator)
         cost = simulator.step(simulator.u, active)
         self._age = age = age + 1
-        rewards = None if simulator.agent_costs is None else -simulator.agent_costs
+        own_costs = simulator.agent_costs
+        rewards = None if own_costs is None else own_costs * -self.reward_scale
 
         # One sum of squares clears all envs at once in the usual case. NaN fails it too.
         if not np.vdot(simulator.x, simulator.x) <= self._limit**2:

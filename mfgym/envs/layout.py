@@ -1,14 +1,15 @@
-"""What an agent's row holds, and in which units."""
+"""What an agent's row holds and what its action means, and in which units."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 from numpy.typing import ArrayLike, NDArray
 
-from mfgym.control import typical_scales
-from mfgym.errors import MfgymError
-from mfgym.problem import Array, ProblemLike, load
+from mfgym.envs.units import UNITS, Affine, scaling_of
+from mfgym.errors import MfgymError, whole
+from mfgym.problem import Array, Problem, ProblemLike, load
 
 Rows = NDArray[np.float32]
 
@@ -19,12 +20,6 @@ ROW_BOUND = 1e15
 def row_box(*shape: int) -> Box:
     """The space of observations of this shape."""
     return Box(-ROW_BOUND, ROW_BOUND, shape, np.float32)
-
-
-def _spread(values: Array) -> tuple[Array, Array]:
-    """Centre and half-width of each column's range; a constant column keeps its unit."""
-    low, high = values.min(axis=0), values.max(axis=0)
-    return (low + high) / 2, np.where(high > low, (high - low) / 2, 1.0)
 
 
 class Layout:
@@ -38,46 +33,79 @@ class Layout:
         last_action   the agent's previous action, 0 at first (noisy observation)
         x_ref, z_ref  the references now in force (where they vary with time)
         type          one-hot (several types)
-        time_left     steps left; normalized, the fraction of the horizon (finite horizon)
+        time_left     steps left; unless physical, the fraction of the horizon (finite horizon)
 
-    A physical action is `action * action_scale`. No constant depends on the number of agents.
+    A physical action is `action * action_scale`, and the action box is plus or minus
+    `action_bound`. With `action_levels`, an action is the index of a point on an even grid over
+    that box. In neutral units with several types, `offset`, `scale` and `action_scale` have a row
+    for each agent.
+
+    `scaled_for` is the problem that the constants come from, if that is not `problem` itself.
     """
 
-    def __init__(self, problem: ProblemLike, units: str = "normalized") -> None:
-        if units not in ("normalized", "physical"):
-            raise MfgymError(f'units must be "normalized" or "physical"; got {units!r}.')
+    def __init__(
+        self,
+        problem: ProblemLike,
+        units: str = "normalized",
+        action_levels: int | None = None,
+        scaled_for: ProblemLike | None = None,
+    ) -> None:
+        if units not in UNITS:
+            raise MfgymError(f'units must be "normalized", "neutral" or "physical"; got {units!r}.')
+        if action_levels is not None and whole("action_levels", action_levels, 3) % 2 == 0:
+            raise MfgymError(
+                f"action_levels: expected an odd number, so that the grid holds 0, got "
+                f"{action_levels}. Use {action_levels + 1}."
+            )
         self.problem = problem = load(problem)
-        self.units = units
-        scales, n_types = typical_scales(problem), problem.n_types
-        state = scales.state_mean, scales.state_std
-        reading = scales.reading_mean, scales.reading_std
+        self.units, self.action_levels = units, action_levels and int(action_levels)
+        self.scaled_for = problem if scaled_for is None else _like(load(scaled_for), problem)
+        scaling = scaling_of(self.scaled_for, units)
+        K, state, reading = problem.n_types, scaling.state, scaling.reading
+
+        def of_all_types(each: Affine) -> Affine:
+            return Affine(*(np.tile(part.ravel(), (K, 1)) for part in each))
+
+        def unshifted(scale: Array) -> Affine:
+            return Affine(np.zeros_like(scale), scale)
 
         columns = {"own": reading if problem.noisy else state}
         if problem.sharing != "none":
-            columns["mean"] = np.tile(state[0], n_types), np.tile(state[1], n_types)
+            columns["mean"] = of_all_types(state)
         if problem.sharing == "mean_observation":
-            columns["mean_reading"] = np.tile(reading[0], n_types), np.tile(reading[1], n_types)
+            columns["mean_reading"] = of_all_types(reading)
         if problem.noisy:
-            columns["last_action"] = np.zeros(problem.du), scales.action_bound
+            columns["last_action"] = unshifted(scaling.action)
         if any(np.ptp(kind.x_ref, axis=0).any() for kind in problem.types):
-            columns["x_ref"] = _spread(np.concatenate([kind.x_ref for kind in problem.types]))
+            columns["x_ref"] = scaling.x_ref
         if np.ptp(problem.z_ref, axis=0).any():
-            columns["z_ref"] = _spread(problem.z_ref)
-        if n_types > 1:
-            columns["type"] = np.zeros(n_types), np.ones(n_types)
+            columns["z_ref"] = scaling.z_ref
+        if K > 1:
+            columns["type"] = unshifted(np.ones((K, K)))
         if problem.finite:
-            columns["time_left"] = np.zeros(1), np.full(1, float(problem.steps))
+            columns["time_left"] = unshifted(np.full((K, 1), float(problem.steps)))
 
         self.fields: dict[str, slice] = {}
         self.row_size = 0
         for name, (offset, _) in columns.items():
-            self.fields[name] = slice(self.row_size, self.row_size + len(offset))
-            self.row_size += len(offset)
-        self.offset, self.scale = (np.concatenate(p) for p in zip(*columns.values(), strict=True))
-        self.action_scale, self.action_bound = scales.action_bound, np.ones(problem.du)
+            self.fields[name] = slice(self.row_size, self.row_size + offset.shape[1])
+            self.row_size += offset.shape[1]
+        # The next three have a row for each type.
+        self.row_units = Affine(*map(np.hstack, zip(*columns.values(), strict=True)))
+        self.state_units, self.action_units = state, scaling.action
+        self.action_bound = np.ones(problem.du)
         if units == "physical":
-            self.offset, self.scale = np.zeros(self.row_size), np.ones(self.row_size)
-            self.action_scale, self.action_bound = self.action_bound, self.action_scale
+            self.row_units = unshifted(np.ones((K, self.row_size)))
+            self.state_units = unshifted(np.ones((K, problem.dx)))
+            self.action_units, self.action_bound = np.ones((K, problem.du)), scaling.action[0]
+        self.offset, self.scale = map(self.by_agent, self.row_units)
+        self.action_scale = self.by_agent(self.action_units)
+
+    def by_agent(self, by_type: Array) -> Array:
+        """Constants (K, width) as (n, width), or as (width,) where all types share them."""
+        if self.units != "neutral" or self.problem.n_types == 1:
+            return by_type[0]
+        return np.repeat(by_type, [kind.n_agents for kind in self.problem.types], axis=0)
 
     def read(self, rows: ArrayLike, field: str) -> Array:
         """One field of `rows` (..., row_size) in physical units, (..., width)."""
@@ -85,18 +113,41 @@ class Layout:
             raise MfgymError(
                 f"This problem's rows have no field {field!r}; they have {', '.join(self.fields)}."
             )
-        columns = self.fields[field]
-        return np.asarray(rows)[..., columns] * self.scale[columns] + self.offset[columns]
+        columns, types = self.fields[field], self._types(rows)
+        offset, scale = (part[types, columns] for part in self.row_units)
+        return np.asarray(rows)[..., columns] * scale + offset
+
+    def actions_for(self, rows: ArrayLike, physical: Array) -> NDArray[Any]:
+        """The env's actions for these rows' agents: the nearest, if they lie on a grid."""
+        actions = physical / self.action_units[self._types(rows)]
+        if self.action_levels is None:
+            return actions
+        half = self.action_levels // 2
+        steps = np.nan_to_num(actions / self.action_bound * half).clip(-half, half)
+        return np.rint(steps).astype(np.int64) + half
+
+    def off_grid(self, levels: NDArray[Any]) -> Array:
+        """The points of the action box that the indices `levels` (..., du) stand for."""
+        assert self.action_levels is not None
+        wrong = (levels < 0) | (levels >= self.action_levels) | (levels != np.rint(levels))
+        if wrong.any():
+            raise MfgymError(
+                f"With action_levels={self.action_levels}, actions must be whole numbers from 0 to "
+                f"{self.action_levels - 1}; got {levels[wrong][0]}. No action is "
+                f"{self.action_levels // 2}."
+            )
+        return (levels / (self.action_levels // 2) - 1) * self.action_bound
 
     def matches(self, other: "Layout") -> bool:
         """Whether rows and actions mean the same in both."""
-        if (self.problem.horizon, self.problem.du) != (other.problem.horizon, other.problem.du):
+        if _shape(self.problem) != _shape(other.problem) or self.fields != other.fields:
             return False
+        (offset, scale), theirs = self.row_units, other.row_units
         return (
-            self.fields == other.fields
-            and np.allclose(self.action_scale, other.action_scale, atol=0)
-            and np.allclose(self.scale, other.scale, atol=0)
-            and np.allclose((self.offset - other.offset) / self.scale, 0, atol=1e-5)
+            self.action_levels == other.action_levels
+            and np.allclose(self.action_units, other.action_units, atol=0)
+            and np.allclose(scale, theirs.scale, atol=0)
+            and np.allclose((offset - theirs.offset) / scale, 0, atol=1e-5)
         )
 
     def step_of(self, rows: ArrayLike) -> NDArray[np.int64]:
@@ -109,23 +160,44 @@ class Layout:
             return np.zeros(np.shape(rows)[:-1], dtype=np.int64)
         return np.asarray(rows)[..., self.fields["type"]].argmax(axis=-1)
 
-    def action_box(self, agents: int) -> Box:
+    def _types(self, rows: ArrayLike) -> NDArray[np.int64] | int:
+        """Which type's constants each row has."""
+        return 0 if self.scale.ndim == 1 else self.type_of(rows)
+
+    def action_space(self, agents: int) -> Space[Any]:
         """The space of this many agents' actions, flattened."""
         bound = np.tile(self.action_bound, agents).astype(np.float32)
-        return Box(-bound, bound, dtype=np.float32)
+        if self.action_levels is None:
+            return Box(-bound, bound, dtype=np.float32)
+        if len(bound) == 1:
+            return Discrete(self.action_levels)
+        return MultiDiscrete(np.full(len(bound), self.action_levels))
 
     @cached_property
     def row_space(self) -> Box:
         return row_box(self.row_size)
 
     @cached_property
-    def agent_action_space(self) -> Box:
-        return self.action_box(1)
+    def agent_action_space(self) -> Space[Any]:
+        return self.action_space(1)
 
     @cached_property
     def team_observation_space(self) -> Box:
         return row_box(self.problem.n_agents * self.row_size)
 
     @cached_property
-    def team_action_space(self) -> Box:
-        return self.action_box(self.problem.n_agents)
+    def team_action_space(self) -> Space[Any]:
+        return self.action_space(self.problem.n_agents)
+
+
+def _shape(problem: Problem) -> dict[str, Any]:
+    return {key: getattr(problem, key) for key in ("horizon", "n_types", "dx", "du", "dy")}
+
+
+def _like(scaled_for: Problem, problem: Problem) -> Problem:
+    if _shape(scaled_for) != _shape(problem):
+        raise MfgymError(
+            f"scaled_for: expected a problem with this one's sizes, {_shape(problem)}, got "
+            f"{_shape(scaled_for)}. Leave it out, or change only n_agents and the matrices."
+        )
+    return scaled_for

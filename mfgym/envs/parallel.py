@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
@@ -44,13 +44,13 @@ class MeanFieldParallelEnv(ParallelEnv):
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> Box:
+    def action_space(self, agent: str) -> Space[Any]:
         return self.action_spaces[agent]
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Rows], Infos]:
-        rows = self._session.reset([seed])
+        rows = self._session.begin([seed], None, options)
         self.agents = list(self.possible_agents)
         return self._observe(rows), self._infos(None)
 
@@ -62,15 +62,8 @@ class MeanFieldParallelEnv(ParallelEnv):
             raise MfgymError(f"step() came {when}: call reset() first.")
         names = self.possible_agents
         step = self._session.step(stacked(actions, names, self.problem.du)[None])
-        cost, terminated, truncated = (
-            step.cost.item(),
-            step.terminated.item(),
-            step.truncated.item(),
-        )
-        if step.agent_rewards is None:
-            rewards = dict.fromkeys(names, -cost)
-        else:
-            rewards = dict(zip(names, step.agent_rewards[0].tolist(), strict=True))
+        terminated, truncated = step.terminated.item(), step.truncated.item()
+        rewards = dict(zip(names, self._session.agent_rewards(step)[0].tolist(), strict=True))
         if terminated or truncated:
             self.agents = []
         return (

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mfgym.control import typical_scales
 from mfgym.envs.consensus import Averaging
 from mfgym.envs.layout import ROW_BOUND, Layout, Rows
 from mfgym.problem import Array
@@ -27,17 +26,21 @@ class RowWriter:
         problem = self._problem = layout.problem
         self._fields, self._averaging = layout.fields, averaging
         self._measured = max(layout.fields[f].stop for f in _MEASURED if f in layout.fields)
-        offset, scale = layout.offset, layout.scale
+        offset, scale = layout.row_units
         if kalman:
-            scales, physical = typical_scales(problem), layout.units == "physical"
-            offset = np.r_[offset, np.zeros(problem.dx) if physical else scales.state_mean]
-            scale = np.r_[scale, np.ones(problem.dx) if physical else scales.state_std]
-        fields = {**layout.fields, "estimate": slice(layout.row_size, len(offset))}
+            offset, scale = map(np.hstack, zip(layout.row_units, layout.state_units, strict=True))
+        width = offset.shape[1]
+        fields = {**layout.fields, "estimate": slice(layout.row_size, width)}
+
+        def components_first(by_type: Array) -> Array:
+            alike = (by_type == by_type[0]).all()
+            return np.atleast_2d(by_type[0] if alike else layout.by_agent(by_type)).T[:, None]
+
         self._units = {
-            name: (columns, offset[columns, None, None], 1 / scale[columns, None, None])
-            for name, columns in fields.items()
+            name: (at, components_first(offset[:, at]), components_first(1 / scale[:, at]))
+            for name, at in fields.items()
         }
-        self._past = slice(len(offset), len(offset) + history * self._measured)
+        self._past = slice(width, width + history * self._measured)
         self.row_size = self._past.stop
         self._history = history
         # Components first, like the simulator; one transposition then makes the rows.
@@ -75,7 +78,8 @@ class RowWriter:
         table = np.zeros((len(times), layout.row_size))
         for name in values.keys() & layout.fields.keys():
             table[:, layout.fields[name]] = values[name]
-        table = ((table - layout.offset) / layout.scale)[:, self._scheduled]
+        offset, scale = layout.row_units
+        table = ((table - offset[k]) / scale[k])[:, self._scheduled]
         return table.T[:, :, None].astype(np.float32)
 
     def _put(self, field: str, values: Array) -> None:

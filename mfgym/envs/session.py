@@ -1,8 +1,8 @@
-"""What the three adapters share: their arguments, rendering and the divergence warning."""
+"""What the adapters share: their arguments, chosen starts, rendering and warnings."""
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from mfgym.envs.batch import Batch, Step
 from mfgym.envs.layout import Rows
 from mfgym.envs.render import Trail
-from mfgym.errors import MfgymError
+from mfgym.envs.starts import chosen_start
+from mfgym.envs.units import share_outside
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.simulator import Mask, Seed
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 10}
+TOLERATED_OUTSIDE = 0.002  # the share of the Riccati policy's actions
 _BATCH_OPTIONS = tuple(inspect.getfullargspec(Batch.__init__).kwonlyargs)
 
 
@@ -34,6 +37,9 @@ class Session(Batch):
             raise MfgymError(f'render_mode must be "rgb_array" or None; got {render_mode!r}.')
         options = {key: value for key, value in keywords.items() if key in _BATCH_OPTIONS}
         keys = {key: value for key, value in keywords.items() if key not in options}
+        self._own_limit = options.get("episode_steps")
+        limit = keys.pop("max_episode_steps", None)  # Gymnasium's name
+        self.problem_keys = set(keys)
         if not per_agent and options.get("reward", "team") != "team":
             raise MfgymError(
                 f"reward={options['reward']!r} is not offered here: this env has one reward for "
@@ -48,6 +54,50 @@ class Session(Batch):
         super().__init__(problem, num_envs, **options)
         self._trail = Trail(self.simulator) if render_mode else None
         self._warned = False
+        if limit is not None:
+            self.limit_to(whole("max_episode_steps", limit, 1))
+        self._warn_of_narrow_box()
+
+    def limit_to(self, steps: int) -> None:
+        """Truncate after this many steps, unless `episode_steps` was given and is less."""
+        steps = min(steps, self._own_limit or steps)
+        if self.problem.finite:
+            steps = min(steps, self.problem.steps)
+        if steps != self.episode_steps:
+            self.set_episode_steps(steps)
+
+    def _warn_of_narrow_box(self) -> None:
+        layout = self.layout
+        if layout.units == "neutral":
+            return
+        share = share_outside(layout.scaled_for, layout.action_units * layout.action_bound)
+        if share > TOLERATED_OUTSIDE:
+            warnings.warn(
+                f"{share:.1%} of the Riccati policy's actions lie outside this action space, so a "
+                f"learner that keeps to it cannot reach the optimum. In {layout.units} units the "
+                'box is sized for a large population: use units="neutral".',
+                stacklevel=4,
+            )
+
+    def begin(
+        self,
+        seeds: Sequence[Seed] | None,
+        mask: ArrayLike | None,
+        options: Mapping[str, Any] | None,
+    ) -> Rows:
+        """`reset`, at the start that the options of an env's `reset` ask for, if any."""
+        start = chosen_start(options, self.problem, self.num_envs)
+        if start is None:
+            return self.reset(seeds, mask)
+        self._check_restart()
+        self.reset(seeds, mask)
+        return self.restart(*start, mask)
+
+    def restart(self, t: ArrayLike, x: ArrayLike, mask: ArrayLike | None = None) -> Rows:
+        rows = super().restart(t, x, mask)
+        if self._trail is not None:
+            self._trail.start(self._checked(mask))
+        return rows
 
     def reset(self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None) -> Rows:
         rows = super().reset(seeds, mask)

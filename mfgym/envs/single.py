@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from mfgym.envs.actions import shaped
 from mfgym.envs.layout import Rows
 from mfgym.envs.session import METADATA, Session
+from mfgym.envs.spec import PlainSpec
+from mfgym.envs.time_limit import limit_around
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike
 
@@ -22,14 +24,16 @@ class MeanFieldEnv(gymnasium.Env):
         `layout.fields` names the columns. By default they are scaled to order one.
     Action: the agents' actions, flattened or as (n, du). By default [-1, 1] stands for plus or
         minus `layout.action_scale`. Actions outside the space are applied as given.
-    Reward: minus the team's cost in the problem's own units, not discounted.
-    Start: states are drawn from `init_mean`, `Sigma_X` and `Sigma_X_common`.
+    Reward: minus the team's cost in the problem's own units, times `reward_scale`, not discounted.
+    Start: states are drawn from `init_mean`, `Sigma_X` and `Sigma_X_common`, unless
+        `reset(options={"state": x})` gives them, as (n, dx) in physical units.
     End: `terminated` at a finite horizon; otherwise `truncated` after `episode_steps`.
     Info: "cost"; "diverged" once a state has run away, though the episode goes on regardless;
         with `track_regret`, the step's "regret".
     """
 
     metadata = METADATA
+    spec: Any = PlainSpec()
 
     def __init__(
         self, problem: ProblemLike | None = None, render_mode: str | None = None, **keywords: Any
@@ -40,24 +44,29 @@ class MeanFieldEnv(gymnasium.Env):
         n, du = self.problem.n_agents, self.problem.du
         self.observation_space = session.observation_space(n)
         self.action_space = session.action_space(n)
-        self._action_shapes = (n * du,), (n, du)
+        self._action_shapes = (n * du,), (n, du), self.action_space.shape or ()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Rows, dict[str, Any]]:
         if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
             raise MfgymError(f"seed must be a whole number of at least 0, or None; got {seed!r}.")
+        session = self._session
         super().reset(seed=None if seed is None else int(seed))
+        if (limit := limit_around(self)) is not None:
+            session.limit_to(limit)
+            self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
         # The noise comes from `np_random`, also when the caller has assigned a generator to it.
-        in_use = self._session.simulator.noise.generators.get(0) is self.np_random
-        rows = self._session.reset(None if in_use else [self.np_random])
-        return rows.ravel(), self._session.first_info(None)
+        in_use = session.simulator.noise.generators.get(0) is self.np_random
+        rows = session.begin(None if in_use else [self.np_random], None, options)
+        return rows.ravel(), session.first_info(None)
 
     def step(self, action: ArrayLike) -> tuple[Rows, float, bool, bool, dict[str, Any]]:
         actions = shaped(action, *self._action_shapes).reshape(1, *self._action_shapes[1])
         step = self._session.step(actions)
         info = self._session.first_info(step)
-        return step.rows.ravel(), -info["cost"], step.terminated.item(), step.truncated.item(), info
+        reward = -info["cost"] * self._session.reward_scale
+        return step.rows.ravel(), reward, step.terminated.item(), step.truncated.item(), info
 
     def render(self) -> Any:
         return self._session.frame(0)

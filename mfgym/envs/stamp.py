@@ -7,14 +7,12 @@ plain text, and loads without mfgym. A wrapper that makes a new space leaves it 
 import json
 from typing import Any, NamedTuple, TypeVar
 
-from gymnasium import Space
-
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem
 
 FORMAT_VERSION = 1
 _ATTRIBUTE = "mfgym_stamp"
-AnySpace = TypeVar("AnySpace", bound=Space[Any])
+AnySpace = TypeVar("AnySpace")
 
 
 class Stamp(NamedTuple):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from mfgym.envs.actions import shaped
 from mfgym.envs.layout import Rows
 from mfgym.envs.session import METADATA, Session
+from mfgym.envs.spec import PlainSpec
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike
 from mfgym.simulator import Mask
@@ -36,6 +37,7 @@ class MeanFieldVectorEnv(VectorEnv):
     """
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
+    spec: Any = PlainSpec()
 
     def __init__(
         self,
@@ -54,10 +56,7 @@ class MeanFieldVectorEnv(VectorEnv):
                 f"got {autoreset_mode!r}."
             ) from None
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
-        if max_episode_steps is not None:
-            if keywords.get("episode_steps") is not None:
-                raise MfgymError("Give episode_steps or max_episode_steps, not both.")
-            keywords["episode_steps"] = max_episode_steps
+        keywords["max_episode_steps"] = max_episode_steps
         self._session = session = Session(problem, num_envs, render_mode, keywords)
         self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
         self.num_envs, self.episode_steps = session.num_envs, session.episode_steps
@@ -67,7 +66,11 @@ class MeanFieldVectorEnv(VectorEnv):
         self.single_action_space = session.action_space(n)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._action_shapes = (self.num_envs, n * du), (self.num_envs, n, du)
+        self._action_shapes = (
+            (self.num_envs, n * du),
+            (self.num_envs, n, du),
+            self.action_space.shape or (),
+        )
         self._ended = np.zeros(self.num_envs, dtype=bool)
 
     def reset(
@@ -81,8 +84,9 @@ class MeanFieldVectorEnv(VectorEnv):
         if seed is not None and np.ndim(seeds) == 0:
             whole = isinstance(seed, int | np.integer)
             seeds = [int(seeds) + i if whole else seed for i in range(self.num_envs)]
-        mask = (options or {}).get("reset_mask")
-        rows = self._session.reset(seeds, mask)
+        options = dict(options or {})
+        mask = options.pop("reset_mask", None)
+        rows = self._session.begin(seeds, mask, options)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         chosen = np.ones(self.num_envs, dtype=bool) if mask is None else np.asarray(mask)
@@ -116,7 +120,13 @@ class MeanFieldVectorEnv(VectorEnv):
             rows = session.reset(mask=ended)
         else:
             infos = _infos(info, everyone)
-        return self._flat(rows), 0.0 - info["cost"], terminated, truncated, infos
+        return (
+            self._flat(rows),
+            0.0 - info["cost"] * session.reward_scale,
+            terminated,
+            truncated,
+            infos,
+        )
 
     def _flat(self, rows: Rows) -> Rows:
         return rows.reshape(self.num_envs, -1)

@@ -97,7 +97,8 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
         gap = drawable(
             [(scores[n].baseline_cost - scores[n].lower_bound) / units[n] for n in sizes]
         )
-        axes.plot(sizes, gap, "--", color=INK, label="baseline (Riccati), exact")
+        how = "rounded" if any(score.action_levels for score in scores.values()) else "exact"
+        axes.plot(sizes, gap, "--", color=INK, label=f"baseline (Riccati), {how}")
         drawn.append(gap)
     axes.set_xlim(sizes[0] / 1.3, sizes[-1] * 1.3)
     axes.set_xscale("log")

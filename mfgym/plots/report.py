@@ -105,6 +105,8 @@ def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iter
             "The least expected cost is not known exactly here. It lies between a lower bound, "
             f"{first.lower_bound:.6g}, and the Riccati baseline's cost, {first.baseline_cost:.6g}."
         )
+    if first.action_levels:
+        known += f" That baseline is rounded to {first.action_levels} levels, and its cost sampled."
     yield element(
         "p",
         f"The agents share one cost, and lower is better. {known} "

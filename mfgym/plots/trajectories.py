@@ -19,6 +19,7 @@ from mfgym.scoring import Trajectory, rollout
 
 MOST_STATES = 4
 MOST_ACTIONS = 2
+GRID_OPTIONS = ("units", "action_levels", "scaled_for")
 # On a common scale, a panel this many times taller than the Riccati policy's would flatten it.
 OWN_SCALE_RATIO = 6.0
 
@@ -56,8 +57,10 @@ def plot_trajectories(
         for name, policy in named_policies(policies, problem).items()
         if not is_riccati(policy)
     ]
-    riccati = riccati_name(solve(problem).optimal_cost is not None)
-    columns.append((riccati, rollout("riccati", problem, seed=seed, steps=steps)))
+    on_grid = env_options.get("action_levels") is not None
+    riccati = riccati_name(solve(problem).optimal_cost is not None and not on_grid)
+    grid_options = {k: env_options[k] for k in GRID_OPTIONS if on_grid and k in env_options}
+    columns.append((riccati, rollout("riccati", problem, seed, steps, **grid_options)))
 
     rows = _rows(problem, [episode for _, episode in columns], states, actions)
     heights = [3.8 if row.in_plane else 2.6 if i == 0 else 1.8 for i, row in enumerate(rows)]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,17 +19,22 @@ State = tuple[Array, ...]
 class RowPolicy(ABC):
     """A policy in which each agent acts from its own row and its own memory.
 
-    A subclass implements `act`, and sets `memory_size` if it has to remember anything.
+    A subclass implements `act`, and sets `memory_size` if it has to remember anything. With
+    `action_levels`, each action is rounded to that env option's grid.
     """
 
     acts_for = "agent"
     batched = True
     memory_size = 0
 
-    def __init__(self, problem: ProblemLike, units: str = "normalized") -> None:
+    def __init__(
+        self, problem: ProblemLike, units: str = "normalized", action_levels: int | None = None
+    ) -> None:
         self.problem = load(problem)
-        self.layout = Layout(self.problem, units)
-        self.env_options = {"units": units}
+        self.layout = Layout(self.problem, units, action_levels)
+        self.env_options: dict[str, Any] = {"units": units}
+        if action_levels is not None:
+            self.env_options["action_levels"] = action_levels
 
     @abstractmethod
     def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
@@ -43,7 +49,7 @@ class RowPolicy(ABC):
         state: State | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = False,
-    ) -> tuple[Array, State | None]:
+    ) -> tuple[NDArray[Any], State | None]:
         """Return (action, state) for a row, a flat team observation, or any batch of either.
 
         Pass `state` back in at the next step. `episode_start` has one flag for each entry of the
@@ -59,7 +65,7 @@ class RowPolicy(ABC):
             )
         rows = observation.reshape(-1, size)
         memory = self._recall(state, episode_start, len(rows))
-        actions = self.act(rows, memory, deterministic) / self.layout.action_scale
+        actions = self.layout.actions_for(rows, self.act(rows, memory, deterministic))
         width = observation.shape[-1] // size * self.problem.du
         return actions.reshape(*observation.shape[:-1], width), (
             (memory,) if self.memory_size else None
@@ -67,7 +73,8 @@ class RowPolicy(ABC):
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse a problem whose rows or actions this policy would misread."""
-        if not self.layout.matches(Layout(problem, self.env_options["units"])):
+        theirs = Layout(problem, self.layout.units, self.layout.action_levels)
+        if not (self.problem.is_resized(problem) or self.layout.matches(theirs)):
             raise MfgymError(
                 f"{type(self).__name__} was built for a problem with other rows or units (it "
                 f"differs in {', '.join(self.problem.differences(problem))}). Build it for this "

@@ -18,8 +18,10 @@ class PrintedPolicy(RowPolicy):
     mean and no drift: where a problem has them, s_i starts at the one and moves with the other.
     """
 
-    def __init__(self, problem: ProblemLike, units: str = "normalized") -> None:
-        super().__init__(problem, units)
+    def __init__(
+        self, problem: ProblemLike, units: str = "normalized", action_levels: int | None = None
+    ) -> None:
+        super().__init__(problem, units, action_levels)
         if not self.problem.noisy:
             raise MfgymError(
                 "The printed policy is a filter for noisy observation, and this problem has no "

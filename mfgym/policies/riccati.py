@@ -3,11 +3,10 @@
 import numpy as np
 
 from mfgym.control import expected_path, filter_gains, solve
+from mfgym.control.kalman import policy_filter
 from mfgym.control.linear import LinearGains, optimal_gains
 from mfgym.policies.base import RowPolicy, Rows, block
 from mfgym.problem import Array, ProblemLike, at
-
-_FILTERS = {"mean_field": "baseline", "mean_observation": "central", "none": "local"}
 
 
 class RiccatiPolicy(RowPolicy):
@@ -22,12 +21,14 @@ class RiccatiPolicy(RowPolicy):
     z is replaced by its expected path throughout.
     """
 
-    def __init__(self, problem: ProblemLike, units: str = "normalized") -> None:
-        super().__init__(problem, units)
+    def __init__(
+        self, problem: ProblemLike, units: str = "normalized", action_levels: int | None = None
+    ) -> None:
+        super().__init__(problem, units, action_levels)
         problem = self.problem
         self.gains = self._gains()
         self._path = self._expected_path() if problem.sharing == "none" else None
-        self._filter = filter_gains(problem, _FILTERS[problem.sharing]) if problem.noisy else ()
+        self._filter = filter_gains(problem, policy_filter(problem)) if problem.noisy else ()
         # Rows of an infinite horizon show no time, so the memory's last column counts the steps.
         self._counts_steps = not problem.finite and (problem.noisy or self._path is not None)
         self.memory_size = problem.dx * problem.noisy + self._counts_steps

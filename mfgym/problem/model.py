@@ -161,6 +161,10 @@ class Problem:
             return ["types"]
         return [key for key, value in self._content.items() if value != other._content[key]]
 
+    def is_resized(self, other: Problem) -> bool:
+        """Whether `other` is this problem, with at most other numbers of agents."""
+        return set(self.differences(other)) <= {"n_agents"}
+
     def __eq__(self, other: object) -> bool:
         return self._content == other._content if isinstance(other, Problem) else NotImplemented
 

@@ -9,6 +9,14 @@ import numpy as np
 from mfgym.problem import Array
 from mfgym.scoring.intervals import Interval
 
+# The fields that a learning curve holds, and their names in a library's logger.
+CURVE_KEYS = {
+    "regret": "regret/total",
+    "relative_regret": "regret/relative",
+    "individual": "regret/individual",
+    "collective": "regret/collective",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Score:
@@ -40,6 +48,7 @@ class Score:
     mean_feedback: float = math.nan  # the rest, from how that error varies between episodes
     covers: str | None = None  # the steps that count, unless they are all of a finite horizon
     centralised: bool | None = None  # whether agents read rows that they must not; None: unchecked
+    action_levels: int | None = None  # if set, the baseline is rounded to them, and sampled
     notes: tuple[str, ...] = ()  # anything else that a reader must know
 
     @property
@@ -59,6 +68,11 @@ class Score:
             reason = "an action depends on other agents' rows, which this problem's sharing forbids"
             found.append(("CENTRALISED", reason))
         return found + [("NOTE", note) for note in self.notes]
+
+    def curve_point(self, team_steps: int, team_size: int) -> dict[str, float]:
+        """An entry of a learning curve, after that many steps of teams of that size."""
+        steps = {"team_steps": team_steps, "agent_steps": team_steps * team_size}
+        return {**steps, **{name: getattr(self, name) for name in CURVE_KEYS}}
 
     def to_dict(self) -> dict[str, Any]:
         """All but `episode_regrets` as strict JSON data: what is not finite becomes None."""
@@ -83,6 +97,8 @@ class Score:
         if not proved:
             gap = self.baseline_cost - self.lower_bound
             lines["baseline cost"] = f"{self.baseline_cost:.7g} (regret {gap:.4g})"
+        if self.action_levels:
+            lines["baseline cost"] += f", sampled: Riccati rounded to {self.action_levels} levels"
         lines["sampled cost"] = _estimate(self.sampled_cost, self.sampled_cost_ci)
         lines["episodes"] = f"{self.episodes} of {self.episode_steps} steps, "
         lines["episodes"] += "tracked by the env" if self.seed is None else f"seed {self.seed}"

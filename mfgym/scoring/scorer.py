@@ -8,6 +8,7 @@ import numpy as np
 
 from mfgym.actors import reads_other_rows
 from mfgym.actors.protocol import CARRIED_OVER
+from mfgym.envs import Layout
 from mfgym.errors import whole
 from mfgym.problem import Array, ProblemLike
 from mfgym.scoring.episodes import Player
@@ -44,6 +45,24 @@ def score(
     """
     episodes = whole("episodes", episodes, 1)
     player = Player(policy, problem, seed, acts_for, deterministic, **env_options)
+    result, layout = _score(player, episodes, episode_steps), player.stage.batch.layout
+    return with_rounded_baseline(result, layout, episodes, seed, episode_steps)
+
+
+def with_rounded_baseline(
+    result: Score, layout: Layout, episodes: int, seed: int, episode_steps: int | None
+) -> Score:
+    """On a grid of actions the least cost is not known: it lies below the rounded Riccati's."""
+    if layout.action_levels is None:
+        return result
+    options = {key: getattr(layout, key) for key in ("units", "action_levels", "scaled_for")}
+    baseline = _score(Player("riccati", layout.problem, seed, **options), episodes, episode_steps)
+    return replace(
+        result, baseline_cost=baseline.cost, optimal_cost=None, action_levels=layout.action_levels
+    )
+
+
+def _score(player: Player, episodes: int, episode_steps: int | None) -> Score:
     notes, centralised = list(player.actor.notes), None
     with player.playing() as memory:
         for steps in episode_lengths(player.problem, episode_steps):
@@ -56,7 +75,7 @@ def score(
     if trend in ("growing", "runaway"):
         tally, regrets = unbounded(tally), np.full(episodes, np.inf)
     if player.stage.batch.sharing_is_limited:
-        centralised = reads_other_rows(player.actor, policy, player.stage)
+        centralised = reads_other_rows(player.actor, player.policy, player.stage)
         if centralised is None:
             notes.append("it could not be checked whether each agent kept to its own row")
     return replace(

@@ -76,10 +76,11 @@ def sweep_population(
     """Score one per-agent policy at several population sizes. `options` are `score`'s.
 
     `sizes` defaults to 2, 10, 100, 1,000 and 10,000, less any that leave a type empty. A policy
-    given by name is built anew for each size; any other is used as it is.
+    given by name is built anew for each size; any other is used as it is, in `problem`'s units.
     """
     problem = load(problem)
-    if Player(policy, problem, seed, **options).actor.acts_for == "team":
+    player = Player(policy, problem, seed, **options)
+    if player.actor.acts_for == "team":
         raise MfgymError(
             f"policy: it acts for a whole team of {problem.n_agents}, so it cannot run at other "
             'sizes. Use a per-agent policy; if this is one, pass acts_for="agent".'
@@ -87,5 +88,7 @@ def sweep_population(
     if sizes is None:
         sizes = [n for n in SIZES if n >= problem.n_types]
     problems = {int(n): problem.with_agents(whole("sizes", n, 1)) for n in sizes}
+    if player.options.get("units") == "neutral" and not isinstance(policy, str):
+        options = {"scaled_for": player.stage.batch.layout.scaled_for, **options}
     options |= {"acts_for": "agent", "episode_steps": episode_steps}
     return {n: score(policy, sized, episodes, seed, **options) for n, sized in problems.items()}

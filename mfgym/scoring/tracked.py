@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mfgym.envs import Layout
 from mfgym.errors import MfgymError, whole
 from mfgym.scoring.horizon import trend_of
 from mfgym.scoring.report import Score
+from mfgym.scoring.scorer import with_rounded_baseline
 from mfgym.scoring.summary import summarise
 from mfgym.tracking import Ledger, Tally
 from mfgym.tracking.tally import Episodes, regrets_of
@@ -32,7 +34,7 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
         print(mfgym.tracked_score(env))
     """
     ledgers = _comparable(list({id(each): each for each in _ledgers_in(env)}.values()))
-    solution, span = ledgers[0].solution, ledgers[0].span
+    solution, span, setting = ledgers[0].solution, ledgers[0].span, ledgers[0].setting
     episodes = np.concatenate([ledger.latest for ledger in ledgers])
     episodes = episodes[np.argsort(episodes["ended_at"], kind="stable")]
     earlier = [ledger.earlier for ledger in ledgers if ledger.earlier is not None]
@@ -49,10 +51,11 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
     tally = reduce(add, earlier, Tally.of(episodes, solution, span))
     settled = trend_of(tally, solution, span) == "settled"
     notes = [*(left_out if last is None else ()), *_repeated_noise(episodes)]
-    if any(ledger.sharing_is_limited for ledger in ledgers):
+    if setting.sharing_is_limited:
         notes.append("an env cannot tell whether each agent kept to its own row, as it must here")
     result = summarise(tally, regrets_of(episodes), solution, span, settled)
-    return replace(result, notes=tuple(notes))
+    layout = Layout(span.problem, setting.units, setting.action_levels, setting.scaled_for)
+    return with_rounded_baseline(replace(result, notes=tuple(notes)), layout, 100, 0, None)
 
 
 def _ledgers_in(env: Any) -> list[Ledger | None]:
@@ -79,9 +82,9 @@ def _comparable(found: list[Ledger | None]) -> list[Ledger]:
             f"{'one without it' if found else 'no mfgym env in it'}. Pass that option where the "
             "env is made, and pass that env, or one that wraps it."
         )
-    if any(ledger.span != ledgers[0].span for ledger in ledgers):
+    if any((each.span, each.setting) != (ledgers[0].span, ledgers[0].setting) for each in ledgers):
         raise MfgymError(
-            "env: its envs differ in their problems or episode_steps, so one score cannot stand "
+            "env: its envs differ in their problems or options, so one score cannot stand "
             "for them all. Pass them one at a time."
         )
     return ledgers

@@ -1,9 +1,11 @@
 """Each env's regret, added up step by step and filed when its episode ends."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mfgym.control import Solution
-from mfgym.problem import Array
+from mfgym.problem import Array, Problem
 from mfgym.simulator import Clock, Mask
 from mfgym.tracking.meter import Measurement
 from mfgym.tracking.span import Span
@@ -14,6 +16,15 @@ KEPT_EPISODES = 10_000
 KEPT_BYTES = 2**24
 
 
+class Setting(NamedTuple):
+    """What a verdict must know of the env, beyond its problem. The names are `Batch`'s."""
+
+    sharing_is_limited: bool
+    units: str
+    action_levels: int | None
+    scaled_for: Problem
+
+
 class Ledger:
     """The finished episodes of `num_envs` envs: the latest singly, and `earlier` ones as sums.
 
@@ -21,9 +32,8 @@ class Ledger:
     a state of the caller's choice. Neither kind is a sample of the policy's cost.
     """
 
-    def __init__(self, solution: Solution, span: Span, num_envs: int, limited: bool) -> None:
-        self.solution, self.span = solution, span
-        self.sharing_is_limited = limited  # as in `Batch`
+    def __init__(self, solution: Solution, span: Span, num_envs: int, setting: Setting) -> None:
+        self.solution, self.span, self.setting = solution, span, setting
         self.earlier: Tally | None = None
         self.abandoned = self.placed = 0
         self._running = np.zeros(num_envs, episode_type(span))

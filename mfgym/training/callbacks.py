@@ -1,5 +1,6 @@
 """Callbacks for any Stable-Baselines3 algorithm."""
 
+import math
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
@@ -7,13 +8,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from mfgym.errors import whole
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring import score
-
-_LOGGED = {
-    "regret": "regret/total",
-    "relative_regret": "regret/relative",
-    "individual": "regret/individual",
-    "collective": "regret/collective",
-}
+from mfgym.scoring.report import CURVE_KEYS
 
 
 class RegretCallback(BaseCallback):
@@ -45,18 +40,17 @@ class RegretCallback(BaseCallback):
     @property
     def team_steps(self) -> int:
         """Steps of a whole population so far. SB3 counts one step for each slot."""
-        per_agent = self.model.action_space.shape == (self.problem.du,)
+        per_agent = math.prod(self.model.action_space.shape or ()) == self.problem.du
         return self.model.num_timesteps // (self.team_size if per_agent else 1)
 
     def record(self) -> None:
         """Add the present policy's score, in place of any earlier one at this step."""
         report, steps = score(self.model, self.problem, **self._options), self.team_steps
-        point = {name: getattr(report, name) for name in _LOGGED}
         if self.curve and self.curve[-1]["team_steps"] == steps:
             self.curve.pop()
-        self.curve.append({"team_steps": steps, "agent_steps": steps * self.team_size, **point})
-        for name, key in _LOGGED.items():
-            self.logger.record(key, point[name])
+        self.curve.append(report.curve_point(steps, self.team_size))
+        for name, key in CURVE_KEYS.items():
+            self.logger.record(key, self.curve[-1][name])
 
     def _on_training_start(self) -> None:
         if not self.curve:

@@ -42,6 +42,7 @@ class Learner:
         if recipe.learner not in ("ppo", "td3"):
             raise MfgymError(f'learner: expected "ppo" or "td3", got {recipe.learner!r}.')
         self.problem, self.recipe = training_problem(problem, recipe), recipe
+        self._scaled_for = problem  # small teams learn in the units that they will be scored in
         self._episode_steps = training_episode_steps(problem)
         # SB3 numbers its envs' seeds upward, so runs 0 and 1 would share most of their noise.
         self._seed = int(np.random.SeedSequence(seed).generate_state(1)[0] // 2)
@@ -76,6 +77,8 @@ class Learner:
             bootstrap=not paired,
             reward=recipe.reward,
             history=recipe.history,
+            units=recipe.units,
+            scaled_for=self._scaled_for,
             **length,
         )
 
@@ -88,7 +91,7 @@ class Learner:
         }
 
     def _ppo(self, env: PopulationVecEnv) -> PPO:
-        recipe = self.recipe
+        recipe, layout = self.recipe, env.batch.layout
         n_steps = min(self._episode_steps, LONGEST_ROLLOUT)
         _check_memory(env, n_steps * recipe.populations)
         whole_episodes = self.problem.finite and n_steps == self._episode_steps
@@ -110,8 +113,8 @@ class Learner:
             policy_kwargs={
                 "net_arch": {"pi": list(recipe.hidden), "vf": []},
                 "activation_fn": getattr(torch.nn, recipe.activation),
-                "log_std_init": math.log(recipe.exploration),
-                **(_row_features(env) if env.per_agent else {}),
+                "log_std_init": math.log(recipe.exploration * layout.action_bound.mean()),
+                **(_row_features(env) if env.per_agent and layout.units != "physical" else {}),
             },
             **self._common(),
         )

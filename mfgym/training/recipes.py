@@ -19,6 +19,7 @@ class Recipe:
     learner: Literal["ppo", "td3"] = "ppo"
     acts_for: Literal["agent", "team"] = "agent"
     reward: str = "team"
+    units: str = "normalized"
     steps: int = 150_000  # team steps
     populations: int = 8
     agents: int | None = None  # train on teams with at most this many agents of each type
@@ -29,7 +30,7 @@ class Recipe:
     activation: str = "SiLU"  # a class in torch.nn
     learning_rate: float = 5e-3  # times the square of the share of the steps left
     gamma: float = 0.9  # or the problem's discount, if that is lower
-    exploration: float = 0.1  # the action noise's standard deviation, in normalized units
+    exploration: float = 0.1  # the action noise's standard deviation, as a share of the box
     copies: int = 4  # PPO: populations that meet the same noise
     clip_range: float = 0.5  # PPO
     epochs: int = 1  # PPO

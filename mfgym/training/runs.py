@@ -77,11 +77,12 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
     settings, stored = _read(folder / "settings.json"), _read(folder / "curve.json")
     try:
         acts_for, history = settings["recipe"]["acts_for"], settings["recipe"]["history"]
+        units = settings["recipe"].get("units", "normalized")  # the first release had no other
         curve = [{k: math.inf if v is None else v for k, v in p.items()} for p in stored["curve"]]
     except (KeyError, TypeError, AttributeError) as error:
         raise MfgymError(f"The run in {folder} is damaged ({error!r}). Train again.") from error
     model, problem = load_model(folder / "model.zip", False), load(folder / "problem.json")
-    return Run(folder, TrainedPolicy(model, problem, acts_for, history), settings, curve)
+    return Run(folder, TrainedPolicy(model, problem, acts_for, history, units), settings, curve)
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from stable_baselines3.common.base_class import BaseAlgorithm
 
+from mfgym.envs import Layout
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.training.deep_sets import DeepSetsPolicy
@@ -17,9 +18,19 @@ class TrainedPolicy:
 
     batched = True
 
-    def __init__(self, model: BaseAlgorithm, problem: Problem, acts_for: str, history: int) -> None:
+    def __init__(
+        self,
+        model: BaseAlgorithm,
+        problem: Problem,
+        acts_for: str,
+        history: int,
+        units: str = "normalized",
+    ) -> None:
         self.model, self.problem = model, problem
-        self.env_options = {"units": "normalized", "history": history}
+        self.env_options: dict[str, Any] = {"units": units, "history": history}
+        if units != "normalized":  # whose scales alone are the same for any number of agents
+            self.env_options["scaled_for"] = problem
+        self._action_bound = Layout(problem, units).action_bound
         # The Deep Sets actor is trained on the team, but each action depends on one row alone.
         self.acts_for = "agent" if isinstance(model.policy, DeepSetsPolicy) else acts_for
 
@@ -46,6 +57,7 @@ class TrainedPolicy:
         if is_set:
             with torch.no_grad():
                 actions = policy(torch.tensor(inputs, device=policy.device)).cpu().numpy()
+            actions = actions * self._action_bound.astype(np.float32)
         else:
             actions, _ = policy.predict(inputs, deterministic=deterministic)
         return actions.reshape(*observation.shape[:-1], -1), None

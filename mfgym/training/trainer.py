@@ -36,6 +36,7 @@ def train(
     algo: str | Recipe | None = None,
     seed: int = 0,
     steps: int | None = None,
+    units: str | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
@@ -43,6 +44,7 @@ def train(
 
     algo:  a name in `ALGOS` or a `Recipe`; by default `default_algo(problem)`.
     steps: team steps, rounded up to whole rollouts; by default the recipe's.
+    units: the env option; by default the recipe's, which is "normalized". The run remembers it.
 
     Ctrl-C ends training early. The run is still saved and returned, with
     `settings["interrupted"]` set.
@@ -54,7 +56,7 @@ def train(
         name = default_algo(problem) if algo is None else algo
         recipe = recipe_for(name, problem)
     steps = whole("steps", recipe.steps if steps is None else steps, 1)
-    recipe = replace(recipe, steps=steps)
+    recipe = replace(recipe, steps=steps, units=recipe.units if units is None else units)
     solve(problem)  # a problem that cannot be scored is refused now, not after training
 
     started, interrupted = time.process_time(), False
@@ -81,7 +83,7 @@ def train(
         "cpu_seconds": round(time.process_time() - started, 1),
         "versions": {"python": platform.python_version(), **{p: version(p) for p in PACKAGES}},
     }
-    policy = TrainedPolicy(learner.model, problem, recipe.acts_for, recipe.history)
+    policy = TrainedPolicy(learner.model, problem, recipe.acts_for, recipe.history, recipe.units)
     run = Run(folder, policy, settings, regret.curve)
     save_run(run)
     return run

@@ -1,5 +1,6 @@
 """Stable-Baselines3 VecEnvs on one batched simulator."""
 
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -72,24 +73,32 @@ class PopulationVecEnv(VecEnv):
         if seed is not None:
             seeds = [seed + i // self.copies for i in range(self.populations)]
             self._generators = [np.random.default_rng([each, 1]) for each in seeds]
+        options = self._options
+        if any(pickle.dumps(each) != pickle.dumps(options[0]) for each in options[1:]):
+            raise MfgymError(
+                "set_options: expected one dict for all slots, got different ones. To start each "
+                'population elsewhere, give "state" the shape (populations, n, dx).'
+            )
         self._reset_seeds()
         self._reset_options()
-        return self._begin(seeds)
+        return self._begin(seeds, options[0])
 
-    def _begin(self, seeds: Sequence[int] | None) -> Rows:
-        rows = self.batch.reset(seeds)
-        if self.pieces is not None:
+    def _begin(self, seeds: Sequence[int] | None, options: dict[str, Any] | None = None) -> Rows:
+        rows = self.batch.begin(seeds, None, options)
+        if self.pieces is not None and "state" not in (options or {}):
             rows = self.batch.restart(*piece_starts(self.batch, self._generators))
         return rows.reshape(self.num_envs, -1)
 
     def step_async(self, actions: NDArray[Any]) -> None:
         n, du = self.problem.n_agents, self.problem.du
         by_slot = (self.num_envs, n * du // self.slots_per_team)
-        self._actions = shaped(actions, by_slot).reshape(self.populations, n, du)
+        self._actions = shaped(
+            actions, by_slot, (self.num_envs, *(self.action_space.shape or ()))
+        ).reshape(self.populations, n, du)
 
     def step_wait(self) -> VecEnvStepReturn:
         step, slots = self.batch.step(self._actions), self.slots_per_team
-        rewards = np.repeat(-step.cost, slots) if step.agent_rewards is None else step.agent_rewards
+        rewards = self.batch.agent_rewards(step)[:, :slots]
         observations = step.rows.reshape(self.num_envs, -1)
         dones = np.repeat(step.terminated | step.truncated, slots)
         columns = {key: values.tolist() for key, values in self.batch.info(step).items()}

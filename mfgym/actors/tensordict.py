@@ -1,0 +1,104 @@
+"""A TensorDict policy, played as in a TorchRL rollout. Imported only when one is scored."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from tensordict import TensorDict
+from tensordict.nn import InteractionType, set_interaction_type
+
+from mfgym.actors.calls import Call, checked_actions
+from mfgym.actors.protocol import Actor, Prepared, Stage
+from mfgym.actors.spaces import with_trained_options, with_trained_scales
+from mfgym.envs.groups import groups_of, team_actions
+from mfgym.envs.layout import Rows
+from mfgym.envs.stamp import read_stamp
+from mfgym.errors import MfgymError
+from mfgym.problem import Problem
+
+
+def prepare_module(policy: Any, problem: Problem, options: dict[str, Any]) -> Prepared:
+    """A BenchMARL experiment stands for its policy, whose models know the task's options."""
+    policy = policy if isinstance(policy, torch.nn.Module) else policy.policy
+    options = {**getattr(policy, "env_options", {}), **options}
+    models = [part for part in policy.modules() if hasattr(part, "agent_group")]
+    stamp = read_stamp(models[0].action_spec) if models else None
+    if stamp is not None:
+        options = with_trained_scales(with_trained_options(options, stamp), stamp, problem)
+    elif models and "units" not in options:
+        raise MfgymError(
+            "units: this BenchMARL policy does not say which units it was trained in. Pass them, "
+            'with its other env options; the task\'s default is units="neutral".'
+        )
+    return Prepared(options, partial(_Module, policy))
+
+
+class _Module(Actor):
+    """All that the policy writes is carried to the next step, and that under "next" comes first.
+
+    It reads the keys of `mfgym.torchrl_env`, or the team's "observation" as under a GymWrapper.
+    """
+
+    side_by_side = sees_team = True  # a TensorDict policy is made for a batch of envs
+
+    def __init__(self, policy: Any, stage: Stage) -> None:
+        self._policy, self._layout = policy, stage.batch.layout
+        if len(stage.agents) < self._layout.problem.n_agents:
+            raise MfgymError(
+                "policy: a TensorDict policy acts for the whole team. Join those of the types in "
+                "a TensorDictSequential, not in a dict."
+            )
+        self.acts_for = stage.acts_for or "team"
+        self._call, self._groups = (
+            Call(policy, stage.deterministic),
+            groups_of(self._layout.problem),
+        )
+        self._mode = (
+            InteractionType.DETERMINISTIC if stage.deterministic else InteractionType.RANDOM
+        )
+        self._device = next(policy.parameters(), torch.empty(0)).device
+        self._is_flat = "observation" in getattr(policy, "in_keys", ())
+        self._carried: Any = None
+
+    def reset(self) -> None:
+        self._call.reset()
+        self._carried = None
+
+    def act(self, rows: Rows) -> NDArray[Any]:
+        envs, n, starting = len(rows), rows.shape[1], self._carried is None
+        given = self._blank(envs) if starting else self._carried
+        given["is_init"] = torch.full((envs, 1), starting)
+        given["observation" if self._is_flat else "state"] = torch.tensor(rows.reshape(envs, -1))
+        for group, agents in self._groups.items():
+            given[group, "observation"] = torch.tensor(rows[:, agents])
+        with set_interaction_type(self._mode):
+            result = self._call(given, None, np.array([starting]))
+        self._carried = result.exclude("next").update(result.get("next", {}))
+        if self._is_flat:
+            du = self._layout.problem.du
+            return checked_actions(result["action"], (envs,), n, du).reshape(envs, n, du)
+        return team_actions(result, self._layout, envs)
+
+    def _blank(self, envs: int) -> TensorDict:
+        """Empty groups, and the zeros that recurrent modules start from."""
+        blank = TensorDict({}, [envs], device=self._device)
+        for group, agents in self._groups.items():
+            blank[group] = TensorDict({}, [envs, agents.stop - agents.start])
+        for part in self._policy.modules():
+            if hasattr(part, "make_tensordict_primer"):  # TorchRL's convention
+                for key, spec in part.make_tensordict_primer().primers.items(True, True):
+                    blank[key] = spec.zero(_parent_shape(blank, key, spec))
+            for key in getattr(part, "rnn_keys", ()):  # BenchMARL's
+                if key != "is_init":
+                    blank[key] = torch.zeros(*blank[key[0]].shape, part.n_layers, part.hidden_size)
+        return blank
+
+
+def _parent_shape(blank: TensorDict, key: Any, spec: Any) -> tuple[int, ...]:
+    """The axes to put before a primer's own: the envs', and the agents' unless it has those."""
+    if isinstance(key, str) or key[0] not in blank.keys():
+        return tuple(blank.shape)
+    envs, agents = blank[key[0]].shape
+    return (envs,) if len(spec.shape) > 1 and spec.shape[0] == agents else (envs, agents)

@@ -1,0 +1,148 @@
+"""The exact mean and variance of what an agent sees and does under the Riccati policy.
+
+Unlike `typical_scales`, this is at the problem's own number of agents, with its own filters.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgym.control.kalman import filter_gains, policy_filter
+from mfgym.control.scales import INFINITE_STEPS, law_or_rest, path_under
+from mfgym.control.solution import solve
+from mfgym.control.system import deviation_system, mean_field_system
+from mfgym.errors import MfgymError
+from mfgym.problem import Array, Problem, at
+
+# A baseline that costs this many times the lower bound has lost the mean, and sizes nothing.
+LOST = 100.0
+
+
+class Spread(NamedTuple):
+    """Each is (steps, K, width)."""
+
+    mean: Array
+    variance: Array
+
+
+class Spreads(NamedTuple):
+    state: Spread
+    reading: Spread
+    action: Spread
+
+
+class _Loop(NamedTuple):
+    """A part s of the state, and the part e of the estimates that goes with it.
+
+    e <- e + L (seen s + heard noise - Cx e);  u = direct s + Kx e;  s <- A s + B u + w
+    """
+
+    A: Array
+    B: Array
+    direct: Array
+    sensed: Array  # a reading is sensed s + noise
+    seen: Array
+    heard: bool
+    Sigma_X: Array
+    Sigma_W: Array
+    Sigma_V: Array
+
+
+@lru_cache(maxsize=16)
+@np.errstate(over="ignore", invalid="ignore")
+def riccati_spreads(problem: Problem) -> Spreads:
+    """Over the horizon, or the start of an infinite one.
+
+    Each variance is that of an agent's deviation plus that of its type's mean.
+    """
+    problem, types = _as_sized(problem), problem.types
+    steps = problem.steps if problem.finite else INFINITE_STEPS
+    system, K = mean_field_system(problem), problem.n_types
+    law = law_or_rest(system, problem)
+    Kx = _diagonal([law_or_rest(deviation_system(problem, k), problem).K for k in range(K)])
+    A, B, Cx = (_diagonal([getattr(kind, key) for kind in types]) for key in ("A", "B", "Cx"))
+    sensed = Cx + np.concatenate(np.broadcast_arrays(*(kind.Cz for kind in types)), axis=1)
+    L = _filter(problem)
+
+    def noise(key: str, of_mean: bool) -> Array:
+        shares = [1 / kind.n_agents if of_mean else 1 - 1 / kind.n_agents for kind in types]
+        return _diagonal([s * getattr(k, key)[None] for s, k in zip(shares, types, strict=True)])[0]
+
+    own_noises = (noise(key, False) for key in ("Sigma_X", "Sigma_W", "Sigma_V"))
+    deviations = _Loop(A, B, 0 * Kx, Cx, Cx, True, *own_noises)
+    unshared = float(problem.sharing == "none")
+    means = _Loop(
+        system.A[:, :-1, :-1],
+        system.B[:, :-1],
+        (1 - unshared) * law.K,
+        sensed,
+        unshared * sensed,
+        problem.sharing != "mean_observation",
+        system.Sigma_X[:-1, :-1],
+        system.Sigma_W[:-1, :-1],
+        noise("Sigma_V", True),
+    )
+    parts = [
+        zip(*_variances(loop, L, Cx, Kx, A, B, steps), strict=True) for loop in (deviations, means)
+    ]
+    variances = [np.add(own, mean) for own, mean in zip(*parts, strict=True)]
+    path = path_under(problem, law.K, law.k)
+    Z = path[np.minimum(np.arange(steps), len(path) - 1), :, None]
+    centres = Z, sensed @ Z, law.K @ Z + law.k[..., None]
+    return Spreads(
+        *(
+            Spread(mean.reshape(steps, K, -1), abs(variance).reshape(steps, K, -1))
+            for mean, variance in zip(centres, variances, strict=True)
+        )
+    )
+
+
+def _as_sized(problem: Problem) -> Problem:
+    """The problem itself, or a better informed one if its baseline is no guide."""
+    try:
+        solution = solve(problem)
+    except MfgymError:
+        return problem
+    lost = solution.baseline_cost > LOST * solution.lower_bound
+    return problem.replace(sharing="mean_field") if lost and problem.sharing == "none" else problem
+
+
+def _filter(problem: Problem) -> Array:
+    if not problem.noisy:
+        return np.eye(problem.n_types * problem.dx)[None]
+    try:
+        return _diagonal(filter_gains(problem, policy_filter(problem)))
+    except MfgymError:  # a problem with no finite optimum is sized up without a filter
+        return np.zeros((1, problem.n_types * problem.dx, problem.n_types * problem.dy))
+
+
+def _variances(
+    loop: _Loop, L: Array, Cx: Array, Kx: Array, A: Array, B: Array, steps: int
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Of the state, the reading and the action, at each step. L to B are the agents' own."""
+    size = len(loop.Sigma_X)
+    s, e = slice(size), slice(size, None)
+    Sigma, update, motion = np.pad(loop.Sigma_X, (0, size)), np.eye(2 * size), np.eye(2 * size)
+    for t in range(steps):
+        gain, sensed, act = at(L, t), at(loop.sensed, t), np.hstack([at(loop.direct, t), at(Kx, t)])
+        update[e, s], update[e, e] = gain @ at(loop.seen, t), np.eye(size) - gain @ at(Cx, t)
+        Sigma = update @ Sigma @ update.T
+        Sigma[e, e] += loop.heard * gain @ loop.Sigma_V @ gain.T
+        reading = sensed @ Sigma[s, s] @ sensed.T + loop.Sigma_V
+        yield np.diag(Sigma)[s].copy(), np.diag(reading), np.diag(act @ Sigma @ act.T)
+        motion[s] = at(loop.B, t) @ act
+        motion[s, s] += at(loop.A, t)
+        motion[e, e] = at(A, t) + at(B, t) @ at(Kx, t)
+        Sigma = motion @ Sigma @ motion.T
+        Sigma[s, s] += loop.Sigma_W
+
+
+def _diagonal(stacks: Sequence[Array]) -> Array:
+    """The types' (time, rows, columns) stacks as one block-diagonal stack."""
+    steps, (rows, columns) = max(map(len, stacks)), stacks[0].shape[1:]
+    joined = np.zeros((steps, len(stacks), rows, len(stacks), columns))
+    for k, stack in enumerate(stacks):
+        joined[:, k, :, k] = stack[np.minimum(np.arange(steps), len(stack) - 1)]
+    return joined.reshape(steps, len(stacks) * rows, -1)

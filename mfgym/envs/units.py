@@ -1,0 +1,121 @@
+"""The centres and scales behind `units` and `reward_scale`."""
+
+import math
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from mfgym.control import solve, typical_scales
+from mfgym.control.scales import ACTION_DEVIATIONS
+from mfgym.control.spreads import Spread, riccati_spreads
+from mfgym.errors import MfgymError
+from mfgym.problem import Array, Problem
+
+UNITS = ("normalized", "neutral", "physical")
+# "auto" puts the best policy's reward near minus this at each step, so that a return over some
+# tens of steps is of order one, as critics with no normalisation of their own need.
+AUTO_STEP_REWARD = 1 / 16
+_ROUNDING = 1e-12
+
+
+class Affine(NamedTuple):
+    """value = offset + scale * column. Each is (K, width): a row for each type."""
+
+    offset: Array
+    scale: Array
+
+
+class Scaling(NamedTuple):
+    state: Affine
+    reading: Affine
+    x_ref: Affine
+    z_ref: Affine
+    action: Array  # (K, du): the physical size of the action box
+
+
+def scaling_of(problem: Problem, units: str) -> Scaling:
+    """Physical units take only the action box from this, which is that of normalized ones."""
+    return _neutral(problem) if units == "neutral" else _normalized(problem)
+
+
+def _normalized(problem: Problem) -> Scaling:
+    """Centred on the optimal policy's path, and the same for all types and any n."""
+    scales = typical_scales(problem)
+
+    def for_all(offset: Array, scale: Array) -> Affine:
+        return Affine(*(np.tile(each, (problem.n_types, 1)) for each in (offset, scale)))
+
+    def spanning(values: Array) -> Affine:
+        low, high = values.min(axis=0), values.max(axis=0)
+        return for_all((low + high) / 2, np.where(high > low, (high - low) / 2, 1.0))
+
+    return Scaling(
+        for_all(scales.state_mean, scales.state_std),
+        for_all(scales.reading_mean, scales.reading_std),
+        spanning(np.concatenate([kind.x_ref for kind in problem.types])),
+        spanning(problem.z_ref),
+        np.tile(scales.action_bound, (problem.n_types, 1)),
+    )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _neutral(problem: Problem) -> Scaling:
+    """Centred on the expected start, and scaled by powers of two."""
+    state, reading, action = riccati_spreads(problem)
+
+    def about_start(spread: Spread) -> Affine:
+        start = spread.mean[0]
+        size = np.sqrt(np.mean((spread.mean - start) ** 2 + spread.variance, axis=0))
+        return Affine(start, _power_of_two(np.where(size > _ROUNDING * abs(start), size, 0)))
+
+    def reference(values: Array, start: Array) -> Affine:
+        return Affine(start, _power_of_two(abs(values - start).max(axis=0)))
+
+    starts = state.mean[0]
+    x_refs = np.stack(np.broadcast_arrays(*(kind.x_ref for kind in problem.types)), axis=1)
+    reach = (abs(action.mean) + ACTION_DEVIATIONS * np.sqrt(action.variance)).max(axis=0)
+    return Scaling(
+        about_start(state),
+        about_start(reading),
+        reference(x_refs, starts),
+        reference(problem.z_ref[:, None], np.tile(starts.ravel(), (problem.n_types, 1))),
+        _power_of_two(reach, np.ceil),
+    )
+
+
+def _power_of_two(values: Array, rounding: np.ufunc = np.rint) -> Array:
+    """A component that never varies keeps its own unit."""
+    return 2.0 ** rounding(np.log2(np.where(np.isfinite(values) & (values > 0), values, 1.0)))
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def share_outside(problem: Problem, box: Array) -> float:
+    """How often the Riccati policy leaves a physical box (K, du), at worst over its entries."""
+    mean, variance = riccati_spreads(problem).action
+    edge, std = box * (1 + 1e-6), np.sqrt(variance)
+    shares = ndtr((mean - edge) / std) + ndtr((-mean - edge) / std)
+    return float(np.nan_to_num(shares).mean(axis=0).max())
+
+
+def reward_factor(reward_scale: float | str, problem: Problem) -> float:
+    """The number by which rewards are multiplied."""
+    if isinstance(reward_scale, str) and reward_scale == "auto":
+        steps = problem.steps if problem.finite else math.inf
+        if problem.discount < 1:
+            steps = (1 - problem.discount**steps) / (1 - problem.discount)
+        step_cost = solve(problem).lower_bound / (1 if problem.average else steps)
+        if not step_cost > 0:
+            raise MfgymError(
+                'reward_scale: "auto" takes its size from the least cost, which is 0 here. '
+                "Give a number."
+            )
+        return AUTO_STEP_REWARD / float(_power_of_two(np.array(step_cost)))
+    is_number = isinstance(reward_scale, Real) and not isinstance(reward_scale, bool)
+    if not (is_number and 0 < float(reward_scale) < math.inf):
+        raise MfgymError(
+            f'reward_scale: expected "auto" or a positive number to multiply rewards by, got '
+            f"{reward_scale!r}."
+        )
+    return float(reward_scale)

@@ -1,0 +1,85 @@
+"""Real BenchMARL runs. It needs an older TorchRL, so `make test-benchmarl` runs these."""
+
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+pytest.importorskip("benchmarl")
+
+import torch  # noqa: E402
+from torchrl.envs.utils import ExplorationType, set_exploration_type  # noqa: E402
+
+import mfgym  # noqa: E402
+from mfgym.integrations.benchmarl import MeanFieldTask, RegretCallback  # noqa: E402
+from mfgym.scoring.episodes import episode_seed  # noqa: E402
+
+sys.path.append(str(Path(__file__).parents[1] / "train_scripts"))
+import benchmarl_any as script  # noqa: E402
+
+
+def test_mappo_from_the_script_comes_near_the_optimum_and_logs_its_regret(tmp_path):
+    result = script.main("mappo", "Coupled", agents=4, steps=40_000, out=str(tmp_path))
+    assert result.relative_regret < 0.05
+    with next(tmp_path.rglob("*regret*relative.csv")).open() as file:
+        logged = [float(value) for _, value in csv.reader(file)]
+    assert len(logged) == 4 and logged[-1] == pytest.approx(result.relative_regret, rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "task", "model", "shared"),
+    [
+        ("ippo", "DemandResponse", "mlp", False),
+        ("mappo", "CoupledNoisy", "gru", True),
+        ("ippo", "CoupledNoisy", "lstm", False),
+        ("masac", "Coupled", "mlp", True),
+        ("maddpg", "Swarm", "mlp", True),
+        ("qmix", "Swarm", "mlp", True),
+        ("vdn", "Coupled", "gru", True),
+    ],
+)
+def test_score_is_benchmarls_own_rollout(algorithm, task, model, shared, tmp_path):
+    from benchmarl.models import model_config_registry
+
+    problem = mfgym.load(task, n_agents=5)
+    config = script.settings(200, str(tmp_path))
+    config.share_policy_params, config.evaluation_episodes = shared, 3
+    for mode in ("on", "off"):
+        setattr(config, f"{mode}_policy_collected_frames_per_batch", 100)
+        setattr(config, f"{mode}_policy_n_envs_per_worker", 10)
+    config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = 100, 1
+    config.off_policy_train_batch_size, config.off_policy_n_optimizer_steps = 20, 2
+    callback = RegretCallback(every=5, episodes=3, seed=0)
+    experiment = script.Experiment(
+        MeanFieldTask(problem, action_levels=5),
+        script.algorithm_config_registry[algorithm].get_from_yaml(),
+        model_config_registry[model].get_from_yaml(),
+        seed=0,
+        config=config,
+        callbacks=[callback],
+    )
+    experiment.run()
+    result = mfgym.score(experiment, problem, 3)
+    assert [point["team_steps"] for point in callback.curve] == [0, 200]
+    assert callback.curve[-1]["regret"] == result.regret != callback.curve[0]["regret"]
+    assert result.action_levels == (5 if algorithm in ("qmix", "vdn") else None)
+    assert not result.centralised
+
+    env = experiment.task.get_env_fun(3, experiment.continuous_actions, 0, "cpu")()
+    env._seeds = [episode_seed(0, i) for i in range(3)]
+    transform = experiment.test_env.transform.clone()
+    with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
+        env.append_transform(transform).rollout(problem.steps, experiment.policy)
+    np.testing.assert_allclose(
+        result.episode_regrets, mfgym.tracked_score(env).episode_regrets, 1e-4
+    )
+    with pytest.raises(mfgym.MfgymError, match="trained with units='neutral'"):
+        mfgym.score(experiment.policy, problem, units="normalized")
+
+
+def test_runs_with_neighbouring_seeds_share_no_noise():
+    task = MeanFieldTask("Coupled", n_agents=2)
+    starts = [task.get_env_fun(5, True, seed, "cpu")().reset()["state"] for seed in (0, 1)]
+    assert len(torch.cat(starts).unique(dim=0)) == 10
