@@ -44,7 +44,7 @@ def test_score_is_benchmarls_own_rollout(algorithm, task, model, shared, tmp_pat
     from benchmarl.models import model_config_registry
 
     problem = mfgym.load(task, n_agents=5)
-    config = script.settings(200, str(tmp_path))
+    config = script.settings(True, 200, str(tmp_path))
     config.share_policy_params, config.evaluation_episodes = shared, 3
     for mode in ("on", "off"):
         setattr(config, f"{mode}_policy_collected_frames_per_batch", 100)

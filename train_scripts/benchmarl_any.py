@@ -11,16 +11,24 @@ import torch
 from benchmarl.algorithms import algorithm_config_registry
 from benchmarl.experiment import Experiment, ExperimentConfig
 from benchmarl.experiment.callback import Callback
-from benchmarl.models import GruConfig, MlpConfig
+from benchmarl.models import GruConfig, MlpConfig, Model
 
 import mfgym
 from mfgym.integrations.benchmarl import MeanFieldTask, RegretCallback
 
-ON_POLICY_STEPS, OFF_POLICY_STEPS = 120_000, 12_000  # team steps
 
+class CalmTraining(Callback):
+    """Begins near no action, and lowers the learning rate so that the last policy is not noisy.
 
-class FallingRate(Callback):
-    """Lowers the learning rate to the end, so that the last policy is not a noisy one."""
+    A random network's constant push builds up in the state, and the first costs then drown all
+    later ones in a critic's squared error.
+    """
+
+    def on_setup(self) -> None:
+        for model in self.experiment.policy.modules():
+            if isinstance(model, Model):
+                for last_layer in [*model.parameters()][-2:]:
+                    last_layer.data.mul_(0.01)
 
     def on_batch_collected(self, batch: object) -> None:
         config = self.experiment.config
@@ -30,17 +38,18 @@ class FallingRate(Callback):
                 optimizer.param_groups[0]["lr"] = config.lr * left
 
 
-def settings(steps: int, out: str) -> ExperimentConfig:
+def settings(on_policy: bool, steps: int | None, out: str) -> ExperimentConfig:
     """BenchMARL's defaults are for millions of steps. These are for a minute or two."""
     config = ExperimentConfig.get_from_yaml()
-    config.max_n_frames, config.gamma, config.lr = steps, 0.9, 1e-3
+    config.max_n_frames = steps or (120_000 if on_policy else 12_000)  # team steps
+    config.gamma, config.lr = 0.9, 1e-3 if on_policy else 3e-3
     config.on_policy_n_envs_per_worker = 40
     config.on_policy_collected_frames_per_batch = 2000
     config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = 500, 8
     config.off_policy_n_envs_per_worker = 10
     config.off_policy_collected_frames_per_batch = 500
-    config.off_policy_train_batch_size, config.off_policy_n_optimizer_steps = 256, 200
-    config.off_policy_memory_size, config.polyak_tau = steps, 0.02
+    config.off_policy_train_batch_size, config.off_policy_n_optimizer_steps = 128, 200
+    config.off_policy_memory_size, config.polyak_tau = config.max_n_frames, 0.02
     config.exploration_eps_init, config.exploration_eps_end = 0.3, 0.05
     # Logs stay on this machine, and the callback's exact regret replaces the evaluation.
     config.loggers, config.create_json, config.evaluation = ["csv"], False, False
@@ -61,6 +70,10 @@ def main(
     torch.set_num_threads(1)  # networks this small gain nothing from more
     problem = mfgym.load(task) if agents is None else mfgym.load(task, n_agents=agents)
     learner = algorithm_config_registry[algorithm].get_from_yaml()
+    if hasattr(learner, "scale_mapping"):
+        learner.scale_mapping = (
+            "biased_softplus_0.2"  # the first exploration, as a share of the box
+        )
     if hasattr(learner, "alpha_init"):
         learner.alpha_init = 0.01  # SAC's entropy bonus starts below the rewards, not far above
     critic = MlpConfig(
@@ -76,10 +89,8 @@ def main(
         model_config=actor,
         critic_model_config=copy.copy(critic),
         seed=seed,
-        config=settings(
-            steps or (ON_POLICY_STEPS if learner.on_policy() else OFF_POLICY_STEPS), out
-        ),
-        callbacks=[FallingRate(), RegretCallback(every=5)],
+        config=settings(learner.on_policy(), steps, out),
+        callbacks=[CalmTraining(), RegretCallback(every=5)],
     )
     experiment.run()
     return mfgym.score(experiment.policy, problem)
