@@ -3,6 +3,7 @@
 import itertools
 import random
 import traceback
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -246,6 +247,16 @@ def iterator_memory():
     return lambda observation: np.full(4, 0.01 * next(steps))
 
 
+def residual_of_the_first_agent():
+    riccati = mfgym.RiccatiPolicy(SMALL)
+    return lambda row: riccati.predict(row)[0] - 0.05 * row[0]
+
+
+def noise_for_one_agent():
+    riccati = mfgym.RiccatiPolicy(SMALL)
+    return lambda row: riccati.predict(row)[0] + np.random.normal(0, 0.05)
+
+
 def fits_by_broadcasting():
     return lambda rows: -np.ones((4, 1)) * rows[..., :1]
 
@@ -257,6 +268,9 @@ def fits_by_broadcasting():
         (SharedByTheClass, "cannot serve as each of 4 agents"),
         (iterator_memory, "iterator"),
         (fits_by_broadcasting, "Say which is meant"),
+        (residual_of_the_first_agent, "Say which is meant"),
+        (noise_for_one_agent, "Say which is meant"),
+        (lambda: lambda row, deterministic=True, h=0.0: (row[:1], row), "named 'state'"),
         (lambda: lambda row, hidden=None: (row[:1], row), "named 'state'"),
         (lambda: torch.nn.Linear(5, 1), r"one agent's row \(3,\)"),
         (lambda: {"agent_0": "zero"}, r"Missing: \['agent_1'"),
@@ -356,6 +370,77 @@ def test_a_network_is_left_as_it_was():
     assert network.training and all(v.equal(before[k]) for k, v in network.state_dict().items())
     expected = plain_loop(lambda: lambda rows: network.eval()(torch.tensor(rows)), SMALL)
     np.testing.assert_allclose(result.episode_regrets, expected, rtol=1e-4)
+
+
+def test_a_team_policy_that_also_takes_one_row_is_still_the_teams():
+    def central(observation):
+        x = observation.reshape(*observation.shape[:-1], -1, 3)[..., 0]
+        return -0.2 * x - 0.2 * x.mean(-1, keepdims=True) + np.random.normal(0, 0.1, x.shape)
+
+    assert score(central, SMALL, 2).regret == score(central, SMALL, 2, acts_for="team").regret
+
+
+def test_a_function_that_may_be_meant_for_all_rows_is_played_with_a_note():
+    def pooling(rows):
+        return -0.3 * (rows[..., 0] - rows[..., 0].mean())
+
+    assert 'pass acts_for="team"' in str(score(pooling, SMALL, 2))
+    result = score(pooling, SMALL, EPISODES, acts_for="team")
+    np.testing.assert_allclose(result.episode_regrets, plain_loop(lambda: pooling, SMALL))
+
+
+class Integrator(torch.nn.Module):
+    def forward(self, row, state: torch.Tensor | None = None):
+        total = row[..., :1] if state is None else state + row[..., :1]
+        return -0.2 * row[..., :1] - 0.02 * total, total
+
+
+class Reinitialising(torch.nn.Linear):
+    def reset(self):
+        self.reset_parameters()
+
+
+def integral_from_zero(row, state=0.0):
+    return -0.2 * row[0] - 0.02 * (state + row[0]), state + row[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_the_state_reaches_a_policy_however_it_is_wrapped(tmp_path):
+    torch.jit.script(Integrator()).save(tmp_path / "m.pt")
+    expected = score(Integrator(), SMALL, 2).regret
+    assert expected != pytest.approx(score(lambda row: -0.22 * row[0], SMALL, 2).regret, rel=0.01)
+    for policy in (
+        torch.jit.load(tmp_path / "m.pt"),
+        torch.nn.DataParallel(Integrator()),
+        torch.compile(Integrator(), backend="eager"),
+        integral_from_zero,
+    ):
+        assert score(policy, SMALL, 2).regret == pytest.approx(expected, rel=1e-5)
+
+
+def test_names_that_mean_something_else_are_left_alone():
+    network = Reinitialising(3, 1)
+    weights = network.weight.detach().numpy().copy(), network.bias.item()
+
+    class Agent:
+        def reset(self, env_ids):
+            raise AssertionError
+
+        def act(self, state, action=None):
+            return weights[0] @ state + weights[1], "log-probability"
+
+    expected = score(lambda row: Agent().act(row)[0], SMALL, 2).regret
+    for policy in (network, Agent().act):
+        assert score(policy, SMALL, 2).regret == pytest.approx(expected, rel=1e-4)
+    assert (network.weight.detach().numpy() == weights[0]).all()
+
+
+def test_a_partial_keeps_its_keywords_and_its_owners_reset():
+    noisy = mfgym.LinearPolicy(SMALL, exploration=1.0)
+    expected = score(noisy, SMALL, 2, deterministic=False).regret
+    assert score(partial(noisy.predict, deterministic=False), SMALL, 2).regret == expected
+    controller = OneRowOnly(Law(SMALL, 0, True))
+    assert score(partial(controller.predict), SMALL, 3).regret == score(controller, SMALL, 3).regret
 
 
 def typo(row):

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import sb3_contrib
+import supersuit
 import torch
 from gymnasium import wrappers
 from stable_baselines3 import PPO, SAC
@@ -161,6 +162,29 @@ def test_envs_in_other_processes_are_read_by_name(wrapper):
         by_hand = score(lambda o: model.predict(o, deterministic=True)[0], NOISY, 2, history=1)
         assert score(model, NOISY, 2).regret == pytest.approx(by_hand.regret, rel=1e-4)
     model.env.close()
+
+
+def test_supersuits_bridge_is_looked_through(tmp_path):
+    def bridged(wrap):
+        env = wrap(mfgym.parallel_env(SMALL, track_regret=True))
+        vector = supersuit.pettingzoo_env_to_vec_env_v1(env)
+        env = supersuit.concat_vec_envs_v1(vector, 2, base_class="stable_baselines3")
+        return PPO("MlpPolicy", env, n_steps=8, batch_size=48, n_epochs=1).learn(1)
+
+    plain = bridged(lambda env: env)
+    assert not score(plain, SMALL, 2).caveats and mfgym.tracked_score(plain.env).episodes == 2
+    delayed = bridged(lambda env: supersuit.delay_observations_v0(env, 2))
+    with pytest.raises(MfgymError, match="track_regret=True"):
+        score(delayed, SMALL)
+    bridged(lambda env: supersuit.sticky_actions_v0(env, 0.5)).save(tmp_path / "m")
+    assert "does not show which wrappers" in str(score(load_model(tmp_path / "m.zip"), SMALL, 2))
+
+
+def test_a_callback_that_is_used_again_begins_a_new_curve():
+    callback = RegretCallback(SMALL, every=16, episodes=2)
+    for _ in range(2):
+        model_on(agents(), callback=callback)
+        assert [point["team_steps"] for point in callback.curve] == [0, 16, 32]
 
 
 def test_options_and_problems_that_it_never_met_are_refused(tmp_path):

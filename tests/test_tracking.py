@@ -149,6 +149,11 @@ def test_envs_in_other_processes_are_found():
         env.close()
 
 
+def test_the_last_episodes_of_a_list_of_envs_are_those_that_ended_last():
+    (early, _), (late, regrets) = single(SMALL, 5), single(SMALL, 2)
+    assert tracked_score([late, early], last=2).regret == pytest.approx(regrets.sum(axis=1).mean())
+
+
 def test_old_episodes_are_folded_away_and_still_count(monkeypatch):
     whole, regrets = single(SMALL, 60)
     monkeypatch.setattr(ledger, "KEPT_EPISODES", 8)

@@ -60,6 +60,21 @@ def test_a_peek_is_found_in_a_dict_function_in_rows_and_behind_noise():
     assert all(score(each, LIMITED["no sharing"][0], 2).centralised for each in policies)
 
 
+def test_noise_whose_draws_depend_on_the_rows_raises_no_false_alarm():
+    result = score(lambda team: np.random.beta(0.5, 0.5 + own(team) ** 2), LIMITED["no sharing"][0], 2)
+    assert result.centralised is None and "could not be checked" in str(result)
+
+
+def test_agents_that_pass_rows_through_a_shared_table_are_found():
+    table = {}
+
+    def agent(name):
+        return lambda row: (table.update({name: row[0]}), -0.1 * sum(table.values()))[1]
+
+    policies = {name: agent(name) for name in SMALL.agent_names}
+    assert score(policies, LIMITED["no sharing"][0], 2).centralised
+
+
 @pytest.mark.parametrize(
     ("policy", "problem", "options", "words"),
     [
@@ -132,6 +147,13 @@ def test_selfish_chargers_lose_by_their_constant_although_their_gain_differs_too
     assert result.mean_feedback == pytest.approx(repaired, rel=0.2)
     assert result.mean_path == pytest.approx(5.68 - repaired, rel=0.02)
     assert blamed(text) == ["k"] and "reacts" not in text
+
+
+def test_a_fit_too_noisy_to_tell_k_from_kz_blames_neither():
+    best = solve("SpaceHeaters")
+    policy = LinearPolicy("SpaceHeaters", best.Kx, 0.9 * best.Kz, best.k, exploration=0.1)
+    text = findings(policy, best.problem, episodes=20, deterministic=False)
+    assert "k" not in blamed(text) and "do not show whether" in text
 
 
 def test_exploration_is_blamed_on_no_gain():

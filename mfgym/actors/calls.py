@@ -1,19 +1,19 @@
 """One call to a user's function, `predict` method or torch module."""
 
-import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym.actors.memory import Memory
 from mfgym.actors.protocol import POLICY_NOTE
+from mfgym.actors.signature import EXTRAS, needs_no_arguments, signature_of
 from mfgym.envs.actions import as_array
 from mfgym.errors import MfgymError
-
-EXTRAS = ("state", "episode_start", "deterministic")
 
 
 class Call:
@@ -31,41 +31,36 @@ class Call:
                 "policy: expected a policy's name, a function, an object with predict(), or a "
                 f"dict of those by agent or by type, got {policy!r}."
             )
-        self._owner = getattr(policy, "__self__", policy)  # of a bound method
+        self._owner = _owner_of(policy)
         self._module = self._owner if is_module(self._owner) else None
-        signed = policy.forward if is_module(self._function) else self._function
-        try:
-            parameters = inspect.signature(signed).parameters
-        except ValueError:  # some built-in functions have no signature
-            parameters = inspect.Signature().parameters
-        takes_any = hasattr(policy, "predict") and any(
-            parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()
-        )
-        self._extras = [name for name in EXTRAS if takes_any or name in parameters]
-        second = [*parameters.values()][1:2]
-        self._unfed = [p.name for p in second if p.default is None and p.name not in EXTRAS]
+        self._signature = signature_of(self._function, hasattr(policy, "predict"))
+        reset = getattr(self._owner, "reset", None)
+        self.can_reset, self._has_reset = callable(reset) and needs_no_arguments(reset), False
 
     @classmethod
     def of(cls, policy: Any, deterministic: bool) -> list["Call"]:
         """The calls that a policy may want, the likeliest first: with arrays or with tensors."""
-        owner = getattr(policy, "__self__", policy)
-        wants_tensors = is_module(owner) and not hasattr(policy, "predict")
+        wants_tensors = is_module(_owner_of(policy)) and not hasattr(policy, "predict")
         kinds = [wants_tensors, not wants_tensors] if "torch" in sys.modules else [False]
         return [cls(policy, deterministic, tensors) for tensors in kinds]
 
-    @property
-    def can_reset(self) -> bool:
-        return callable(getattr(self._owner, "reset", None))
-
     def reset(self) -> None:
-        if self.can_reset:
-            with _noting_errors(", in its reset(), which is called with no arguments."):
-                self._owner.reset()
+        """Call the policy's `reset()`, unless that turns out to draw a network's weights anew."""
+        if not self.can_reset:
+            return
+        before = None if self._has_reset or "torch" not in sys.modules else Memory(self._owner)
+        with _noting_errors(", in its reset()."):
+            self._owner.reset()
+        self._has_reset = True
+        if before is not None and before.changed_weights():
+            before.restore()
+            self.can_reset = False
 
     def __call__(self, observation: Any, state: Any, starts: NDArray[np.bool_]) -> Any:
         """The policy's own result."""
+        state = self._signature.first_state if state is None else state
         extras = dict(zip(EXTRAS, (state, starts, self.deterministic), strict=True))
-        keywords = {name: extras[name] for name in self._extras}
+        keywords = {name: extras[name] for name in self._signature.extras}
         given = "a dict" if isinstance(observation, dict) else f"shape {observation.shape}"
         with _noting_errors(f", given an observation of {given}."):
             if not self.tensors and self._module is None:
@@ -78,12 +73,13 @@ class Call:
         """(action, state), where an action has `size` numbers. A pair may be the action itself."""
         if not (isinstance(result, tuple) and len(result) == 2):
             return result, None
-        may_be_action = "state" not in self._extras or size == du
+        takes_state, unfed = "state" in self._signature.extras, self._signature.unfed
+        may_be_action = not takes_state or size == du
         if may_be_action and not hasattr(result[0], "keys") and as_array(result[0]).size != size:
             return result, None
-        if result[1] is not None and self._unfed and "state" not in self._extras:
+        if result[1] is not None and unfed and not takes_state:
             raise MfgymError(
-                f"policy: it returns a second value and takes {self._unfed[0]!r}, which looks "
+                f"policy: it returns a second value and takes {unfed[0]!r}, which looks "
                 "like its memory, but only a parameter named 'state' is fed back. Rename it, or "
                 "return the action alone."
             )
@@ -107,6 +103,15 @@ class Call:
         finally:
             for part in training:
                 object.__setattr__(part, "training", True)
+
+
+def _owner_of(policy: Any) -> Any:
+    """The object behind a bound method or a partial, or else the policy itself."""
+    return (
+        _owner_of(policy.func)
+        if isinstance(policy, partial)
+        else getattr(policy, "__self__", policy)
+    )
 
 
 def is_module(policy: Any) -> bool:

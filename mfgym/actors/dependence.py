@@ -7,39 +7,42 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.actors.forms import alike
-from mfgym.actors.memory import Memory
 from mfgym.actors.protocol import Actor, Stage
-from mfgym.actors.randomness import seeded_generators
+from mfgym.actors.randomness import generator_states
+from mfgym.actors.trial import Trial
 from mfgym.envs.layout import Rows
+from mfgym.problem import Array
 
 
 def reads_other_rows(actor: Actor, policy: Any, stage: Stage) -> bool | None:
     """Replay an episode with other agents' private columns replaced, and see if an action moves.
 
-    None if the policy does not repeat its actions even on the same rows, or fails on them.
+    None if that cannot tell: the policy fails on the rows, or its noise differs between replays.
     """
     if not actor.sees_team:
         return False
-    memory = Memory(policy)
+    trial = Trial(policy, stage.batch.problem.du)
 
-    def play(episode: Rows) -> NDArray[Any]:
-        try:
-            with seeded_generators(0), np.errstate(all="ignore"):
-                actor.reset()
-                return np.array([actor.act(rows) for rows in episode])
-        finally:
-            memory.restore()
+    def play(episode: Rows) -> tuple[Array, list[int]]:
+        """The actions, and a digest of how many random numbers each step took."""
+        draws: list[int] = []
+
+        def note_draws() -> None:
+            draws.append(hash((generator_states(), trial.memory.generator_states())))
+
+        return trial.play(actor, episode, after_call=note_draws).actions, draws
 
     episode, other = stage.rehearsal(0), stage.rehearsal(1)
     episode, other = episode[: len(other)], other[: len(episode)]
     try:
-        actions = play(episode)
-        if not alike(actions, play(episode)):
+        actions, draws = play(episode)
+        if not alike(actions, play(episode)[0]):
             return None
         for kept in _halves(episode.shape[2]):
             mixed = np.where(~kept[:, None] & stage.batch.private_columns, other, episode)
-            if not alike(actions[:, :, kept], play(mixed)[:, :, kept]):
-                return True
+            moved, their_draws = play(mixed)
+            if not alike(actions[:, :, kept], moved[:, :, kept]):
+                return True if their_draws == draws else None
     except Exception:  # made-up rows may be ones that the policy rejects
         return None
     return False

@@ -18,9 +18,9 @@ class _OneCall(Actor):
     sees_team = True
 
     def __init__(self, call: Call, du: int) -> None:
-        self.call, self.du, self.carries_over = call, du, not call.can_reset
+        self.call, self.du = call, du
         self.state: Any = None
-        self._starting = True
+        self._starting, self.carries_over = True, not call.can_reset
 
     def reset(self) -> None:
         self.call.reset()
@@ -143,7 +143,8 @@ class Groups(Actor):
         self._groups = groups
         self._order = np.argsort(np.concatenate([agents for agents, _ in groups]))
         self.side_by_side = all(actor.side_by_side for _, actor in groups)
-        self.sees_team = any(actor.sees_team and len(agents) > 1 for agents, actor in groups)
+        # Policies that we do not know may pass rows to one another.
+        self.sees_team = not self.side_by_side or any(actor.sees_team for _, actor in groups)
         self.carries_over = any(actor.carries_over for _, actor in groups)
         self.notes = tuple(dict.fromkeys(note for _, actor in groups for note in actor.notes))
 
@@ -156,7 +157,12 @@ class Groups(Actor):
         return np.hstack(actions)[:, self._order]
 
 
-def alike(first: NDArray[Any], second: NDArray[Any]) -> bool:
-    """Equal but for the rounding of float32, which differs between a batch and a single row."""
+def alike(first: NDArray[Any], second: NDArray[Any], size: float = 0.0) -> bool:
+    """Equal but for the rounding of float32, which differs between a batch and a single row.
+
+    `size` is that of the numbers from which they were computed, if it is larger than their own.
+    """
     first, second = np.nan_to_num(first), np.nan_to_num(second)
-    return bool((abs(first - second) <= 1e-4 * abs(first) + 1e-5 * abs(first).max()).all())
+    return bool(
+        (abs(first - second) <= 1e-4 * abs(first) + 1e-5 * max(abs(first).max(), size)).all()
+    )

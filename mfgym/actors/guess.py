@@ -1,26 +1,24 @@
-"""How to call a policy that does not say: the one place where scoring tries things out.
+"""How to call a policy that does not say: the one place where scoring guesses."""
 
-The trials run on made-up episodes, and whatever they leave in the policy is undone.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import product
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mfgym.actors.calls import Call
 from mfgym.actors.forms import AgentDict, CheckedRows, ManyRows, OneRow, Team, Teams, alike
-from mfgym.actors.memory import Memory
 from mfgym.actors.protocol import CARRIED_OVER, Actor, Stage, raised_by_policy
-from mfgym.actors.randomness import keeping_generators, seed_generators
+from mfgym.actors.trial import Trial
 from mfgym.envs.layout import Rows
 from mfgym.errors import MfgymError
 
-CAST = 3  # agents in a rehearsal
+CAST = 3  # agents in a trial of a per-agent policy
 SHAPE_ERRORS = (ValueError, IndexError, TypeError, RuntimeError, AssertionError)
+ROW_BY_ROW = (
+    "the policy got one row at a time, and acts otherwise on all rows at once; if it is meant for "
+    'those, pass acts_for="team"'
+)
 
 
 class _Form(NamedTuple):
@@ -33,36 +31,40 @@ class _Form(NamedTuple):
 
 def guess_actor(policy: Any, stage: Stage, declared: str | None) -> Actor:
     """The actor that does what a plain env loop would do with this policy."""
-    trial = _Trial(policy, stage)
-    view = stage.acts_for or declared
-    forms = trial.forms(view)
-    if trial.memory.holds_iterator and view in ("team", "dict"):
-        return forms[0].make(trial.calls[0])  # a trial could not be undone
-    with keeping_generators():
-        form, call = trial.first_fit(forms)
-        if form.name == "one row" and len(stage.agents) > 1:
-            return trial.for_every_agent(call, takes_rows=declared == "agent")
-        actor = form.make(call)
-        if trial.memory.holds_iterator and not trial.repeats(actor, form.rows[None][[0, 0, 0]]):
-            raise _beyond_reach()
-        if view is None and form.name == "the team":
-            trial.refuse_if_meant_for_agents(call)
+    guess, view = _Guess(policy, stage), stage.acts_for or declared
+    forms, has_iterator = guess.forms(view), guess.trial.memory.holds_iterator
+    if has_iterator and view in ("team", "dict"):
+        return forms[0].make(guess.calls[0])  # a trial could not be undone
+    form, call = guess.first_fit(forms)
+    actor = form.make(call)
+    if has_iterator and not guess.repeats(actor, form.rows[None][[0, 0, 0]]):
+        raise MfgymError(
+            "policy: it keeps memory in an iterator, which can be neither copied nor put back "
+            "after a trial call. Give it a reset() method, or, if it acts for the whole team, pass "
+            'acts_for="team".'
+        )
+    if form.name == "one row" and len(stage.agents) > 1:
+        return guess.for_every_agent(call, declared, is_guess=view is None)
+    if form.name == "the team" and view is None and guess.may_be_for_agents(call):
+        raise MfgymError(
+            "policy: it takes both the team's flat observation and agents' rows, and answers "
+            'differently. Say which is meant with acts_for="team" or "agent".'
+        )
     return actor
 
 
-class _Trial:
+class _Guess:
     def __init__(self, policy: Any, stage: Stage) -> None:
         self.policy, self.stage, self.du = policy, stage, stage.batch.problem.du
-        self.memory, self.episode = Memory(policy), stage.rehearsal()
+        self.trial, self.episode = Trial(policy, self.du), stage.rehearsal()
         self.calls = Call.of(policy, stage.deterministic)
 
     def forms(self, view: str | None) -> list[_Form]:
         """In the order of preference. What serves both the team and an agent gets the team."""
-        du, rows, batch = self.du, self.episode[0], self.stage.batch
+        du, rows, names = self.du, self.episode[0], self.stage.batch.problem.agent_names
         n, size = rows.shape[1:]
         # A batch length that matches no other size, so that no shape fits by accident.
         odd = next(m for m in range(2, 9) if m not in (n, du, size, n * du, n * size))
-        names = batch.problem.agent_names
 
         def whole_team(call: Call) -> Actor:
             actor = ManyRows(call, du)
@@ -80,63 +82,96 @@ class _Trial:
         all_rows = _Form("the team's rows", whole_team, rows)
         by_name = _Form("a dict by agent", lambda call: AgentDict(call, du, names), rows)
         views = {"agent": [*agent, all_rows], "team": [*team, all_rows], "dict": [by_name]}
-        return views[view] if view else [*team[: 2 * (n > 1)], *agent, all_rows, by_name]
+        return views[view] if view else [*(team if n > 1 else ()), *agent, all_rows, by_name]
 
     def first_fit(self, forms: list[_Form]) -> tuple[_Form, Call]:
         failures: list[tuple[_Form, Exception]] = []
         for call in self.calls:
             for form in forms:
                 try:
-                    self.play(form.make(call), form.rows[None])
+                    self.trial.play(form.make(call), form.rows[None])
                 except Exception as error:  # a policy may fail in any way on a shape it can't take
                     failures.append((form, error))
                 else:
                     return form, call
         raise self._most_telling(failures)
 
-    def for_every_agent(self, call: Call, takes_rows: bool) -> Actor:
+    def repeats(self, actor: Actor, episode: Rows) -> bool:
+        first, again = (self.trial.play(actor, episode).actions for _ in range(2))
+        return alike(first, again)
+
+    def may_be_for_agents(self, call: Call) -> bool:
+        """Broadcasting can let an agent's policy take the flat team, and answer for one agent.
+
+        Its noise is then common to all, or it treats the agents of a type unequally.
+        """
+        trial, du, n, episode = self.trial, self.du, len(self.stage.agents), self.episode[:3]
+        flat = trial.attempt(Team(call, du), episode)
+        by_row = trial.attempt(OneRow([call] * n, du), episode)
+        if by_row is None:
+            by_row = trial.attempt(ManyRows(call, du), episode)
+        if flat is None or by_row is None or alike(flat, by_row):
+            return False
+        reverse = np.hstack([np.arange(n)[part][::-1] for part in self.stage.batch.problem.slices])
+        scaled = np.where(
+            self.stage.batch.private_columns[: self.stage.width], episode / 2, episode
+        )
+        redrawn = trial.attempt(Team(call, du), episode, first_agent=1)
+        turned, base, base_turned = (
+            trial.attempt(Team(call, du), rows)
+            for rows in (episode[:, :, reverse], scaled, scaled[:, :, reverse])
+        )
+        if redrawn is None or turned is None or base is None or base_turned is None:
+            return False
+        noise = redrawn - flat
+        if not alike(flat, redrawn) and alike(noise, noise[:, :, :1]):
+            return True
+        # Differences between two episodes are free of each agent's own additive noise.
+        return not alike((flat - base)[:, :, reverse], turned - base_turned, abs(flat).max())
+
+    def for_every_agent(self, call: Call, declared: str | None, is_guess: bool) -> Actor:
         """Serve all agents with a policy of one row, as if each had the policy to itself."""
-        du, n, memory = self.du, len(self.stage.agents), self.memory
-        cast = np.unique(np.linspace(0, n - 1, CAST).astype(int))
-        episode = self._playable(call, self.episode[:, :, cast])
-        remembers, feeds_state, alone = call.can_reset, False, []
-        for i in range(len(cast)):
-            actor = OneRow([call], du)
-            with self.undone():
-                alone.append(self._steps(actor, episode[:, :, i : i + 1], i))
-                remembers |= memory.changed()
-                feeds_state |= actor.agents[0].state is not None
-        expected = np.concatenate(alone, axis=2)
-        repeats = alike(alone[0], self.play(OneRow([call], du), episode[:, :, :1]))
-        if memory.holds_iterator and not repeats:
-            raise _beyond_reach()
+        trial, du, n = self.trial, self.du, len(self.stage.agents)
+        episode = self._playable(call, np.unique(np.linspace(0, n - 1, CAST).astype(int)))
+        cast, lone = episode.shape[2], OneRow([call], du)
+        alone = [trial.play(lone, episode[:, :, [i]], i) for i in range(cast)]
+        expected = np.concatenate([outcome.actions for outcome in alone], axis=2)
+        remembers = call.can_reset or any(outcome.remembered for outcome in alone)
+        feeds_state = lone.agents[0].state is not None
 
         def copies(count: int) -> OneRow:
-            policies = [memory.copy(self.policy) for _ in range(count)]
+            policies = [trial.memory.copy(self.policy) for _ in range(count)]
             return OneRow([Call(p, call.deterministic, call.tensors) for p in policies], du)
 
-        def agrees(make: Callable[[], Actor]) -> bool:
-            try:
-                return alike(expected, self.play(make(), episode))
-            except Exception:  # it cannot be copied, or cannot be called in that way
-                return False
+        def agrees(actor: Actor) -> bool:
+            actions = trial.attempt(actor, episode)
+            return actions is not None and alike(expected, actions)
 
         # Noise from a source that we cannot seed leaves nothing to compare.
-        can_share = agrees(lambda: OneRow([call] * len(cast), du)) if repeats else not remembers
-        can_stack = agrees(lambda: ManyRows(call, du))
-        if can_share and not remembers:
-            # A state rules out spot checks, and our trials cannot vary the policy's own noise.
-            if not can_stack or (feeds_state and memory.holds_generator):
-                return OneRow([call] * n, du)
+        repeats = self.repeats(lone, episode[:, :, :1])
+        can_share = agrees(OneRow([call] * cast, du)) if repeats else not remembers
+        stacked = trial.attempt(ManyRows(call, du), episode)
+        can_stack = stacked is not None and alike(expected, stacked)
+        if can_share and not remembers and can_stack:
+            # A state rules out spot checks.
             return ManyRows(call, du) if feeds_state else CheckedRows(call, du, n)
-        if agrees(lambda: copies(len(cast))) if repeats else self._copies_are_apart(copies):
-            actor = copies(n)
-            if not call.can_reset:
-                actor.notes = (CARRIED_OVER,)
+
+        actor: Actor | None = None
+        with suppress(Exception):  # not everything can be copied
+            if remembers or not can_share:
+                apart = copies(cast)
+                if agrees(apart) if repeats else not trial.play(apart, episode).remembered:
+                    actor = copies(n)
+                    actor.notes = () if call.can_reset else (CARRIED_OVER,)
+        if actor is None and can_share:
+            actor = OneRow([call] * n, du)
+        if actor is not None:
+            other_noise = trial.attempt(lone, episode[:, :, :1], first_agent=1)
+            is_sure = other_noise is not None and alike(alone[0].actions, other_noise)
+            if is_guess and is_sure and stacked is not None and not can_stack:
+                actor.notes += (ROW_BY_ROW,)
             return actor
-        if can_share:
-            return OneRow([call] * n, du)
-        if can_stack or (takes_rows and self._attempt(ManyRows(call, du), episode) is not None):
+        if can_stack or (declared == "agent" and stacked is not None):
             return ManyRows(call, du)
         raise MfgymError(
             f"policy: it keeps memory where copies of it would share that, so it cannot serve as "
@@ -144,81 +179,14 @@ class _Trial:
             "(action, state), or pass a dict with a policy for each agent."
         )
 
-    def refuse_if_meant_for_agents(self, call: Call) -> None:
-        """Broadcasting can let an agent's policy take the flat team, and read only one row."""
-        episode, du, n = self.episode[:2], self.du, len(self.stage.agents)
-        others = np.outer(np.arange(n) > 0, self.stage.batch.private_columns[: self.stage.width])
-        flat = self._attempt(Team(call, du), episode)
-        moved = self._attempt(Team(call, du), episode + others)
-        if flat is None or moved is None or not alike(flat, moved):
-            return
-        for actor in (OneRow([call] * n, du), ManyRows(call, du)):
-            by_row = self._attempt(actor, episode[:1])
-            if by_row is not None and not alike(flat[:1], by_row):
-                raise MfgymError(
-                    "policy: it takes both the team's flat observation and agents' rows, and "
-                    'answers differently. Say which is meant with acts_for="team" or "agent".'
-                )
-
-    def repeats(self, actor: Actor, episode: Rows) -> bool:
-        return alike(self.play(actor, episode), self.play(actor, episode))
-
-    def play(self, actor: Actor, episode: Rows) -> NDArray[Any]:
-        with self.undone():
-            return self._steps(actor, episode)
-
-    @contextmanager
-    def undone(self) -> Iterator[None]:
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        finally:
-            self.memory.restore()
-
-    def _steps(self, actor: Actor, episode: Rows, first: int = 0) -> NDArray[Any]:
-        """Each call draws noise that depends on the step and the agent alone, from `first` on."""
-
-        def seeded(t: int, part: int) -> None:
-            seed_generators(CAST * t + first + part)
-            self.memory.rewind_generators()
-
-        parts: Sequence[Actor] = actor.agents if isinstance(actor, OneRow) else [actor]
-        for i, part in enumerate(parts):
-            seeded(0, i)
-            part.reset()
-        actions = np.empty((*episode.shape[:-1], self.du))
-        width = episode.shape[2] // len(parts)
-        for (t, rows), (i, part) in product(enumerate(episode), enumerate(parts)):
-            seeded(t + 1, i)
-            agents = slice(i * width, (i + 1) * width)
-            actions[t, :, agents] = part.act(rows[:, agents])
-        return actions
-
-    def _attempt(self, actor: Actor, episode: Rows) -> NDArray[Any] | None:
-        try:
-            return self.play(actor, episode)
-        except Exception:
-            return None
-
-    def _playable(self, call: Call, episode: Rows) -> Rows:
-        """The episode, cut short if its random actions lead to rows that the policy rejects."""
-        while True:
-            try:
-                for i in range(episode.shape[2]):
-                    self.play(OneRow([call], self.du), episode[:, :, i : i + 1])
-                return episode
-            except Exception:
-                if len(episode) == 1:
-                    raise
-                episode = episode[: len(episode) // 2]
-
-    def _copies_are_apart(self, copies: Callable[[int], OneRow]) -> bool:
-        try:
-            with self.undone():
-                self._steps(copies(1), self.episode[:, :, :1])
-                return not self.memory.changed()
-        except Exception:
-            return False
+    def _playable(self, call: Call, cast: Any) -> Rows:
+        """The cast's episode, cut short if random actions lead to rows that the policy rejects."""
+        episode, lone = self.episode[:, :, cast], OneRow([call], self.du)
+        while len(episode) > 1 and any(
+            self.trial.attempt(lone, episode[:, :, [i]]) is None for i in range(len(cast))
+        ):
+            episode = episode[: len(episode) // 2]
+        return episode
 
     def _most_telling(self, failures: list[tuple[_Form, Exception]]) -> Exception:
         """The policy's own error, unless it seems to come from a shape that is wrong every way."""
@@ -252,11 +220,3 @@ def _progress(error: Exception) -> tuple[float, ...]:
         is_ours = link.tb_frame.f_globals.get("__package__") == __package__
         places, link = [] if is_ours else [*places, link.tb_lasti], link.tb_next
     return tuple(places)
-
-
-def _beyond_reach() -> MfgymError:
-    return MfgymError(
-        "policy: it keeps memory in an iterator, which can be neither copied nor put back after a "
-        "trial call. Give it a reset() method, or, if it acts for the whole team, pass "
-        'acts_for="team".'
-    )

@@ -3,14 +3,17 @@
 import copy
 import io
 import os
+import pickle
 import random
 import sys
 import sysconfig
+from argparse import Namespace
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from queue import Queue
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -21,10 +24,12 @@ from mfgym.control import Solution
 from mfgym.envs import Layout
 from mfgym.problem import Problem
 
-MOST_OBJECTS = 50_000
+MOST_OBJECTS = 200_000
+LONGEST_CONTAINER = 2000
 LARGEST_ARRAY = 2**22  # numbers; a larger array is taken for constant weights or data
 _ATOMS = (type(None), int, float, complex, str, bytes, range, slice, np.generic, np.dtype)
 _CONSTANTS = (Problem, Layout, Solution)
+_RECORDS = (SimpleNamespace, Namespace, Queue)
 _LIBRARY_FOLDERS = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     f"{Path(__file__).parents[1]}{os.sep}",
@@ -47,6 +52,12 @@ class _Place(NamedTuple):
         return not now.equal(self.held)
 
 
+class _Generator(NamedTuple):
+    read: Callable[[], Any]
+    write: Callable[[Any], object]
+    draw: Callable[[], object]
+
+
 class Memory:
     """All that can be reached from a policy, as it is now.
 
@@ -57,7 +68,8 @@ class Memory:
     def __init__(self, policy: Any) -> None:
         self.holds_iterator = False  # which can be neither saved nor copied
         self._places: list[_Place] = []
-        self._generators: list[_Place] = []
+        self._weights: list[_Place] = []
+        self._generators: list[tuple[_Generator, Any]] = []
         self._shared: dict[int, Any] = {}  # what copies of the policy have in common
         seen: dict[int, Any] = {}
         queue = deque([policy])
@@ -67,10 +79,6 @@ class Memory:
                 seen[id(item)] = item
                 with suppress(Exception):  # such as a lazy tensor, which cannot be read
                     queue.extend(self._visit(item))
-
-    @property
-    def holds_generator(self) -> bool:
-        return bool(self._generators)
 
     def changed(self) -> bool:
         """Whether anything but a random generator differs from the record."""
@@ -83,9 +91,21 @@ class Memory:
                 place.write(place.held)
         self.rewind_generators()
 
-    def rewind_generators(self) -> None:
-        for place in self._generators:
-            place.write(place.held)
+    def changed_weights(self) -> bool:
+        """Whether a torch parameter differs from the record."""
+        return any(place.changed() for place in self._weights)
+
+    def rewind_generators(self, skip: int = 0) -> None:
+        """Put the policy's own generators back, and then `skip` numbers further."""
+        for generator, state in self._generators:
+            generator.write(state)
+            for _ in range(skip):
+                generator.draw()
+
+    def generator_states(self) -> tuple[bytes, ...]:
+        """Equal for equal states of the policy's own generators."""
+        states = (generator.read() for generator, _ in self._generators)
+        return tuple(pickle.dumps(s.tolist() if hasattr(s, "tolist") else s) for s in states)
 
     def copy(self, policy: Any) -> Any:
         """A deep copy that shares the generators: copied ones would draw the same noise."""
@@ -95,7 +115,7 @@ class Memory:
         """Record the item, and return what it refers to."""
         if (generator := _generator(item)) is not None:
             self._shared[id(item)] = item
-            self._generators.append(_Place(*generator, generator[0]()))
+            self._generators.append((generator, generator.read()))
             return ()
         if isinstance(item, np.ndarray) or _is_dense_tensor(item):
             return self._visit_array(item)
@@ -110,7 +130,12 @@ class Memory:
         if isinstance(item, type):
             return self._visit_class(item)
         if isinstance(item, dict | list | set | deque | tuple | frozenset):
-            return [*self._visit_container(item), getattr(item, "__dict__", None)]
+            # A long log or buffer is watched as a whole, and not entry by entry.
+            entries = self._visit_container(item)
+            return [
+                *(entries if len(item) <= LONGEST_CONTAINER else ()),
+                getattr(item, "__dict__", None),
+            ]
         if _is_left_alone(item):
             self._shared[id(item)] = item
             self.holds_iterator |= isinstance(item, Iterator) and not isinstance(item, io.IOBase)
@@ -154,6 +179,8 @@ class Memory:
         elif not isinstance(item, np.ndarray):
             # Through .data, which autograd does not see: a pending backward pass stays valid.
             self._watch(lambda: item.data.clone(), lambda held: item.data.copy_(held))
+            if isinstance(item, sys.modules["torch"].nn.Parameter):
+                self._weights.append(self._places[-1])
         elif item.dtype.hasobject:
             return item.flat
         elif item.flags.writeable:
@@ -186,18 +213,19 @@ class Memory:
                 yield from self._watch_attribute(cls, name)
 
 
-def _generator(item: Any) -> tuple[Callable[[], Any], Callable[[Any], object]] | None:
-    """How to read and write the state of a random generator."""
+def _generator(item: Any) -> _Generator | None:
     if isinstance(item, gymnasium.Space):
         item = item.np_random
     if isinstance(item, np.random.Generator):
         bits = item.bit_generator
-        return lambda: bits.state, partial(setattr, bits, "state")
+        return _Generator(lambda: bits.state, partial(setattr, bits, "state"), item.random)
+    if isinstance(item, np.random.RandomState):
+        return _Generator(item.get_state, item.set_state, item.random)
     if isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
-        return item.getstate, item.setstate
-    torch = sys.modules.get("torch")
-    if isinstance(item, np.random.RandomState) or (torch and isinstance(item, torch.Generator)):
-        return item.get_state, item.set_state
+        return _Generator(item.getstate, item.setstate, item.random)
+    if (torch := sys.modules.get("torch")) and isinstance(item, torch.Generator):
+        draw = partial(torch.rand, 1, generator=item, device=item.device)
+        return _Generator(item.get_state, item.set_state, draw)
     return None
 
 
@@ -206,10 +234,8 @@ def _is_left_alone(item: Any) -> bool:
 
     SB3 keeps scratch values between calls, but no memory, and may hold gigabytes.
     """
-    if isinstance(item, SimpleNamespace):
-        return False
     packages = [cls.__module__.partition(".")[0] for cls in type(item).__mro__]
-    is_standard = packages[0] in sys.stdlib_module_names
+    is_standard = packages[0] in sys.stdlib_module_names and not isinstance(item, _RECORDS)
     return isinstance(item, _CONSTANTS) or is_standard or "stable_baselines3" in packages
 
 

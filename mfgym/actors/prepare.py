@@ -28,6 +28,13 @@ def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -
         raise MfgymError(f"policy: expected an instance, got the class {policy.__name__}.")
     if isinstance(policy, str):
         policy = named_policy(policy, problem, options.get("units", "normalized"), seed)
+    if (
+        isinstance(policy, partial)
+        and not policy.args
+        and set(policy.keywords) == {"deterministic"}
+    ):
+        inner, fixed = prepare(policy.func, problem, options, seed), policy.keywords
+        return Prepared(inner.options, lambda stage: inner.actor(replace(stage, **fixed)))
     if inspect.ismethod(policy) and policy.__name__ == "predict":
         policy = policy.__self__
     if _is_mapping(policy):

@@ -13,8 +13,8 @@ from mfgym.envs.layout import Rows
 
 POLICY_NOTE = "Raised by the policy being scored"
 CARRIED_OVER = (
-    "the policy changes as it runs and has no reset(), so each episode began with what the one "
-    "before had left in it"
+    "the policy changes as it runs and has no reset() without arguments, so each episode began "
+    "with what the one before had left in it"
 )
 USE_TRACKING = (
     "Make the env with track_regret=True, put the same wrappers on it, run your own evaluation "

@@ -1,5 +1,6 @@
 """The global generators of Python, NumPy and torch, which stochastic policies draw on."""
 
+import pickle
 import random
 import sys
 from collections.abc import Iterator
@@ -16,6 +17,13 @@ def seed_generators(seed: int) -> None:
         torch.default_generator.manual_seed(seed)
         if torch.cuda.is_initialized():
             torch.cuda.manual_seed_all(seed)
+
+
+def generator_states() -> bytes:
+    """Equal for equal states of all three."""
+    torch = sys.modules.get("torch")
+    ours = pickle.dumps((random.getstate(), np.random.get_state()))
+    return ours + (torch.get_rng_state().numpy().tobytes() if torch else b"")
 
 
 @contextmanager

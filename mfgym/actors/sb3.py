@@ -10,7 +10,7 @@ from stable_baselines3.common.distributions import StateDependentNoiseDistributi
 from mfgym.actors.calls import Call
 from mfgym.actors.protocol import Actor, Prepared, Stage
 from mfgym.actors.sb3_evidence import check_stored_spaces, stored_layers
-from mfgym.actors.sb3_wrappers import Layer, read_wrappers
+from mfgym.actors.sb3_wrappers import Layer, hides_wrappers, read_wrappers
 from mfgym.actors.spaces import view_of_spaces, with_trained_options, with_trained_scales
 from mfgym.envs.layout import Rows
 from mfgym.envs.stamp import read_stamp
@@ -18,8 +18,8 @@ from mfgym.errors import MfgymError
 from mfgym.problem import Problem
 
 UNSEEN_WRAPPERS = (
-    "the model does not show which wrappers it was trained under, and none that changes "
-    "observations was applied"
+    "the model does not show which wrappers it was trained under; if any changed its observations "
+    "or actions, this score is wrong: use track_regret=True"
 )
 
 
@@ -46,16 +46,19 @@ def _actor(model: Any, layers: list[Layer] | None, env: Any, stage: Stage) -> Ac
     if layers is None or (not layers and read_stamp(env.observation_space) is None):
         layers = stored_layers(model, stage.batch)
     actor = _Model(model, layers, view, stage)
-    if not layers and _hides_its_training(model):
+    if _hides_its_training(model, env, bool(layers)):
         actor.notes = (UNSEEN_WRAPPERS,)
     return actor
 
 
-def _hides_its_training(model: Any) -> bool:
-    """A bare policy network does, and so does a trained model that was loaded into a new env."""
-    if not hasattr(model, "num_timesteps"):
+def _hides_its_training(model: Any, env: Any, is_wrapped: bool) -> bool:
+    if not hasattr(model, "num_timesteps"):  # a bare policy network
         return True
-    return model.num_timesteps > 0 and model._last_obs is None
+    if env is model:  # a saved one: many of PettingZoo's wrappers keep both spaces and valid rows
+        stamp = read_stamp(model.observation_space)
+        return stamp is not None and stamp.pettingzoo
+    was_loaded_into_it = model.num_timesteps > 0 and model._last_obs is None
+    return hides_wrappers(env) or (was_loaded_into_it and not is_wrapped)
 
 
 class _Model(Actor):

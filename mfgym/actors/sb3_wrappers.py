@@ -52,9 +52,10 @@ def normalizing(statistics: vec_env.VecNormalize) -> Layer:
 def read_wrappers(env: Any) -> tuple[list[Layer], Any]:
     """The layers, innermost first, and the env beneath them all."""
     layers: list[Layer] = []
-    # SuperSuit's bridge wraps no VecEnv, and hides what it wraps.
     while isinstance(env, vec_env.VecEnvWrapper) and isinstance(env.venv, vec_env.VecEnv):
         layers[:0], env = _vec_layer(env), env.venv
+    if isinstance(env, vec_env.VecEnvWrapper):  # SuperSuit's bridge, which wraps no VecEnv
+        _check_bridged(env.venv)
     if isinstance(env, vec_env.SubprocVecEnv):
         _check_remote(env)
     if not isinstance(env, vec_env.DummyVecEnv):
@@ -101,6 +102,25 @@ def _harmless(wrapper: Any) -> list[Layer]:
     if not (is_stock and kind.__name__ in _HARMLESS):
         raise _unknown(kind.__name__)
     return []
+
+
+def _check_bridged(env: Any) -> None:
+    """Between SuperSuit's vector envs and mfgym's PettingZoo env, no wrapper is understood."""
+    name = type(env).__name__
+    if name == "ConcatVecEnv":
+        for each in env.vec_envs:
+            _check_bridged(each)
+    elif name == "MarkovVectorEnv":
+        _check_bridged(env.par_env)
+    elif name not in ("MeanFieldParallelEnv", "ProcConcatVec"):  # the second hides its envs
+        raise _unknown(name)
+
+
+def hides_wrappers(env: Any) -> bool:
+    """Whether the env beneath the layers might hold more of them."""
+    if isinstance(env, vec_env.VecEnvWrapper):
+        return type(env.venv).__name__ == "ProcConcatVec"
+    return not (isinstance(env, vec_env.SubprocVecEnv) or type(env).__module__.startswith("mfgym."))
 
 
 def _check_remote(env: vec_env.SubprocVecEnv) -> None:

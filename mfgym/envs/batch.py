@@ -59,6 +59,8 @@ class Batch:
     size is flagged `diverged` from then on, but runs to its end, so that diverging never pays.
     """
 
+    serves_pettingzoo = False
+
     def __init__(
         self,
         problem: ProblemLike,
@@ -144,7 +146,7 @@ class Batch:
     @cached_property
     def stamp(self) -> str:
         """What the spaces carry into a model: see `mfgym.envs.stamp`."""
-        return stamp_text(self.layout.scaled_for, self.policy_options)
+        return stamp_text(self.layout.scaled_for, self.policy_options, self.serves_pettingzoo)
 
     @property
     def sharing_is_limited(self) -> bool:

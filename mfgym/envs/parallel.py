@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
@@ -30,6 +31,8 @@ class MeanFieldParallelEnv(ParallelEnv):
         self, problem: ProblemLike | None = None, render_mode: str | None = None, **keywords: Any
     ) -> None:
         self._session = session = Session(problem, 1, render_mode, keywords, per_agent=True)
+        session.serves_pettingzoo = True
+        self.np_random = np.random.default_rng()  # for wrappers; the noise has its own
         self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
         self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
         self.possible_agents = self.problem.agent_names
@@ -51,6 +54,8 @@ class MeanFieldParallelEnv(ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Rows], Infos]:
         rows = self._session.begin([seed], None, options)
+        if seed is not None:
+            self.np_random = np.random.default_rng([seed, 1])
         self.agents = list(self.possible_agents)
         return self._observe(rows), self._infos(None)
 

@@ -18,11 +18,12 @@ AnySpace = TypeVar("AnySpace")
 class Stamp(NamedTuple):
     problem: Problem
     options: dict[str, Any]  # those that decide what a policy sees and what its actions mean
+    pettingzoo: bool  # whether the env was that interface
 
 
-def stamp_text(problem: Problem, options: dict[str, Any]) -> str:
+def stamp_text(problem: Problem, options: dict[str, Any], pettingzoo: bool) -> str:
     content = {"format_version": FORMAT_VERSION, "problem": problem.to_dict(), "options": options}
-    return json.dumps(content)
+    return json.dumps({**content, "pettingzoo": pettingzoo})
 
 
 def stamped(space: AnySpace, text: str) -> AnySpace:
@@ -40,4 +41,4 @@ def read_stamp(space: Any) -> Stamp | None:
             f"policy: its spaces have format_version {content['format_version']}, not "
             f"{FORMAT_VERSION}. Upgrade mfgym."
         )
-    return Stamp(Problem(**content["problem"]), content["options"])
+    return Stamp(Problem(**content["problem"]), content["options"], content["pettingzoo"])

@@ -59,15 +59,19 @@ def _collective(score: Score, fit: GainFit | None) -> Iterator[str]:
     path, feedback = score.mean_path / score.regret, score.mean_feedback / score.regret
     by_gain = 0.0 if fit is None else feedback * fit.Kz_share
     rest = feedback - by_gain
-    if fit is not None and fit.k_regret <= LEFT_BY_KZ * score.mean_path:
-        by_gain += path - fit.k_regret / score.regret
-        if path >= REAL_SHARE:
-            yield f"The mean follows a wrong path ({percent(path)} of the regret)."
-    elif path >= REAL_SHARE:
-        yield (
-            f"The mean follows a wrong path ({percent(path)} of the regret). The constant k is "
-            "wrong: repairing it alone removes that part."
+    wrong_path = f"The mean follows a wrong path ({percent(path)} of the regret)."
+    small = LEFT_BY_KZ * score.mean_path
+    if fit is None or (fit.k_noise > small and fit.k_regret < 2 * fit.k_noise):
+        wrong_path += (
+            " A better constant would remove that part, but these episodes do not show whether "
+            "the fault began in k or in Kz."
         )
+    elif fit.k_regret <= small:
+        by_gain += path - fit.k_regret / score.regret
+    else:
+        wrong_path += " The constant k is wrong: the best one for its Kz would remove that part."
+    if path >= REAL_SHARE:
+        yield wrong_path
     if fit is not None and by_gain >= REAL_SHARE:
         reaction = _reaction("the mean", fit.fitted.Kz, fit.optimal.Kz)
         yield f"The feedback gain Kz is wrong ({percent(by_gain)} of the regret). {reaction}"
@@ -82,7 +86,7 @@ def _reaction(subject: str, fitted: Array, optimal: Array) -> str:
     steps = zip(fitted, optimal, strict=True)
     ratios = [np.vdot(f, o) / np.vdot(o, o) for f, o in steps if np.vdot(o, o) > 0]
     strength = float(np.median(ratios)) if ratios else 1.0
-    left, error = (np.sum((fitted - s * optimal) ** 2) for s in (strength, 1))
+    left, error = (np.median([np.sum(e**2) for e in fitted - s * optimal]) for s in (strength, 1))
     if left > (1 - PROPORTIONAL) * error:
         return f"It reacts to {subject} in another pattern than the Riccati policy."
     if abs(strength) < 0.05:

@@ -27,6 +27,7 @@ class GainFit:
     Kx_share: float = math.nan  # of the individual regret, explained by the error in Kx
     Kz_share: float = math.nan  # of the regret from feedback about the mean path, by that in Kz
     k_regret: float = math.nan  # what the error in k would cost if Kz were right
+    k_noise: float = math.nan  # what the fit's sampling error would add to that, and was taken off
 
 
 def fit_gains(
@@ -89,10 +90,10 @@ def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]
 
 def _blame(
     solution: Solution, own: list[list[Fit]], shared: list[Fit], samples: int
-) -> tuple[float, float, float]:
-    """`GainFit`'s Kx_share, Kz_share and k_regret, from `samples` teams in each fit."""
+) -> tuple[float, float, float, float]:
+    """`GainFit`'s Kx_share, Kz_share, k_regret and k_noise, from `samples` teams in each fit."""
     problem, law = solution.problem, solution.mean_field
-    individual, feedback, k_regret = np.zeros(2), np.zeros(2), 0.0
+    individual, feedback, k_regret, k_noise = np.zeros(2), np.zeros(2), 0.0, 0.0
     for t, (by_type, fit) in enumerate(zip(own, shared, strict=True)):
         weight = problem.discount**t
         if not (problem.finite or problem.average):
@@ -106,11 +107,14 @@ def _blame(
         # Along a mean that never varies, a gain acts as a constant does, and counts as one.
         error = fit.constant - at(law.k, t) - (Kz - Kz @ fit.seen) @ fit.inputs_mean
         k_regret += weight * float(error @ H @ error)
+        # The constant lies at z = 0, which may be many standard deviations from the data.
+        residual = max(float(np.vdot(H, fit.residual)), 0.0) / max(samples - 1 - fit.rank, 1)
+        k_noise += weight * residual * (1 + fit.leverage)
     Kx_share, Kz_share = (
         float(np.clip(part / total, 0, 1)) if total > 0 else 0.0
         for part, total in (individual, feedback)
     )
-    return Kx_share, Kz_share, k_regret
+    return Kx_share, Kz_share, max(k_regret - k_noise, 0.0), k_noise
 
 
 def _explained(fit: Fit, best: Array, H: Array, freedom: int) -> Array:

@@ -20,6 +20,7 @@ class Fit(NamedTuple):
     inputs_covariance: Array
     seen: Array  # projects inputs on the directions in which they varied
     rank: int  # how many those are
+    leverage: float  # the squared distance of zero from the inputs, in standard deviations
 
 
 class Regression:
@@ -57,4 +58,5 @@ class Regression:
             inputs_covariance=inputs,
             seen=inputs @ inverse,
             rank=int(varied.sum()),
+            leverage=float(self._mean[:m] @ inverse @ self._mean[:m]),
         )

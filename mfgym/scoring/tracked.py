@@ -36,7 +36,8 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
     ledgers = _comparable(list({id(each): each for each in _ledgers_in(env)}.values()))
     solution, span, setting = ledgers[0].solution, ledgers[0].span, ledgers[0].setting
     episodes = np.concatenate([ledger.latest for ledger in ledgers])
-    episodes = episodes[np.argsort(episodes["ended_at"], kind="stable")]
+    order = "clock" if isinstance(env, list | tuple) else "ended_at"  # a vector env's are in step
+    episodes = episodes[np.argsort(episodes[order], kind="stable")]
     earlier = [ledger.earlier for ledger in ledgers if ledger.earlier is not None]
     left_out = _left_out(ledgers)
     if not len(episodes):
@@ -47,7 +48,7 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
             "episode_steps, since it cannot see a wrapper's time limit."
         )
     if last is not None and whole("last", last, 1) < len(episodes) + sum(t.count for t in earlier):
-        episodes, earlier = _latest(episodes, last, ledgers), []
+        episodes, earlier = _latest(episodes, last, ledgers, order), []
     tally = reduce(add, earlier, Tally.of(episodes, solution, span))
     settled = trend_of(tally, solution, span) == "settled"
     notes = [*(left_out if last is None else ()), *_repeated_noise(episodes)]
@@ -76,11 +77,16 @@ def _ledgers_in(env: Any) -> list[Ledger | None]:
 
 def _comparable(found: list[Ledger | None]) -> list[Ledger]:
     ledgers = [ledger for ledger in found if isinstance(ledger, Ledger)]
-    if not found or len(ledgers) < len(found):
+    if not found:
         raise MfgymError(
-            "env: expected an mfgym env that was made with track_regret=True, found "
-            f"{'one without it' if found else 'no mfgym env in it'}. Pass that option where the "
-            "env is made, and pass that env, or one that wraps it."
+            "env: found no mfgym env in it. Pass one, or a wrapper of one. Envs in SuperSuit's or "
+            "another library's worker processes cannot be reached: keep them in this process, or "
+            'add up info["regret"].'
+        )
+    if len(ledgers) < len(found):
+        raise MfgymError(
+            "env: expected an mfgym env that was made with track_regret=True, found one without "
+            "it. Pass that option where the env is made."
         )
     if any((each.span, each.setting) != (ledgers[0].span, ledgers[0].setting) for each in ledgers):
         raise MfgymError(
@@ -90,10 +96,10 @@ def _comparable(found: list[Ledger | None]) -> list[Ledger]:
     return ledgers
 
 
-def _latest(episodes: Episodes, last: int, ledgers: list[Ledger]) -> Episodes:
+def _latest(episodes: Episodes, last: int, ledgers: list[Ledger], order: str) -> Episodes:
     # What ended before a ledger's oldest kept episode may have gaps.
-    oldest = [ledger.latest["ended_at"][0] for ledger in ledgers if ledger.earlier is not None]
-    kept = int(np.sum(episodes["ended_at"] >= max(oldest, default=0)))
+    oldest = [ledger.latest[order][0] for ledger in ledgers if ledger.earlier is not None]
+    kept = int(np.sum(episodes[order] >= max(oldest, default=0)))
     if last > kept:
         raise MfgymError(
             f"last: expected at most {kept:,}, the episodes that are still kept one by one, got "

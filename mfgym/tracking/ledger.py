@@ -1,5 +1,6 @@
 """Each env's regret, added up step by step and filed when its episode ends."""
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +98,7 @@ class Ledger:
         running = self._running
         running["diverged"] |= diverged
         running["noise"], running["ended_at"] = noise, self._steps
+        running["clock"] = time.perf_counter_ns()
         self._underway[ended] = False
         self.placed += int((ended & self._is_placed).sum())
         episodes = running[ended & ~self._is_placed]

@@ -28,6 +28,7 @@ def episode_type(span: Span) -> np.dtype[Any]:
             ("diverged", bool),
             ("noise", float),  # its last random number, which shows episodes that repeat another's
             ("ended_at", np.int64),  # the count of its ledger's steps
+            ("clock", np.int64),  # the same moment in nanoseconds, to order unrelated envs
         ],
         align=True,
     )

@@ -53,6 +53,8 @@ class RegretCallback(BaseCallback):
             self.logger.record(key, self.curve[-1][name])
 
     def _on_training_start(self) -> None:
+        if self.curve and self.team_steps < self.curve[-1]["team_steps"]:
+            self.curve = []  # another run has begun
         if not self.curve:
             self.record()
             self.logger.dump(self.model.num_timesteps)
