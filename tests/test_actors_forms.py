@@ -391,6 +391,7 @@ def test_a_function_that_may_be_meant_for_all_rows_is_played_with_a_note():
 
 class Integrator(torch.nn.Module):
     def forward(self, row, state: torch.Tensor | None = None):
+        row = torch.nn.functional.dropout(row, training=self.training)
         total = row[..., :1] if state is None else state + row[..., :1]
         return -0.2 * row[..., :1] - 0.02 * total, total
 
@@ -415,7 +416,8 @@ def test_the_state_reaches_a_policy_however_it_is_wrapped(tmp_path):
         torch.compile(Integrator(), backend="eager"),
         integral_from_zero,
     ):
-        assert score(policy, SMALL, 2).regret == pytest.approx(expected, rel=1e-5)
+        result = score(policy, SMALL, 2)
+        assert result.regret == pytest.approx(expected, rel=1e-5) and not result.notes
 
 
 def test_names_that_mean_something_else_are_left_alone():

@@ -9,6 +9,7 @@ import pytest
 import torch
 from stable_baselines3 import A2C, PPO, SAC, TD3
 
+from mfgym.envs import Layout
 from mfgym.errors import MfgymError
 from mfgym.problem import TASKS, load
 from mfgym.scoring import score
@@ -136,6 +137,14 @@ def test_a_run_is_checked_against_the_problem(algo, tmp_path):
     np.testing.assert_allclose(
         policy.predict(team.reshape(4, -1))[0].ravel(), policy.predict(team[0])[0], atol=1e-7
     )
+
+
+def test_small_teams_train_in_the_units_that_they_are_scored_in(tmp_path):
+    types = [{"name": "many", "n_agents": 40}, {"name": "few", "n_agents": 4, "x_ref": -3}]
+    problem = TINY.replace(n_agents=None, types=types)
+    trained_on = brief(tmp_path, problem).policy.model.env.batch.layout
+    assert trained_on.problem.n_agents == 6 and trained_on.matches(Layout(problem))
+    assert not Layout(trained_on.problem).matches(Layout(problem))
 
 
 def test_several_types_allow_another_size(tmp_path):

@@ -61,7 +61,9 @@ def test_a_peek_is_found_in_a_dict_function_in_rows_and_behind_noise():
 
 
 def test_noise_whose_draws_depend_on_the_rows_raises_no_false_alarm():
-    result = score(lambda team: np.random.beta(0.5, 0.5 + own(team) ** 2), LIMITED["no sharing"][0], 2)
+    result = score(
+        lambda team: np.random.beta(0.5, 0.5 + own(team) ** 2), LIMITED["no sharing"][0], 2
+    )
     assert result.centralised is None and "could not be checked" in str(result)
 
 

@@ -97,12 +97,12 @@ class Call:
         parts = self._module.modules() if self._module is not None and self.deterministic else ()
         training = [part for part in parts if part.training]
         for part in training:
-            object.__setattr__(part, "training", False)  # far quicker than a module's own
+            part.training = False
         try:
             yield
         finally:
             for part in training:
-                object.__setattr__(part, "training", True)
+                part.training = True
 
 
 def _owner_of(policy: Any) -> Any:

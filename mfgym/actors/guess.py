@@ -14,6 +14,7 @@ from mfgym.envs.layout import Rows
 from mfgym.errors import MfgymError
 
 CAST = 3  # agents in a trial of a per-agent policy
+MOST_CALLS = 1000  # in a trial that calls it for every agent
 SHAPE_ERRORS = (ValueError, IndexError, TypeError, RuntimeError, AssertionError)
 ROW_BY_ROW = (
     "the policy got one row at a time, and acts otherwise on all rows at once; if it is meant for "
@@ -56,8 +57,8 @@ def guess_actor(policy: Any, stage: Stage, declared: str | None) -> Actor:
 class _Guess:
     def __init__(self, policy: Any, stage: Stage) -> None:
         self.policy, self.stage, self.du = policy, stage, stage.batch.problem.du
-        self.trial, self.episode = Trial(policy, self.du), stage.rehearsal()
         self.calls = Call.of(policy, stage.deterministic)
+        self.trial, self.episode = Trial(policy, self.du), stage.rehearsal()
 
     def forms(self, view: str | None) -> list[_Form]:
         """In the order of preference. What serves both the team and an agent gets the team."""
@@ -105,7 +106,8 @@ class _Guess:
 
         Its noise is then common to all, or it treats the agents of a type unequally.
         """
-        trial, du, n, episode = self.trial, self.du, len(self.stage.agents), self.episode[:3]
+        trial, du, n = self.trial, self.du, len(self.stage.agents)
+        episode = self.episode[: max(3, MOST_CALLS // n)]
         flat = trial.attempt(Team(call, du), episode)
         by_row = trial.attempt(OneRow([call] * n, du), episode)
         if by_row is None:
@@ -166,9 +168,7 @@ class _Guess:
         if actor is None and can_share:
             actor = OneRow([call] * n, du)
         if actor is not None:
-            other_noise = trial.attempt(lone, episode[:, :, :1], first_agent=1)
-            is_sure = other_noise is not None and alike(alone[0].actions, other_noise)
-            if is_guess and is_sure and stacked is not None and not can_stack:
+            if is_guess and not can_stack and self._could_be_for_all_rows(call, episode):
                 actor.notes += (ROW_BY_ROW,)
             return actor
         if can_stack or (declared == "agent" and stacked is not None):
@@ -178,6 +178,14 @@ class _Guess:
             f"each of {n} agents. Keep the memory in attributes of an object, or return it as "
             "(action, state), or pass a dict with a policy for each agent."
         )
+
+    def _could_be_for_all_rows(self, call: Call, episode: Rows) -> bool:
+        """Whether it takes a stack of rows, and has no noise to explain its other answer there."""
+        _, stack, _ = self.forms("agent")
+        lone = OneRow([call], self.du)
+        first, redrawn = (self.trial.attempt(lone, episode[:, :, :1], agent) for agent in (0, 1))
+        fits = self.trial.attempt(stack.make(call), stack.rows[None]) is not None
+        return fits and first is not None and redrawn is not None and alike(first, redrawn)
 
     def _playable(self, call: Call, cast: Any) -> Rows:
         """The cast's episode, cut short if random actions lead to rows that the policy rejects."""
