@@ -20,8 +20,7 @@ from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, load
 from mfgym.simulator import Clock, Mask, Seed, Simulator
 from mfgym.simulator.arrays import set_clock
-from mfgym.tracking import Ledger, Measurement, RegretMeter, Setting, Span
-from mfgym.tracking.meter import Sight
+from mfgym.tracking import Ledger, Setting, Tracker
 
 REWARDS = ("team", "local", "difference")
 DEFAULT_EPISODE_STEPS = 200  # for an infinite horizon
@@ -52,8 +51,8 @@ class Batch:
     consensus:     a `Consensus`; each agent's "mean" is then its own estimate.
     history:       append the measured columns of this many earlier rows.
     kalman:        append each agent's estimate of its state, which uses the model.
-    track_regret:  measure each step's regret (envs,) into `regret`, and file finished episodes in
-                   `regret_ledger` for `mfgym.tracked_score`.
+    track_regret:  measure each step's regret for `info`, and keep finished episodes for
+                   `mfgym.tracked_score`.
 
     Actions are never clipped. An episode in which a state passes a million times its typical
     size is flagged `diverged` from then on, but runs to its end, so that diverging never pays.
@@ -110,26 +109,21 @@ class Batch:
         self._age: Clock = 0
         self._diverged = np.zeros(self.num_envs, dtype=bool)
         self._any_diverged = False
-
-        self.regret = np.zeros(self.num_envs)
-        self.regret_ledger: Ledger | None = None
-        self.measurement: Measurement | None = None
-        self._meter = RegretMeter(problem, self.num_envs) if track_regret else None
+        self._track_regret = track_regret
         self.set_episode_steps(episode_steps)
 
     def set_episode_steps(self, episode_steps: int) -> None:
-        """Change the episodes' length. Tracked regret begins afresh."""
-        self.episode_steps, problem = whole("episode_steps", episode_steps, 1), self.problem
-        if self._meter is not None:
-            steps = min(self.episode_steps, problem.steps) if problem.finite else self.episode_steps
-            span, solution = Span(problem, steps), self._meter.solution
-            self.regret_ledger = Ledger(solution, span, self.num_envs, self._setting())
+        """Change the episodes' length before a reset. Tracked regret begins afresh."""
+        self.episode_steps, layout = whole("episode_steps", episode_steps, 1), self.layout
+        self.tracker: Tracker | None = None
+        if self._track_regret:
+            grid = layout.units, layout.action_levels, layout.scaled_for
+            setting = Setting(self.sharing_is_limited, *grid)
+            self.tracker = Tracker(self.simulator, self.episode_steps, setting)
 
-    def _setting(self) -> Setting:
-        layout = self.layout
-        return Setting(
-            self.sharing_is_limited, layout.units, layout.action_levels, layout.scaled_for
-        )
+    @property
+    def regret_ledger(self) -> Ledger | None:
+        return None if self.tracker is None else self.tracker.ledger
 
     def observation_space(self, agents: int) -> Box:
         """The space of this many agents' rows, flattened."""
@@ -175,8 +169,8 @@ class Batch:
             info = {"cost": np.zeros(self.num_envs), "diverged": np.zeros(self.num_envs, bool)}
         else:
             info = {"cost": step.cost, "diverged": step.diverged}
-        if self.regret_ledger is not None:
-            info["regret"] = np.zeros(self.num_envs) if step is None else self.regret
+        if self.tracker is not None:
+            info["regret"] = np.zeros(self.num_envs) if step is None else self.tracker.regret
         return info
 
     def reset(self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None) -> Rows:
@@ -199,7 +193,7 @@ class Batch:
         return self._begin(mask, placed=True)
 
     def _check_restart(self) -> None:
-        if self.regret_ledger is not None and self.problem.noisy:
+        if self.tracker is not None and self.problem.noisy:
             raise MfgymError(
                 "track_regret: under noisy observation, regret is measured with a filter that "
                 "knows how episodes start, so it has no meaning after a chosen start. Leave out "
@@ -222,9 +216,8 @@ class Batch:
 
     @np.errstate(over="ignore", invalid="ignore")
     def _begin(self, mask: Mask | None, placed: bool) -> Rows:
-        if self._meter is not None and self.regret_ledger is not None:
-            self._meter.start(mask)
-            self.regret_ledger.start(mask, placed)
+        if self.tracker is not None:
+            self.tracker.start(mask, placed)
         self._age = set_clock(self._age, 0, mask)
         self._diverged[slice(None) if mask is None else mask] = False
         self._any_diverged = bool(self._diverged.any())
@@ -251,7 +244,8 @@ class Batch:
         if not np.vdot(actions, actions) < np.inf:
             require_finite(actions)
         np.multiply(actions.transpose(2, 0, 1), self._action_scale, simulator.u)
-        before = None if self._meter is None else self._meter.look(simulator)
+        if (tracker := self.tracker) is not None:
+            tracker.before_step()
         cost = simulator.step(simulator.u, active)
         self._age = age = age + 1
         own_costs = simulator.agent_costs
@@ -274,22 +268,11 @@ class Batch:
         if ended is not False or cut is not False:
             terminated[:] = ended
             truncated[:] = cut & ~terminated
+        if tracker is not None:
+            edge = self.layout.action_bound * (1 - 1e-6)  # a clipped float32 falls just short
+            saturated = (abs(actions) >= edge).sum(axis=(1, 2)) / actions[0].size
+            tracker.after_step(age - 1, cost, saturated, active)
+            if (over := (terminated | truncated) & (True if active is None else active)).any():
+                tracker.end(over, self._diverged)
         rows = self._writer.rows(self._any_diverged)
-        step = Step(rows, cost, rewards, terminated, truncated, self._diverged.copy())
-        if before is not None:
-            self._track(before, actions, step, active)
-        return step
-
-    def _track(self, before: Sight, actions: NDArray[Any], step: Step, active: Mask | None) -> None:
-        assert self._meter is not None and self.regret_ledger is not None
-        self.measurement = self._meter.measure(before, self.simulator.u)
-        edge = self.layout.action_bound * (1 - 1e-6)  # a clipped float32 falls just short
-        saturated = (abs(actions) >= edge).sum(axis=(1, 2)) / actions[0].size
-        self.regret = self.regret_ledger.add(
-            self._age - 1, self.measurement, step.cost, saturated, active
-        )
-        ended = step.terminated | step.truncated
-        if active is not None:
-            ended &= active
-        if ended.any():
-            self.regret_ledger.close(ended, step.diverged, self.simulator.noise.latest())
+        return Step(rows, cost, rewards, terminated, truncated, self._diverged.copy())

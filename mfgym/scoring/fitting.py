@@ -80,8 +80,8 @@ def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]
                         f"policy: it diverges by step {t}, so its gains cannot be fitted. "
                         "See its score and its trajectory instead."
                     )
-                seen, index = batch.measurement, t if problem.finite else 0
-                assert seen is not None
+                assert batch.tracker is not None
+                seen, index = batch.tracker.measurement, t if problem.finite else 0
                 shared[index].add(seen.Z, seen.V)
                 for regression, d, u in zip(own[index], seen.deviations, seen.efforts, strict=True):
                     regression.add(d, u)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mfgym.envs import Layout
+from mfgym.envs import Batch, Layout
 from mfgym.errors import MfgymError, whole
 from mfgym.scoring.horizon import trend_of
 from mfgym.scoring.report import Score
@@ -64,8 +64,8 @@ def _ledgers_in(env: Any) -> list[Ledger | None]:
         return [ledger for each in env for ledger in _ledgers_in(each)]
     held = getattr(env, "__dict__", {})
     held = {**held, **held.get("_modules", {})}  # a torch module keeps its parts there
-    if "regret_ledger" in held:
-        return [held["regret_ledger"]]
+    if "regret_ledger" in held or isinstance(env, Batch):
+        return [env.regret_ledger]
     for name in _INNER:
         if held.get(name) is not None:
             return _ledgers_in(held[name])
