@@ -26,9 +26,12 @@ from mfgym.scoring import (
     sweep_population,
     tracked_score,
 )
+from mfgym.suite import SUITE
+from mfgym.suite import register_levels as _register_levels
 
 __version__ = _version("mfgym")
 __all__ = [
+    "SUITE",
     "TASKS",
     "Consensus",
     "Layout",
@@ -56,3 +59,4 @@ __all__ = [
 ]
 
 _register_envs()
+_register_levels()

@@ -18,6 +18,7 @@ LAYERS = [
     "actors",
     "scoring",
     "plots",
+    "suite",
     "integrations",
     "training",
     "sources",

@@ -94,7 +94,7 @@ def _are_rows(observations: NDArray[Any], batch: Batch, tolerance: float) -> boo
         one_hot = np.eye(problem.n_types)[layout.type_of(rows)]
         rules.append((abs(rows[:, layout.fields["type"]] - one_hot) <= tolerance).all())
     shows_mean = "mean" in layout.fields and batch.policy_options["consensus"] is None
-    if shows_mean and not problem.noisy and problem.n_types == 1:
+    if shows_mean and not (problem.noisy or problem.warp) and problem.n_types == 1:
         own, mean = rows[:, layout.fields["own"]], rows[:, layout.fields["mean"]]
         # The model may have been trained in teams of any size. A team's rows show one mean.
         means, team, sizes = np.unique(mean, axis=0, return_inverse=True, return_counts=True)

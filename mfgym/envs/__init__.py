@@ -3,7 +3,7 @@
 from mfgym.envs.batch import Batch, Step
 from mfgym.envs.consensus import Consensus
 from mfgym.envs.layout import Layout
-from mfgym.envs.registration import parallel_env, register_envs
+from mfgym.envs.registration import parallel_env, register_env, register_envs
 from mfgym.envs.single import MeanFieldEnv
 from mfgym.envs.vector import MeanFieldVectorEnv
 
@@ -15,5 +15,6 @@ __all__ = [
     "MeanFieldVectorEnv",
     "Step",
     "parallel_env",
+    "register_env",
     "register_envs",
 ]

@@ -8,6 +8,7 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.envs.units import UNITS, Affine, scaling_of
+from mfgym.envs.warp import unwarped
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, Problem, ProblemLike, load
 
@@ -15,6 +16,7 @@ Rows = NDArray[np.float32]
 
 # Checkers want finite bounds on observations. Only a diverged episode comes near this one.
 ROW_BOUND = 1e15
+MEASURED = ("own", "mean", "mean_reading", "last_action")
 
 
 def row_box(*shape: int) -> Box:
@@ -34,6 +36,8 @@ class Layout:
         x_ref, z_ref  the references now in force (where they vary with time)
         type          one-hot (several types)
         time_left     steps left; unless physical, the fraction of the horizon (finite horizon)
+
+    A problem's `warp` then mixes the first four fields, and `read` undoes that.
 
     A physical action is `action * action_scale`, and the action box is plus or minus
     `action_bound`. With `action_levels`, an action is the index of a point on an even grid over
@@ -90,6 +94,12 @@ class Layout:
         for name, (offset, _) in columns.items():
             self.fields[name] = slice(self.row_size, self.row_size + offset.shape[1])
             self.row_size += offset.shape[1]
+        self.measured = slice(max(self.fields[name].stop for name in MEASURED if name in columns))
+        if problem.warp and self.measured.stop < 2:
+            raise MfgymError(
+                "warp: it mixes the measured columns of a row, and here there is only one. Leave "
+                'it out, or use sharing="mean_field".'
+            )
         # The next three have a row for each type.
         self.row_units = Affine(*map(np.hstack, zip(*columns.values(), strict=True)))
         self.state_units, self.action_units = state, scaling.action
@@ -115,7 +125,11 @@ class Layout:
             )
         columns, types = self.fields[field], self._types(rows)
         offset, scale = (part[types, columns] for part in self.row_units)
-        return np.asarray(rows)[..., columns] * scale + offset
+        rows = np.asarray(rows)
+        if self.problem.warp and field in MEASURED:
+            measured = np.moveaxis(rows[..., self.measured].astype(float), -1, 0)
+            rows = np.moveaxis(unwarped(measured, self.problem.warp), 0, -1)
+        return rows[..., columns] * scale + offset
 
     def actions_for(self, rows: ArrayLike, physical: Array) -> NDArray[Any]:
         """The env's actions for these rows' agents: the nearest, if they lie on a grid."""
@@ -191,7 +205,7 @@ class Layout:
 
 
 def _shape(problem: Problem) -> dict[str, Any]:
-    return {key: getattr(problem, key) for key in ("horizon", "n_types", "dx", "du", "dy")}
+    return {key: getattr(problem, key) for key in ("horizon", "n_types", "dx", "du", "dy", "warp")}
 
 
 def _like(scaled_for: Problem, problem: Problem) -> Problem:

@@ -10,19 +10,26 @@ from mfgym.problem import TASKS, ProblemLike
 if TYPE_CHECKING:
     from mfgym.envs.parallel import MeanFieldParallelEnv
 
+GENERAL = "MeanFieldLQG"
+
 
 def register_envs() -> None:
     """Register every task, and the general mfgym/MeanFieldLQG-v0. Importing mfgym does this."""
-    for name in (*TASKS, "MeanFieldLQG"):
-        if f"mfgym/{name}-v0" not in gymnasium.registry:
-            gymnasium.register(
-                f"mfgym/{name}-v0",
-                entry_point="mfgym.envs:MeanFieldEnv",
-                vector_entry_point="mfgym.envs:MeanFieldVectorEnv",
-                kwargs={"problem": name} if name in TASKS else {},
-                # The env's own error for a step before reset names the fix, in every interface.
-                order_enforce=False,
-            )
+    for name in (*TASKS, GENERAL):
+        register_env(name)
+
+
+def register_env(name: str) -> None:
+    """Register mfgym/<name>-v0 for the problem of that name."""
+    if f"mfgym/{name}-v0" not in gymnasium.registry:
+        gymnasium.register(
+            f"mfgym/{name}-v0",
+            entry_point="mfgym.envs:MeanFieldEnv",
+            vector_entry_point="mfgym.envs:MeanFieldVectorEnv",
+            kwargs={} if name == GENERAL else {"problem": name},
+            # The env's own error for a step before reset names the fix, in every interface.
+            order_enforce=False,
+        )
 
 
 def parallel_env(problem: ProblemLike | None = None, **options: Any) -> "MeanFieldParallelEnv":

@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 
 from mfgym.envs.consensus import Averaging
 from mfgym.envs.layout import ROW_BOUND, Layout, Rows
+from mfgym.envs.warp import warped
 from mfgym.problem import Array
 from mfgym.simulator import Mask, Simulator
 
-_MEASURED = ("own", "mean", "mean_reading", "last_action")
 # Up to this width, a product with the identity transposes faster than a copy, and as exactly.
 _NARROW = 16
 
@@ -25,7 +25,7 @@ class RowWriter:
     ) -> None:
         problem = self._problem = layout.problem
         self._fields, self._averaging = layout.fields, averaging
-        self._measured = max(layout.fields[f].stop for f in _MEASURED if f in layout.fields)
+        self._measured = layout.measured.stop
         offset, scale = layout.row_units
         if kalman:
             offset, scale = map(np.hstack, zip(layout.row_units, layout.state_units, strict=True))
@@ -61,6 +61,7 @@ class RowWriter:
         names = {"own", "last_action", "estimate"} | ({"mean"} if self._averaging else set())
         for name in names & self._units.keys():
             private[self._units[name][0]] = True
+        private[: self._measured] |= bool(self._problem.warp)
         private[self._past] = np.tile(private[: self._measured], self._history)
         return private
 
@@ -108,6 +109,9 @@ class RowWriter:
             self._put("mean_reading", np.concatenate(means))
         if "last_action" in fields:
             self._put("last_action", simulator.u)
+        if layers := self._problem.warp:
+            measured = self._columns[: self._measured]
+            measured[...] = warped(measured.astype(float), layers)
         if estimate is not None:
             self._put("estimate", estimate)
         t = simulator.clock if self._finite else 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgym.errors import MfgymError
 from mfgym.problem import schema
-from mfgym.problem.limits import MAX_ENTRIES, MAX_HORIZON, MAX_TYPES
+from mfgym.problem.limits import MAX_ENTRIES, MAX_HORIZON, MAX_TYPES, MAX_WARP
 from mfgym.problem.values import (
     is_list,
     refuse,
@@ -42,6 +42,12 @@ def _tidy_value(key: str, label: str, value: Any) -> Any:
         return to_array(label, value)
     if key == "n_agents":
         return to_count(label, value)
+    if key == "warp":
+        layers = to_count(label, value, "a whole number of layers, at least 1")
+        if layers > MAX_WARP:
+            advice = "Beyond that, float32 rows no longer hold the state."
+            refuse(label, f"at most {MAX_WARP} layers", layers, advice)
+        return layers
     if key == "horizon":
         return _horizon(value)
     if key in ("discount", "weight"):

@@ -14,6 +14,7 @@ MAX_BINARY_BYTES = 256 * 2**20  # on disk, and again once decompressed
 MAX_YAML_VALUES = 2_000_000  # with every alias written out
 MAX_NESTING = 16
 MAX_TYPES = 100
+MAX_WARP = 4
 MAX_DIMENSION = 1_000  # of the stacked states, the stacked actions and a reading
 MAX_HORIZON = 1_000_000
 MAX_ENTRIES = 50_000_000  # in all the arrays given, and in the Riccati matrices of all steps

@@ -1,14 +1,12 @@
 """`load`: one way in for tasks, files, dictionaries and state-space objects."""
 
 import os
-import tomllib
 from collections.abc import Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from mfgym.errors import MfgymError
-from mfgym.problem.catalog import TASKS, find_task, task_text
+from mfgym.problem.catalog import find_task, task_names, task_problem
 from mfgym.problem.files import read_file
 from mfgym.problem.model import Problem, build_problem
 from mfgym.problem.schema import suggestion
@@ -16,11 +14,6 @@ from mfgym.problem.state_space import state_space_keys
 from mfgym.problem.values import refuse
 
 ProblemLike: TypeAlias = Problem | Mapping[str, Any] | str | os.PathLike[str]
-
-
-@cache
-def _task(name: str) -> Problem:
-    return Problem(**tomllib.loads(task_text(name)))
 
 
 def _from_file(path: Path, overrides: dict[str, Any]) -> Problem:
@@ -37,7 +30,7 @@ def load(source: ProblemLike, /, **overrides: Any) -> Problem:
     .yaml, .npz or .mat file, or a discrete-time python-control or SciPy state-space object.
     """
     if isinstance(source, str) and (task := find_task(source)):
-        source = _task(task)
+        source = task_problem(task)
     if isinstance(source, Problem):
         return source.replace(**overrides) if overrides else source
     if isinstance(source, Mapping):
@@ -45,7 +38,9 @@ def load(source: ProblemLike, /, **overrides: Any) -> Problem:
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))
         if isinstance(source, str) and not path.suffix and not os.path.exists(path):
-            raise MfgymError(f"No task or file is named {source!r}. {suggestion(source, TASKS)}")
+            raise MfgymError(
+                f"No task or file is named {source!r}. {suggestion(source, task_names())}"
+            )
         return _from_file(path, overrides)
     if hasattr(source, "dt"):
         return build_problem(state_space_keys(source, overrides), overrides)

@@ -74,6 +74,7 @@ class Problem:
     discount: float
     noisy: bool
     sharing: str
+    warp: int  # layers over an agent's row; 0 if it has none
     dx: int
     du: int
     dy: int
@@ -107,6 +108,7 @@ class Problem:
             "horizon": self.horizon,
             "discount": self.discount,
             "sharing": self.sharing,
+            "warp": self.warp,
             "types": self.n_types,
             "n_agents": tuple(agents.stop - agents.start for agents in self.slices),
             "weight": tuple(t.get("weight", 1.0 if len(tables) == 1 else None) for t in tables),
@@ -215,6 +217,7 @@ def _settings(keys: Keys, sizes: Sizes) -> dict[str, Any]:
         "discount": discount,
         "noisy": "Sigma_V" in keys or "Sigma_V" in tables[0],
         "sharing": keys.get("sharing", "mean_field"),
+        "warp": keys.get("warp", 0),
         **{f"d{axis}": length for axis, length in sizes.length.items()},
         "n_types": len(tables),
         "slices": tuple(map(slice, accumulate(counts, initial=0), accumulate(counts))),

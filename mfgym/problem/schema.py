@@ -44,7 +44,7 @@ ARRAYS = {
 SHARED_ARRAYS = ("S", "P", "R_mean", "z_ref", "P_final", "Sigma_X_common", "Sigma_W_common")
 TYPE_ARRAYS = tuple(key for key in ARRAYS if key not in SHARED_ARRAYS)
 LABELS = ("name", "agent_name", "time_label", "state_labels", "action_labels")
-TOP_KEYS = (*LABELS, "n_agents", "horizon", "discount", "sharing", *ARRAYS, "types")
+TOP_KEYS = (*LABELS, "n_agents", "horizon", "discount", "sharing", "warp", *ARRAYS, "types")
 TYPE_KEYS = ("name", "n_agents", "weight", *TYPE_ARRAYS)
 SHARING = ("mean_field", "mean_observation", "none")
 

@@ -1,0 +1,1 @@
+"""One file for each ability: its three problems, and its handicap."""

@@ -1,0 +1,31 @@
+"""Altruism: each agent is paid its own reward, and the team wants a mean that costs each one."""
+
+from mfgym.control import solve
+from mfgym.problem import Problem
+from mfgym.suite.ability import Ability, Handicap
+from mfgym.suite.search import linear_handicap
+
+
+def changes(weight: float) -> dict[str, float]:
+    return {"P": weight, "z_ref": 4}
+
+
+def handicap(problem: Problem) -> Handicap:
+    """The open-loop Nash equilibrium: an agent moves the mean by 1/n, and so heeds P / n.
+
+    It costs less than the mean-field game's, in which agents do not heed P at all.
+    """
+    selfish = solve(problem.replace(P=problem.P[0] / problem.n_agents))
+    return linear_handicap(problem, selfish.Kx, selfish.Kz, selfish.k)
+
+
+ABILITY = Ability(
+    name="Altruism",
+    question="Does it serve the team when each agent has a reward of its own?",
+    varies="weight P on the mean's target",
+    settings=(1, 2, 4),
+    changes=changes,
+    lacking="minimises the agent's own cost",
+    handicap=handicap,
+    reward="local",
+)

@@ -1,0 +1,28 @@
+"""Credit: one reward is shared by ever more agents, so each one's part in it is ever fainter."""
+
+from mfgym.control import solve
+from mfgym.problem import Problem
+from mfgym.suite.ability import Ability, Handicap
+from mfgym.suite.search import linear_handicap
+
+
+def changes(n_agents: int) -> dict[str, float]:
+    # Common noise keeps the reward from settling as the team grows.
+    return {"n_agents": n_agents, "Sigma_W_common": 0.1}
+
+
+def handicap(problem: Problem) -> Handicap:
+    """If all act alike the deviations are left to themselves, and the mean's best law remains."""
+    best = solve(problem)
+    return linear_handicap(problem, 0, best.Kz, best.k, proved_best=True)
+
+
+ABILITY = Ability(
+    name="Credit",
+    question="Can it tell one agent's effect in a reward that many share?",
+    varies="agents",
+    settings=(16, 128, 1024),
+    changes=changes,
+    lacking="all agents take the same action",
+    handicap=handicap,
+)

@@ -1,0 +1,71 @@
+"""Memory: an agent sees each disturbance once, and must cancel it some steps later."""
+
+from typing import Any
+
+import numpy as np
+
+from mfgym.control.linear import linear_cost
+from mfgym.policies.base import RowPolicy, Rows
+from mfgym.problem import Array, Problem
+from mfgym.suite.ability import UNITS, Ability, Handicap
+from mfgym.suite.search import best_own_law, own_gains
+
+FAINT = 0.01
+
+
+def changes(delay: int) -> dict[str, Any]:
+    """The disturbance enters the first state, and moves down the chain to the last, which costs."""
+    first, *_, last = np.eye(delay + 2)
+    return {
+        "A": np.eye(delay + 2, k=-1),
+        "B": last[:, None],
+        "Q": np.diag(last),
+        "Sigma_X": np.diag(first),
+        "Sigma_W": np.diag(first),
+        "Cx": first[None],
+        "Sigma_V": 0,
+        "sharing": "none",  # the mean would show the whole chain
+    }
+
+
+class _PresentRow(RowPolicy):
+    """u = G_t (reading, last action)."""
+
+    def __init__(self, problem: Problem, G: Array) -> None:
+        super().__init__(problem, UNITS)
+        self._G = G
+
+    def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
+        seen = np.hstack([self.layout.read(rows, field) for field in ("own", "last_action")])
+        return np.einsum("mij,mj->mi", self._G[self.layout.step_of(rows)], seen)
+
+
+def handicap(problem: Problem) -> Handicap:
+    """The last action is a little memory, so it is searched as one more state."""
+    kind = problem.types[0]
+    padded = {key: np.pad(getattr(kind, key)[0], (0, 1)) for key in ("A", "Q")}
+    padded |= {key: np.pad(getattr(kind, key), (0, 1)) for key in ("Sigma_X", "Sigma_W")}
+    B = np.vstack([kind.B[0], [1.0]])
+    wider = Problem(n_agents=1, horizon=problem.horizon, B=B, R=kind.R[0], **padded)
+    allowed = np.zeros((1, wider.dx))
+    allowed[0, [0, -1]] = 1
+    # The search starts from this: store a reading in a faint action, pass it on, then cancel it.
+    start, phase = (
+        np.zeros((problem.steps, 1, wider.dx)),
+        np.arange(problem.steps) % (problem.dx - 1),
+    )
+    start[phase == 0, 0, 0], start[phase > 0, 0, -1] = FAINT, 1.0
+    start[phase == phase.max(), 0, -1] = -0.5 / FAINT
+    G = best_own_law(wider, allowed, problem.steps, start)
+    return Handicap(_PresentRow(problem, G[..., [0, -1]]), linear_cost(wider, own_gains(wider, G)))
+
+
+ABILITY = Ability(
+    name="Memory",
+    question="Can it act on what it saw some steps ago?",
+    varies="steps between seeing and acting",
+    settings=(2, 4, 12),
+    changes=changes,
+    lacking="is linear in the present row",
+    handicap=handicap,
+)

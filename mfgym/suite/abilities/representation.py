@@ -1,0 +1,51 @@
+"""Representation: the base problem, seen through ever more layers of an invertible warp."""
+
+import numpy as np
+
+from mfgym.policies.base import RowPolicy, Rows
+from mfgym.problem import Array, Problem
+from mfgym.scoring import score
+from mfgym.suite.ability import UNITS, Ability, Handicap
+
+SEARCH_EPISODES, EPISODES = 200, 2000
+
+
+def changes(layers: int) -> dict[str, int]:
+    return {"warp": layers}
+
+
+class _LinearInRow(RowPolicy):
+    def __init__(self, problem: Problem, weights: Array) -> None:
+        super().__init__(problem, UNITS)
+        self._weights = weights
+
+    def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
+        return rows @ self._weights[1:, None] + self._weights[0]
+
+
+def handicap(problem: Problem) -> Handicap:
+    """Searched on simulated episodes, and then scored on others."""
+    from scipy.optimize import minimize  # slow to import, and only a handicap needs it
+
+    def log_cost(weights: Array) -> float:
+        return float(
+            np.log(score(_LinearInRow(problem, weights), problem, SEARCH_EPISODES, 1).cost)
+        )
+
+    options = {"xtol": 1e-2, "ftol": 1e-3}
+    weights = minimize(
+        log_cost, np.zeros(4), method="Powell", bounds=[(-1, 1)] * 4, options=options
+    ).x
+    policy = _LinearInRow(problem, weights)
+    return Handicap(policy, score(policy, problem, EPISODES).cost, exact=False)
+
+
+ABILITY = Ability(
+    name="Representation",
+    question="Can it find the state in a nonlinear picture of it?",
+    varies="layers of the warp",
+    settings=(1, 2, 4),
+    changes=changes,
+    lacking="is linear in the row",
+    handicap=handicap,
+)

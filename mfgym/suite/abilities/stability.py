@@ -1,0 +1,26 @@
+"""Stability: each agent is stable alone, but their mean runs away unless they hold it."""
+
+from mfgym.control import solve
+from mfgym.problem import Problem
+from mfgym.suite.ability import Ability, Handicap
+from mfgym.suite.search import linear_handicap
+
+
+def changes(growth: float) -> dict[str, float]:
+    return {"D": round(0.1 + growth, 12)}  # A + D = 1 + growth
+
+
+def handicap(problem: Problem) -> Handicap:
+    """If the mean action is zero, the deviations' best law remains."""
+    return linear_handicap(problem, solve(problem).Kx, 0, proved_best=True)
+
+
+ABILITY = Ability(
+    name="Stability",
+    question="Can it learn on a system that runs away until it has learned?",
+    varies="growth of the mean in a step",
+    settings=(0.05, 0.2, 0.5),
+    changes=changes,
+    lacking="leaves the mean alone",
+    handicap=handicap,
+)

@@ -1,0 +1,42 @@
+"""The 27 levels, by name."""
+
+from functools import partial
+
+from mfgym.envs import register_env
+from mfgym.problem.catalog import add_task
+from mfgym.suite.abilities import (
+    altruism,
+    coordination,
+    credit,
+    dimension,
+    foresight,
+    memory,
+    representation,
+    roles,
+    stability,
+)
+from mfgym.suite.ability import Level
+
+ABILITIES = (
+    credit.ABILITY,
+    coordination.ABILITY,
+    memory.ABILITY,
+    foresight.ABILITY,
+    stability.ABILITY,
+    roles.ABILITY,
+    dimension.ABILITY,
+    representation.ABILITY,
+    altruism.ABILITY,
+)
+LEVELS = {
+    level.name: level
+    for level in (Level(ability, number) for ability in ABILITIES for number in (1, 2, 3))
+}
+SUITE = tuple(LEVELS)
+
+
+def register_levels() -> None:
+    """Make each level's name work wherever a task's does. Importing mfgym does this."""
+    for name, level in LEVELS.items():
+        add_task(name, partial(getattr, level, "problem"))
+        register_env(name)
