@@ -1,4 +1,4 @@
-"""Coordination: only the mean matters, and an agent's own state is an ever worse guide to it."""
+"""Coordination: only the mean matters, and agents must move it ever more exactly in unison."""
 
 import numpy as np
 
@@ -7,9 +7,10 @@ from mfgym.suite.ability import Ability, Handicap
 from mfgym.suite.search import own_law_handicap
 
 
-def changes(own_noise: float) -> dict[str, float]:
-    mean_matters = {"A": 0.5, "D": 0.45, "Q": 0.01, "P": 1, "Sigma_W_common": 1}
-    return {"n_agents": 8, **mean_matters, "Sigma_W": own_noise}
+def changes(discord: float) -> dict[str, float]:
+    """Effort costs v^2 + discord mean_i (u_i - v)^2. An agent's state is mostly its own noise."""
+    mean_matters = {"A": 0.5, "D": 0.45, "Q": 0.01, "P": 1, "Sigma_W_common": 1, "Sigma_W": 4}
+    return {**mean_matters, "R": discord, "R_mean": 1 - discord}
 
 
 def handicap(problem: Problem) -> Handicap:
@@ -18,9 +19,9 @@ def handicap(problem: Problem) -> Handicap:
 
 ABILITY = Ability(
     name="Coordination",
-    question="Does it act on what the team does, rather than on its own state?",
-    varies="variance of an agent's own noise",
-    settings=(4, 16, 64),
+    question="Do agents act in unison on the team's state, rather than each on its own?",
+    varies="the price of acting unlike the others",
+    settings=(2, 16, 128),
     changes=changes,
     lacking="is linear in the agent's own state",
     handicap=handicap,
