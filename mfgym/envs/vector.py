@@ -25,8 +25,11 @@ def _masked(info: Info, kept: Mask) -> Info:
 
 
 def _infos(info: Info, present: Mask) -> dict[str, Any]:
-    """Infos in Gymnasium's vector form, in which "_key" tells which envs have "key"."""
-    return _masked(info, present) | {f"_{key}": present.copy() for key in info}
+    """Infos in Gymnasium's vector form, in which "_key" tells which envs have "key".
+
+    `info` must be zero in the others.
+    """
+    return info | {f"_{key}": present.copy() for key in info}
 
 
 class MeanFieldVectorEnv(VectorEnv):
@@ -116,7 +119,7 @@ class MeanFieldVectorEnv(VectorEnv):
                 final[env] = rows[env].ravel()
             infos = _infos(_masked(info, ~ended), everyone)
             infos.update(final_obs=final, _final_obs=ended.copy(), _final_info=ended.copy())
-            infos["final_info"] = _infos(info, ended)
+            infos["final_info"] = _infos(_masked(info, ended), ended)
             rows = session.reset(mask=ended)
         else:
             infos = _infos(info, everyone)
