@@ -79,7 +79,7 @@ def test_score_is_benchmarls_own_rollout(algorithm, task, model, shared, tmp_pat
         mfgym.score(experiment.policy, problem, units="normalized")
 
 
-def test_runs_with_neighbouring_seeds_share_no_noise():
+def test_training_evaluation_and_neighbouring_seeds_share_no_noise():
     task = MeanFieldTask("Coupled", n_agents=2)
-    starts = [task.get_env_fun(5, True, seed, "cpu")().reset()["state"] for seed in (0, 1)]
-    assert len(torch.cat(starts).unique(dim=0)) == 10
+    starts = [task.get_env_fun(5, True, seed, "cpu")().reset()["state"] for seed in (0, 0, 1, 1)]
+    assert len(torch.cat(starts).unique(dim=0)) == 20

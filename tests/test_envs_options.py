@@ -299,6 +299,35 @@ def test_a_time_limit_is_met_whether_it_is_short_or_long(limit):
     assert length(gym.make("mfgym/Coupled-v0", max_episode_steps=limit)) == min(limit, 50)
 
 
+def test_a_time_limit_reaches_through_wrappers_and_ends_with_its_own():
+    bare = gym.make("mfgym/CommonNoise-v0", n_agents=2, track_regret=True)
+    limited = gym.wrappers.TimeLimit(gym.wrappers.RecordEpisodeStatistics(bare), 230)
+    assert [length(env) for env in (limited, bare, limited)] == [230, 200, 230]
+    assert mfgym.tracked_score(limited).episodes == 2
+
+
+def test_an_action_that_is_never_needed_keeps_its_unit():
+    at_rest = {
+        "init_mean": [0, 21],
+        "x_ref": [0, 21],
+        "drift": [0, 6.3],
+        "Sigma_W": np.diag([1, 0]),
+    }
+    problem = Problem(n_agents=3, horizon=9, A=0.7, B=1, Q=1, R=1, **at_rest)
+    assert Layout(problem, "neutral").action_scale[1] == 1
+
+
+def test_a_cut_episode_on_a_grid_has_a_baseline_of_its_own_length():
+    options = {"action_levels": 5, "episode_steps": 10}
+    env = gym.make_vec("mfgym/Coupled-v0", 100, track_regret=True, **options)
+    policy, rows = mfgym.RiccatiPolicy("Coupled", action_levels=5), env.reset(seed=0)[0]
+    for _ in range(10):
+        rows = env.step(policy.predict(rows)[0])[0]
+    result = mfgym.tracked_score(env)
+    assert abs(result.baseline_cost - result.cost) < 2 * np.ptp(result.regret_ci)
+    assert policy.predict(rows[0, :3])[0] in policy.layout.agent_action_space
+
+
 def test_every_interface_starts_where_it_is_told():
     problem = load("Swarm", n_agents=3)
     x = np.arange(12.0).reshape(3, 4)

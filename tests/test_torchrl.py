@@ -1,5 +1,6 @@
 """The TorchRL env and TensorDict policies. These run on both the new TorchRL and BenchMARL's."""
 
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -8,7 +9,7 @@ import pytest
 import torch
 from tensordict.nn import NormalParamExtractor, TensorDictModule, TensorDictSequential
 from torchrl.data import Unbounded
-from torchrl.envs import InitTracker, TensorDictPrimer, check_env_specs
+from torchrl.envs import InitTracker, ParallelEnv, TensorDictPrimer, check_env_specs
 from torchrl.envs.utils import ExplorationType, set_exploration_type
 from torchrl.modules import GRUModule, MultiAgentMLP, ProbabilisticActor, TanhNormal
 
@@ -74,6 +75,28 @@ def test_a_partial_reset_and_a_chosen_start():
     assert before[0, -1] == 48
     placed = env.reset(options={"state": np.full((30, 1), 5.0)})
     assert (placed["agent", "observation"][..., 0] == 5).all()
+
+
+def test_only_envs_that_have_ended_can_sit_a_step_out():
+    env = torchrl_env(SMALL, 2, seed=0, track_regret=True)
+    ahead = env.rollout(2)["next"][:, -1].exclude(("agent", "reward"))
+    apart = env.reset(ahead.set("_reset", torch.tensor([[False], [True]])))
+    with pytest.raises(MfgymError, match="all envs move together"):
+        env.step(env.rand_action(apart.clone()).set("_step", torch.tensor([True, False])))
+    env.rollout(
+        9, tensordict=apart, auto_reset=False, break_when_any_done=False, break_when_all_done=True
+    )
+    assert mfgym.tracked_score(env).episodes == 2
+
+
+def test_envs_in_worker_processes_are_scored_and_carry_on():
+    env = ParallelEnv(2, partial(torchrl_env, SMALL, track_regret=True), mp_start_method="fork")
+    try:
+        for episodes in (2, 4):
+            env.rollout(6)
+            assert mfgym.tracked_score(env).episodes == episodes
+    finally:
+        env.close()
 
 
 def test_a_joint_index_counts_through_the_components():
@@ -168,5 +191,8 @@ def test_mistakes_are_named():
         torchrl_env("Coupled", agent_name="state")
     with pytest.raises(MfgymError, match="4,225 actions"):
         torchrl_env("Swarm", action_levels=65, joint_levels=True)
+    with pytest.raises(MfgymError, match="Pass the action_levels"):
+        keys = [("agent", "observation")], [("agent", "action")]
+        score(TensorDictModule(lambda rows: rows.argmax(-1), *keys), SMALL)
     with pytest.raises(MfgymError, match="under the key"):
         score(TensorDictModule(lambda rows: rows, [("agent", "observation")], ["out"]), SMALL)

@@ -76,6 +76,13 @@ class _Module(Actor):
         with set_interaction_type(self._mode):
             result = self._call(given, None, np.array([starting]))
         self._carried = result.exclude("next").update(result.get("next", {}))
+        keys = ["action"] if self._is_flat else [(group, "action") for group in self._groups]
+        chosen = [result[key] for key in keys if key in result.keys(True)]
+        if not (self._layout.action_levels or all(each.is_floating_point() for each in chosen)):
+            raise MfgymError(
+                "action_levels: the policy's actions are whole numbers, as on a grid. Pass the "
+                "action_levels that it was trained with."
+            )
         if self._is_flat:
             du = self._layout.problem.du
             return checked_actions(result["action"], (envs,), n, du).reshape(envs, n, du)

@@ -18,6 +18,7 @@ from mfgym.problem import Array, Problem, at
 
 # A baseline that costs this many times the lower bound has lost the mean, and sizes nothing.
 LOST = 100.0
+CANCELLED = 1e-12  # a sum that is this share of its terms is rounding error
 
 
 class Spread(NamedTuple):
@@ -90,7 +91,8 @@ def riccati_spreads(problem: Problem) -> Spreads:
     variances = [np.add(own, mean) for own, mean in zip(*parts, strict=True)]
     path = path_under(problem, law.K, law.k)
     Z = path[np.minimum(np.arange(steps), len(path) - 1), :, None]
-    centres = Z, sensed @ Z, law.K @ Z + law.k[..., None]
+    V, terms = law.K @ Z + law.k[..., None], abs(law.K) @ abs(Z) + abs(law.k[..., None])
+    centres = Z, sensed @ Z, np.where(abs(V) > CANCELLED * terms, V, 0.0)
     return Spreads(
         *(
             Spread(mean.reshape(steps, K, -1), abs(variance).reshape(steps, K, -1))

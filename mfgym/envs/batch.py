@@ -110,16 +110,19 @@ class Batch:
         self._diverged = np.zeros(self.num_envs, dtype=bool)
         self._any_diverged = False
         self._track_regret = track_regret
+        self._trackers: dict[int, Tracker] = {}
         self.set_episode_steps(episode_steps)
 
     def set_episode_steps(self, episode_steps: int) -> None:
-        """Change the episodes' length before a reset. Tracked regret begins afresh."""
+        """Change the episodes' length before a reset. Each length has its own tracked regret."""
         self.episode_steps, layout = whole("episode_steps", episode_steps, 1), self.layout
-        self.tracker: Tracker | None = None
-        if self._track_regret:
+        if self._track_regret and self.episode_steps not in self._trackers:
             grid = layout.units, layout.action_levels, layout.scaled_for
             setting = Setting(self.sharing_is_limited, *grid)
-            self.tracker = Tracker(self.simulator, self.episode_steps, setting)
+            self._trackers[self.episode_steps] = Tracker(
+                self.simulator, self.episode_steps, setting
+            )
+        self.tracker = self._trackers.get(self.episode_steps)
 
     @property
     def regret_ledger(self) -> Ledger | None:

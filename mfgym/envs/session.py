@@ -54,15 +54,19 @@ class Session(Batch):
         super().__init__(problem, num_envs, **options)
         self._trail = Trail(self.simulator) if render_mode else None
         self._warned = False
+        self._usual_steps = self.episode_steps
         if limit is not None:
             self.limit_to(whole("max_episode_steps", limit, 1))
+            self._own_limit = self._usual_steps = self.episode_steps
         self._warn_of_narrow_box()
 
-    def limit_to(self, steps: int) -> None:
-        """Truncate after this many steps, unless `episode_steps` was given and is less."""
-        steps = min(steps, self._own_limit or steps)
-        if self.problem.finite:
-            steps = min(steps, self.problem.steps)
+    def limit_to(self, steps: int | None) -> None:
+        """Truncate after this many steps, unless the env's own limit is less. None lifts that."""
+        if steps is None:
+            steps = self._usual_steps
+        else:
+            horizon = self.problem.steps if self.problem.finite else steps
+            steps = min(steps, horizon, self._own_limit or steps)
         if steps != self.episode_steps:
             self.set_episode_steps(steps)
 

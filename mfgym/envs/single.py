@@ -53,9 +53,8 @@ class MeanFieldEnv(gymnasium.Env):
             raise MfgymError(f"seed must be a whole number of at least 0, or None; got {seed!r}.")
         session = self._session
         super().reset(seed=None if seed is None else int(seed))
-        if (limit := limit_around(self)) is not None:
-            session.limit_to(limit)
-            self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
+        session.limit_to(limit_around(self))
+        self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
         # The noise comes from `np_random`, also when the caller has assigned a generator to it.
         in_use = session.simulator.noise.generators.get(0) is self.np_random
         rows = session.begin(None if in_use else [self.np_random], None, options)

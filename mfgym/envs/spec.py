@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from enum import Enum
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -48,4 +49,6 @@ def _is_json(value: Any) -> bool:
 def _plain(value: Any) -> Any:
     if isinstance(value, Enum):
         return value.value
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return float(value) if isinstance(value, Fraction) else value

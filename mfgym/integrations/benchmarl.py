@@ -32,7 +32,7 @@ class MeanFieldTask(TaskClass):
 
     def __init__(self, problem: ProblemLike, **options: Any) -> None:
         env = TorchRLEnv(load(problem), **{**DEFAULTS, **options})
-        self.problem = env.problem
+        self.problem, self._for_training = env.problem, True
         keys = env.batch.problem_keys
         super().__init__(
             self.problem.name, {k: v for k, v in {**DEFAULTS, **options}.items() if k not in keys}
@@ -43,8 +43,10 @@ class MeanFieldTask(TaskClass):
     ) -> Callable[[], TorchRLEnv]:
         options = {**self.config, **({"action_levels": None} if continuous_actions else {})}
         if seed is not None:
-            # Env i gets seed + i, so runs with seeds 0 and 1 would share most of their noise.
-            seed = int(np.random.SeedSequence([seed, num_envs]).generate_state(1)[0])
+            # Env i gets seed + i, so runs with seeds 0 and 1 would share most of their noise. So
+            # would evaluation and training, for which an experiment asks in turn with one seed.
+            self._for_training = not self._for_training
+            seed = int(np.random.SeedSequence([seed, self._for_training]).generate_state(1)[0])
         return partial(
             TorchRLEnv,
             self.problem,
@@ -120,6 +122,12 @@ class RegretCallback(Callback):
 
     def on_setup(self) -> None:
         self._record(0)
+
+    def on_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state_dict["mfgym_curve"] = self.curve
+
+    def on_load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.curve = list(state_dict.get("mfgym_curve", []))
 
     def on_train_end(self, training_td: Any, group: str) -> None:
         experiment = self.experiment

@@ -20,6 +20,11 @@ ENDS = ("done", "terminated", "truncated")
 MOST_JOINT_LEVELS = 4096
 
 
+def _mask(tensordict: TensorDictBase | None, key: str) -> NDArray[np.bool_] | None:
+    flags = None if tensordict is None else tensordict.get(key, None)
+    return None if flags is None else flags.cpu().numpy().reshape(-1)
+
+
 class TorchRLEnv(EnvBase):
     """`num_envs` teams. With E envs, and n_k agents of the type `name`:
 
@@ -51,6 +56,7 @@ class TorchRLEnv(EnvBase):
         self._groups, names = groups_of(self.problem), self.problem.agent_names
         self.group_map = {group: names[agents] for group, agents in self._groups.items()}
         self._seeds: list[int] | None = None
+        self._terminated, self._truncated = np.zeros((2, session.num_envs), dtype=bool)
         self._make_specs(joint_levels)
         if seed is not None:
             self._set_seed(seed)
@@ -96,14 +102,25 @@ class TorchRLEnv(EnvBase):
     def _reset(
         self, tensordict: TensorDictBase | None = None, options: Any = None, **_: Any
     ) -> TensorDict:
-        chosen = None if tensordict is None else tensordict.get("_reset", None)
-        mask = None if chosen is None else chosen.cpu().numpy().reshape(-1)
+        mask = _mask(tensordict, "_reset")
         rows = self.batch.begin(self._seeds, mask, options)
-        self._seeds = None
+        self._seeds, chosen = None, slice(None) if mask is None else mask
+        self._terminated[chosen] = self._truncated[chosen] = False
         return self._result(rows, None)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDict:
-        step = self.batch.step(team_actions(tensordict, self.layout, self.batch.num_envs))
+        active = _mask(tensordict, "_step")
+        if active is not None and not (active | self._terminated | self._truncated).all():
+            raise MfgymError(
+                '"_step": all envs move together, and only those whose episodes have ended can be '
+                "left out. Use a SerialEnv of single envs to step them apart."
+            )
+        step = self.batch.step(team_actions(tensordict, self.layout, self.batch.num_envs), active)
+        moved = slice(None) if active is None else active
+        self._terminated[moved], self._truncated[moved] = (
+            step.terminated[moved],
+            step.truncated[moved],
+        )
         return self._result(step.rows, step)
 
     def _result(self, rows: Rows, step: Step | None) -> TensorDict:
@@ -112,7 +129,7 @@ class TorchRLEnv(EnvBase):
         terminated, truncated = np.zeros((2, envs), dtype=bool)
         if step is not None:
             by_agent["reward"] = self.batch.agent_rewards(step)[..., None]
-            terminated, truncated = step.terminated, step.truncated
+            terminated, truncated = self._terminated.copy(), self._truncated.copy()
         ends = dict(zip(ENDS, (terminated | truncated, terminated, truncated), strict=True))
         result = self._tensors({key: flags[:, None] for key, flags in ends.items()}, envs)
         result["state"] = torch.from_numpy(rows.reshape(envs, -1).copy())

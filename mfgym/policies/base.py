@@ -28,7 +28,7 @@ class RowPolicy(ABC):
     memory_size = 0
 
     def __init__(
-        self, problem: ProblemLike, units: str = "normalized", action_levels: int | None = None
+        self, problem: ProblemLike, units: str = "normalized", *, action_levels: int | None = None
     ) -> None:
         self.problem = load(problem)
         self.layout = Layout(self.problem, units, action_levels)
@@ -67,9 +67,9 @@ class RowPolicy(ABC):
         memory = self._recall(state, episode_start, len(rows))
         actions = self.layout.actions_for(rows, self.act(rows, memory, deterministic))
         width = observation.shape[-1] // size * self.problem.du
-        return actions.reshape(*observation.shape[:-1], width), (
-            (memory,) if self.memory_size else None
-        )
+        is_discrete = width == 1 and self.layout.action_levels  # that space has no axis
+        shape = observation.shape[:-1] + (() if is_discrete else (width,))
+        return actions.reshape(shape), (memory,) if self.memory_size else None
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse a problem whose rows or actions this policy would misread."""

@@ -35,9 +35,10 @@ class LinearPolicy(RowPolicy):
         exploration: ArrayLike = 0,
         units: str = "normalized",
         seed: int = 0,
+        *,
         action_levels: int | None = None,
     ) -> None:
-        super().__init__(problem, units, action_levels)
+        super().__init__(problem, units, action_levels=action_levels)
         require_full_observation(self.problem, "LinearPolicy")
         self.gains = LinearGains.build(self.problem, Kx, Kz, k)
         self.exploration = exploration_std(self.problem, exploration)

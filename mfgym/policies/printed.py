@@ -19,9 +19,9 @@ class PrintedPolicy(RowPolicy):
     """
 
     def __init__(
-        self, problem: ProblemLike, units: str = "normalized", action_levels: int | None = None
+        self, problem: ProblemLike, units: str = "normalized", *, action_levels: int | None = None
     ) -> None:
-        super().__init__(problem, units, action_levels)
+        super().__init__(problem, units, action_levels=action_levels)
         if not self.problem.noisy:
             raise MfgymError(
                 "The printed policy is a filter for noisy observation, and this problem has no "

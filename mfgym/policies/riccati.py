@@ -22,9 +22,9 @@ class RiccatiPolicy(RowPolicy):
     """
 
     def __init__(
-        self, problem: ProblemLike, units: str = "normalized", action_levels: int | None = None
+        self, problem: ProblemLike, units: str = "normalized", *, action_levels: int | None = None
     ) -> None:
-        super().__init__(problem, units, action_levels)
+        super().__init__(problem, units, action_levels=action_levels)
         problem = self.problem
         self.gains = self._gains()
         self._path = self._expected_path() if problem.sharing == "none" else None

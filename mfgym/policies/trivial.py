@@ -21,9 +21,10 @@ class RandomPolicy(RowPolicy):
         problem: ProblemLike,
         units: str = "normalized",
         seed: int = 0,
+        *,
         action_levels: int | None = None,
     ) -> None:
-        super().__init__(problem, units, action_levels)
+        super().__init__(problem, units, action_levels=action_levels)
         self._generator = np.random.default_rng(seed)
 
     def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:

@@ -16,7 +16,7 @@ from mfgym.tracking.tally import episode_type
 
 ENV_OPTIONS = ("units", "consensus", "history", "kalman", "action_levels", "scaled_for")
 # These are accepted, so that one dict of options serves the env and `score`, and change no score.
-REWARD_OPTIONS = ("reward", "reward_scale", "track_regret")
+IDLE_OPTIONS = ("reward", "reward_scale", "track_regret", "joint_levels", "render_mode")
 # Limits on one batch, unless a single episode is beyond them.
 BATCH_AGENTS = 2**15
 BATCH_EPISODES = 1024
@@ -44,7 +44,7 @@ class Player:
     ) -> None:
         self.policy, self.seed = policy, whole("seed", seed, 0)
         self.problem: Problem = load(problem)
-        env_options = {k: v for k, v in env_options.items() if k not in REWARD_OPTIONS}
+        env_options = {k: v for k, v in env_options.items() if k not in IDLE_OPTIONS}
         for key in env_options.keys() - set(ENV_OPTIONS):
             raise MfgymError(
                 f"{key}: unknown option; the env options are {', '.join(ENV_OPTIONS)}. "

@@ -46,19 +46,20 @@ def score(
     episodes = whole("episodes", episodes, 1)
     player = Player(policy, problem, seed, acts_for, deterministic, **env_options)
     result, layout = _score(player, episodes, episode_steps), player.stage.batch.layout
-    return with_rounded_baseline(result, layout, episodes, seed, episode_steps)
+    return with_rounded_baseline(result, layout, episodes, seed)
 
 
-def with_rounded_baseline(
-    result: Score, layout: Layout, episodes: int, seed: int, episode_steps: int | None
-) -> Score:
+def with_rounded_baseline(result: Score, layout: Layout, episodes: int, seed: int) -> Score:
     """On a grid of actions the least cost is not known: it lies below the rounded Riccati's."""
     if layout.action_levels is None:
         return result
     options = {key: getattr(layout, key) for key in ("units", "action_levels", "scaled_for")}
-    baseline = _score(Player("riccati", layout.problem, seed, **options), episodes, episode_steps)
+    rounded = _play(
+        Player("riccati", layout.problem, seed, **options), episodes, result.episode_steps
+    )
+    cost = result.lower_bound + rounded[0].regret.mean
     return replace(
-        result, baseline_cost=baseline.cost, optimal_cost=None, action_levels=layout.action_levels
+        result, baseline_cost=cost, optimal_cost=None, action_levels=layout.action_levels
     )
 
 

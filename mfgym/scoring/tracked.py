@@ -1,5 +1,6 @@
 """The score of the episodes that an env has measured by itself."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -56,7 +57,7 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
         notes.append("an env cannot tell whether each agent kept to its own row, as it must here")
     result = summarise(tally, regrets_of(episodes), solution, span, settled)
     layout = Layout(span.problem, setting.units, setting.action_levels, setting.scaled_for)
-    return with_rounded_baseline(replace(result, notes=tuple(notes)), layout, 100, 0, None)
+    return with_rounded_baseline(replace(result, notes=tuple(notes)), layout, 100, 0)
 
 
 def _ledgers_in(env: Any) -> list[Ledger | None]:
@@ -69,10 +70,10 @@ def _ledgers_in(env: Any) -> list[Ledger | None]:
     for name in _INNER:
         if held.get(name) is not None:
             return _ledgers_in(held[name])
-    if hasattr(env, "get_attr"):  # envs in other processes
+    if hasattr(type(env), "get_attr"):  # envs in other processes
         return list(env.get_attr("regret_ledger"))
-    found = getattr(env, "regret_ledger", [])
-    return list(found) if isinstance(found, list | tuple) else [found]
+    found = getattr(env, "regret_ledger", [])  # TorchRL's ParallelEnv asks its workers
+    return list(found) if isinstance(found, Iterable) else [found]
 
 
 def _comparable(found: list[Ledger | None]) -> list[Ledger]:
