@@ -31,7 +31,7 @@ _ATOMS = (type(None), int, float, complex, str, bytes, range, slice, np.generic,
 _CONSTANTS = (Problem, Layout, Solution)
 _RECORDS = (SimpleNamespace, Namespace, Queue)
 _LIBRARY_FOLDERS = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    sysconfig.get_path("stdlib"),
     f"{Path(__file__).parents[1]}{os.sep}",
 )
 
@@ -140,7 +140,8 @@ class Memory:
             self._shared[id(item)] = item
             self.holds_iterator |= isinstance(item, Iterator) and not isinstance(item, io.IOBase)
             return ()
-        slots = [n for c in type(item).__mro__ for n, v in vars(c).items() if _is_slot(v)]
+        members = {n: v for c in reversed(type(item).__mro__) for n, v in vars(c).items()}
+        slots = [name for name, member in members.items() if _is_slot(member)]
         values = [value for name in slots for value in self._watch_attribute(item, name)]
         return type(item), getattr(item, "__dict__", None), *values
 
@@ -257,7 +258,9 @@ def _file_of(cls: type) -> str:
 
 
 def _is_library(file: str | None) -> bool:
-    return file is None or file.startswith((*_LIBRARY_FOLDERS, "<frozen"))
+    if file is None or file.startswith((*_LIBRARY_FOLDERS, "<frozen")):
+        return True
+    return "site-packages" in file or "dist-packages" in file  # of any environment on the path
 
 
 def _names_in(code: Any) -> Iterator[str]:
