@@ -11,7 +11,7 @@ demo: .venv/train-installed
 	$(BIN)/mfgym train SpaceHeaters --out $(DEMO)
 	$(BIN)/mfgym plot SpaceHeaters --policy $(DEMO) --out $(DEMO)/trajectories.png
 
-test: .venv/dev-installed
+test: .venv/marl-eval-installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
 
 test-benchmarl: .venv/benchmarl/installed
@@ -32,6 +32,11 @@ $(BIN)/python:
 	echo "import site; site.addsitedir('$$($(BIN)/python -c '$(PACKAGES)')')" \
 		> "$$(.venv/benchmarl/bin/python -c '$(PACKAGES)')/borrowed.pth"
 	.venv/benchmarl/bin/python -m pip install --quiet --constraint constraints-benchmarl.txt benchmarl
+	touch $@
+
+# The tests use its reader alone. Its other parts pin an old pandas and need a cloud logger.
+.venv/marl-eval-installed: .venv/dev-installed
+	$(INSTALL) --no-deps id-marl-eval
 	touch $@
 
 .venv/%-installed: pyproject.toml constraints.txt | $(BIN)/python

@@ -18,11 +18,11 @@ LAYERS = [
     "actors",
     "scoring",
     "plots",
-    "suite",
     "integrations",
     "training",
     "sources",
     "benchmark",
+    "suite",
     "cli",
 ]
 

@@ -10,11 +10,15 @@ import pytest
 pytest.importorskip("benchmarl")
 
 import torch  # noqa: E402
+from benchmarl.algorithms import IppoConfig  # noqa: E402
+from benchmarl.experiment import Experiment  # noqa: E402
+from benchmarl.models import MlpConfig  # noqa: E402
 from torchrl.envs.utils import ExplorationType, set_exploration_type  # noqa: E402
 
 import mfgym  # noqa: E402
 from mfgym.integrations.benchmarl import MeanFieldTask, RegretCallback  # noqa: E402
 from mfgym.scoring.episodes import episode_seed  # noqa: E402
+from mfgym.suite.job import STOPPED, SuiteJob  # noqa: E402
 
 sys.path.append(str(Path(__file__).parents[1] / "train_scripts"))
 import benchmarl_any as script  # noqa: E402
@@ -83,3 +87,29 @@ def test_training_evaluation_and_neighbouring_seeds_share_no_noise():
     task = MeanFieldTask("Coupled", n_agents=2)
     starts = [task.get_env_fun(5, True, seed, "cpu")().reset()["state"] for seed in (0, 0, 1, 1)]
     assert len(torch.cat(starts).unique(dim=0)) == 20
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "level"), [("mappo", "Altruism1"), ("masac", "Coordination1")]
+)
+def test_the_suites_trainers_learn_within_the_budget(algorithm, level, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1])
+    trainer, problem = f"train_scripts.suite_benchmarl:{algorithm}", mfgym.load(level)
+    result = SuiteJob(level, problem, "trainer", trainer, 0, None, 10, 64_000).outcome()
+    assert result["agent_steps"] == 64_000 and result["help"] == []
+    assert result["score"]["regret"] < 0.5 * mfgym.score("zero", level, 10).regret
+
+
+def test_an_experiment_that_passes_the_budget_is_stopped_and_scored(tmp_path):
+    class Greedy(SuiteJob):
+        def _trainer(self):
+            def train(task, seed):
+                network = MlpConfig.get_from_yaml()
+                config = script.settings(True, 10**6, str(tmp_path))
+                learner = IppoConfig.get_from_yaml()
+                Experiment(task.benchmarl_task(), learner, network, seed, config).run()
+
+            return train
+
+    result = Greedy("Roles1", mfgym.load("Roles1"), "trainer", "", 0, None, 2, 5000).outcome()
+    assert result["score"]["notes"] == [STOPPED] and result["agent_steps"] == 5200

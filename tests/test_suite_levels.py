@@ -1,5 +1,6 @@
 """Every level has a proved optimum, and cannot be solved without its ability."""
 
+import json
 import runpy
 from pathlib import Path
 
@@ -101,6 +102,29 @@ def test_mistakes_with_the_warp_are_named():
         Layout(load("Coupled", warp=1, sharing="none"))
     with pytest.raises(MfgymError, match="differs in warp"):
         score(mfgym.RiccatiPolicy("Representation1"), "Representation2")
+
+
+def fingerprint(name):
+    """Sums over a short episode, which any change to a level or to its units would move."""
+    batch = Batch(name, reward=LEVELS[name].ability.reward, **OPTIONS)
+    batch.reset([0])
+    shape = (1, batch.problem.n_agents, batch.problem.du)
+    for actions in np.random.default_rng(0).uniform(-0.2, 0.2, (20, *shape)):
+        step = batch.step(actions)
+    weights = np.arange(1, batch.row_size + 1)
+    figures = (
+        solve(name).optimal_cost,
+        abs(step.rows @ weights).sum(),
+        batch.agent_rewards(step).sum(),
+    )
+    return [float(f"{figure:.8g}") for figure in figures]
+
+
+@every_level
+def test_the_levels_are_frozen(name):
+    """Published results stand on them: a changed level needs a new id."""
+    frozen = json.loads((Path(__file__).parent / "frozen_levels.json").read_bytes())
+    assert fingerprint(name) == pytest.approx(frozen[name], rel=1e-5)
 
 
 def test_the_manuals_table_is_current():

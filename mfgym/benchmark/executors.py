@@ -3,8 +3,9 @@
 import multiprocessing
 import os
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 
 from mfgym.benchmark.jobs import Job, Result, failed, run_job
 from mfgym.errors import MfgymError, require_extra
@@ -14,13 +15,28 @@ Results = Generator[tuple[Job, Result], None, None]
 
 def run_locally(jobs: Sequence[Job], workers: int | None) -> Results:
     """Each job gets a process of its own, so that a crash takes no other job with it."""
-    threads = ThreadPoolExecutor(workers or os.cpu_count())
+    cores = os.cpu_count() or 1
+    threads = ThreadPoolExecutor(workers or cores)
     try:
-        futures = {threads.submit(_run_in_new_process, job): job for job in jobs}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
+        with _threads_for_new_processes(max(1, cores // (workers or cores))):
+            futures = {threads.submit(_run_in_new_process, job): job for job in jobs}
+            for future in as_completed(futures):
+                yield futures[future], future.result()
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def _threads_for_new_processes(count: int) -> Iterator[None]:
+    """Torch and BLAS start a thread for every core, and workers then slow each other manyfold."""
+    if "OMP_NUM_THREADS" in os.environ:
+        yield
+        return
+    os.environ["OMP_NUM_THREADS"] = str(count)
+    try:
+        yield
+    finally:
+        del os.environ["OMP_NUM_THREADS"]
 
 
 def _run_in_new_process(job: Job) -> Result:

@@ -53,12 +53,37 @@ class Job:
         digest = hashlib.sha256(f"{label}_{self.kind}".encode()).hexdigest()[:6]
         return f"{re.sub(r'[^A-Za-z0-9_-]+', '-', label)[-80:]}_{digest}_seed{self.seed}.json"
 
+    def outcome(self) -> Result:
+        """Train and score."""
+        details: Result = {}
+        scoring_seed = 0  # Learners are all scored on the same noise; their seed is for training.
+        if self.kind == "algo":
+            from mfgym.training import train
+
+            with tempfile.TemporaryDirectory() as folder:
+                run = train(
+                    self.problem,
+                    Path(folder) / "run",
+                    algo=None if self.learner == "default" else self.learner,
+                    seed=self.seed,
+                    steps=self.steps,
+                    progress=False,
+                )
+                curve = json.loads((run.folder / "curve.json").read_bytes())["curve"]
+            policy, details = run.policy, {"settings": run.settings, "curve": curve}
+        elif self.kind == "trainer":
+            policy = import_attribute(self.learner)(self.problem, self.seed)
+        else:
+            policy, scoring_seed = load_policy(self.learner), self.seed
+        report = score(policy, self.problem, episodes=self.episodes, seed=scoring_seed)
+        return {"score": report.to_dict(), **details}
+
 
 def run_job(job: Job) -> Result:
-    """Train and score. All comes back in the return value, so workers need no shared disk."""
+    """All comes back in the return value, so workers need no shared disk."""
     started = time.process_time()
     try:
-        outcome = _outcome(job)
+        outcome = job.outcome()
     except Exception as error:  # One failed run must not stop the sweep.
         return failed(job, error)
     return _result(job, error=None, cpu_seconds=time.process_time() - started, **outcome)
@@ -77,28 +102,3 @@ def _result(job: Job, **fields: Any) -> Result:
     versions = {name: version(name) for name in ("mfgym", "numpy", "scipy", "gymnasium")}
     versions["python"] = platform.python_version()
     return {"format_version": FORMAT_VERSION, "job": job.describe(), "versions": versions, **fields}
-
-
-def _outcome(job: Job) -> Result:
-    details: Result = {}
-    scoring_seed = 0  # Learners are all scored on the same noise; their seed is for training.
-    if job.kind == "algo":
-        from mfgym.training import train
-
-        with tempfile.TemporaryDirectory() as folder:
-            run = train(
-                job.problem,
-                Path(folder) / "run",
-                algo=None if job.learner == "default" else job.learner,
-                seed=job.seed,
-                steps=job.steps,
-                progress=False,
-            )
-            curve = json.loads((run.folder / "curve.json").read_bytes())["curve"]
-        policy, details = run.policy, {"settings": run.settings, "curve": curve}
-    elif job.kind == "trainer":
-        policy = import_attribute(job.learner)(job.problem, job.seed)
-    else:
-        policy, scoring_seed = load_policy(job.learner), job.seed
-    report = score(policy, job.problem, episodes=job.episodes, seed=scoring_seed)
-    return {"score": report.to_dict(), **details}

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from mfgym.benchmark.jobs import FORMAT_VERSION, Job, Kind, Result
 from mfgym.benchmark.tables import as_csv, as_markdown, summarise
 from mfgym.errors import MfgymError
 from mfgym.policies import named_policy
-from mfgym.problem import TASKS, load
+from mfgym.problem import TASKS, Problem, load
 from mfgym.sources import import_attribute, load_policy
 
 SUMMARY_FILES = ("results.json", "results.csv", "results.md")
@@ -45,14 +46,8 @@ def run_benchmark(
     if not (algos or trainers or policies):
         algos = ["default"]
     problems = {task: load(task, **(overrides or {})) for task in tasks}
-    _check_algos(algos)
-    for trainer in trainers:
-        import_attribute(trainer)
-    for policy in policies:
-        loaded = load_policy(policy)
-        for problem in problems.values() if isinstance(loaded, str) else ():
-            named_policy(loaded, problem)
     learners: dict[Kind, Sequence[str]] = {"algo": algos, "trainer": trainers, "policy": policies}
+    check_learners(learners, problems.values())
     jobs = [
         Job(task, problem, kind, learner, seed, steps if kind == "algo" else None, episodes)
         for seed in dict.fromkeys(seeds)
@@ -60,28 +55,61 @@ def run_benchmark(
         for kind, names in learners.items()
         for learner in dict.fromkeys(names)
     ]
-    runs = _open_runs_folder(Path(out))
-    _check_same_settings(jobs, _read_all(runs), runs)
+    return run_jobs(Path(out), jobs, _tables, workers, scheduler, progress)
+
+
+def run_jobs(
+    out: Path,
+    jobs: Sequence[Job],
+    tables: Callable[[list[Result]], Mapping[str, str]],
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool,
+) -> list[Result]:
+    """Run the jobs that `out` does not hold yet, and return the results of all `jobs`.
+
+    `tables` turns all results in `out` into files, by name. They are rewritten as each run ends.
+    """
+    runs = _open_runs_folder(out)
+    _check_same_settings(jobs, read_results(out), runs)
     pending = [job for job in jobs if not _is_finished(runs / job.file_name)]
     results = run_on_dask(pending, scheduler) if scheduler else run_locally(pending, workers)
-    done = len(jobs) - len(pending)
+    done, reported = len(jobs) - len(pending), list[str]()
+
+    def write_tables() -> None:
+        for name, text in tables(read_results(out)).items():
+            write_atomically(out / name, text)
+
     with closing(results):
         for job, result in tqdm(
-            results, total=len(jobs), initial=done, unit="run", disable=not progress
+            results, total=len(jobs), initial=done, unit="run", disable=not (progress and jobs)
         ):
-            _write_atomically(runs / job.file_name, _as_json(result))
-            _write_tables(runs)
-    _write_tables(runs)
+            write_atomically(runs / job.file_name, as_json(result))
+            write_tables()
+            if progress and result["error"] not in (None, *reported):
+                reported.append(result["error"])
+                tqdm.write(f"{job.learner} on {job.task}:\n{result['traceback']}", sys.stderr)
+    write_tables()
     return [_read(runs / job.file_name) for job in jobs]
 
 
-def _check_algos(algos: Sequence[str]) -> None:
-    if algos:
+def check_learners(learners: Mapping[Kind, Sequence[str]], problems: Collection[Problem]) -> None:
+    """Refuse a wrong name before any run begins."""
+    if algos := learners["algo"]:
         from mfgym.training import ALGOS
 
         known = ["default", *ALGOS]
         for algo in set(algos) - set(known):
             raise MfgymError(f"algo: expected one of {', '.join(known)}, got {algo!r}.")
+    for trainer in learners["trainer"]:
+        if not callable(found := import_attribute(trainer)):
+            raise MfgymError(
+                f"trainer: expected {trainer!r} to be a function, got {type(found).__name__}."
+            )
+    for policy in learners["policy"]:
+        loaded = load_policy(policy)
+        for problem in problems if isinstance(loaded, str) else ():
+            named_policy(loaded, problem)
 
 
 def _open_runs_folder(out: Path) -> Path:
@@ -97,6 +125,11 @@ def _check_same_settings(jobs: Sequence[Job], stored: Sequence[Result], runs: Pa
     for job in jobs:
         wanted = job.describe()
         for result in stored:
+            if result["job"].keys() != wanted.keys():
+                raise MfgymError(
+                    f"{runs} holds another command's runs: `mfgym suite` and `mfgym benchmark` "
+                    "cannot share a folder. Choose another."
+                )
             changed = [key for key in wanted if key != "seed" and result["job"][key] != wanted[key]]
             if changed and not {"task", "kind", "learner"} & set(changed):
                 raise MfgymError(
@@ -120,22 +153,22 @@ def _read(path: Path) -> Result:
     return result
 
 
-def _read_all(runs: Path) -> list[Result]:
-    return [_read(path) for path in sorted(runs.glob("*.json"))]
+def read_results(out: Path) -> list[Result]:
+    """Every run that a sweep's folder holds."""
+    return [_read(path) for path in sorted((out / "runs").glob("*.json"))]
 
 
-def _write_tables(runs: Path) -> None:
-    rows = summarise(_read_all(runs))
-    summary = _as_json({"format_version": FORMAT_VERSION, "rows": rows})
-    for name, text in zip(SUMMARY_FILES, (summary, as_csv(rows), as_markdown(rows)), strict=True):
-        _write_atomically(runs.parent / name, text)
+def _tables(results: list[Result]) -> dict[str, str]:
+    rows = summarise(results)
+    summary = as_json({"format_version": FORMAT_VERSION, "rows": rows})
+    return dict(zip(SUMMARY_FILES, (summary, as_csv(rows), as_markdown(rows)), strict=True))
 
 
-def _as_json(data: Result) -> str:
+def as_json(data: Result) -> str:
     return json.dumps(data, allow_nan=False) + "\n"
 
 
-def _write_atomically(path: Path, text: str) -> None:
-    partial = path.with_name(f"{path.name}.partial")
+def write_atomically(path: Path, text: str) -> None:
+    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     partial.write_text(text, encoding="utf-8")
     partial.replace(path)

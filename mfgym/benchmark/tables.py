@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from statistics import fmean, median, stdev
 from typing import Any
@@ -21,9 +21,16 @@ def summarise(results: Sequence[Result]) -> list[Row]:
     A diverged seed counts as infinite regret, and a statistic that it makes infinite is None.
     """
     groups = defaultdict(list)
-    for result in results:
-        groups[result["job"]["task"], result["job"]["learner"]].append(result)
+    for result, label in zip(results, learner_labels(results), strict=True):
+        groups[result["job"]["task"], label].append(result)
     return [_row(task, learner, group) for (task, learner), group in sorted(groups.items())]
+
+
+def learner_labels(results: Sequence[Result]) -> list[str]:
+    """Each run's learner by name, and by kind too where a recipe and a folder share a name."""
+    learners = [(result["job"]["learner"], result["job"]["kind"]) for result in results]
+    kinds = Counter(name for name, _ in set(learners))
+    return [name if kinds[name] == 1 else f"{name} ({kind})" for name, kind in learners]
 
 
 def _row(task: str, learner: str, group: Sequence[Result]) -> Row:

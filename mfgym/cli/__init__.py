@@ -24,6 +24,7 @@ app.command("plot")(policies.plot)
 app.command("report")(policies.report)
 app.command("train")(learning.train)
 app.command("benchmark")(learning.benchmark)
+app.command("suite")(learning.suite)
 
 
 def main(arguments: list[str] | None = None) -> None:

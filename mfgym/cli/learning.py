@@ -1,8 +1,8 @@
-"""Commands that train: train and benchmark."""
+"""Commands that train: train, benchmark and suite."""
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -19,11 +19,19 @@ from mfgym.cli.options import (
     print_json,
 )
 from mfgym.problem import TASKS
+from mfgym.suite.protocol import BUDGET
 
 Steps = Annotated[
     int | None, typer.Option(min=1, help="Team steps to train for. Default: the recipe's.")
 ]
 Names = list[str] | None
+SweepFolder = Annotated[Path, typer.Option(help="The sweep's folder. Run again to resume it.")]
+Algos = Annotated[Names, typer.Option("--algo", help="A recipe, or 'default'.")]
+Policies = Annotated[Names, typer.Option("--policy", help=POLICY_HELP)]
+Seeds = Annotated[int, typer.Option(min=1, help="How many seeds.")]
+FirstSeed = Annotated[int, typer.Option(min=0, help="The first of them.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one a core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
 
 def train(
@@ -53,24 +61,20 @@ def train(
 
 
 def benchmark(
-    out: Annotated[Path, typer.Option(help="The sweep's folder. Run again to resume it.")],
+    out: SweepFolder,
     tasks: Annotated[Names, typer.Option("--task", help="A task or file. Default: all.")] = None,
-    algos: Annotated[Names, typer.Option("--algo", help="A recipe, or 'default'.")] = None,
+    algos: Algos = None,
     trainers: Annotated[
         Names,
         typer.Option("--trainer", help="module:attribute of a function (problem, seed) -> policy."),
     ] = None,
-    policies: Annotated[Names, typer.Option("--policy", help=POLICY_HELP)] = None,
-    seeds: Annotated[int, typer.Option(min=1, help="How many seeds.")] = 5,
-    first_seed: Annotated[int, typer.Option(min=0, help="The first of them.")] = 0,
+    policies: Policies = None,
+    seeds: Seeds = 5,
+    first_seed: FirstSeed = 0,
     steps: Steps = None,
     episodes: Episodes = 100,
-    workers: Annotated[
-        int | None, typer.Option(min=1, help="Local processes. Default: one a core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
@@ -96,6 +100,56 @@ def benchmark(
         print_json({"rows": rows})
     else:
         print(as_markdown(rows), end="")
+    _exit_if_any_failed(results)
+
+
+def suite(
+    out: SweepFolder,
+    trainers: Annotated[
+        Names,
+        typer.Option("--trainer", help="module:attribute of a function (task, seed) -> policy."),
+    ] = None,
+    algos: Algos = None,
+    policies: Policies = None,
+    abilities: Annotated[
+        Names, typer.Option("--ability", help="Such as Credit. Default: all nine.")
+    ] = None,
+    levels: Annotated[
+        list[int] | None, typer.Option("--level", help="1, 2 or 3. Default: all three.")
+    ] = None,
+    seeds: Seeds = 3,
+    first_seed: FirstSeed = 0,
+    budget: Annotated[int, typer.Option(min=1, help="Agent steps for each run.")] = BUDGET,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Score learners on the suite's 27 levels, beside the published ones.
+
+    --trainer, --algo, --policy, --ability and --level are repeatable.
+    """
+    from mfgym.suite import run_suite
+
+    card = run_suite(
+        out,
+        trainers=trainers or (),
+        algos=algos or (),
+        policies=policies or (),
+        abilities=abilities or (),
+        levels=levels or (1, 2, 3),
+        seeds=range(first_seed, first_seed + seeds),
+        budget=budget,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    if as_json:
+        print_json({"rows": card.rows, "page": str(card.page)})
+    else:
+        print(card)
+    _exit_if_any_failed(card.results)
+
+
+def _exit_if_any_failed(results: list[dict[str, Any]]) -> None:
     failures = [result for result in results if result["error"] is not None]
     for result in failures:
         job = "{learner} on {task}, seed {seed}".format(**result["job"])

@@ -12,6 +12,7 @@ from mfgym.envs.batch import Batch, Step
 from mfgym.envs.layout import Rows
 from mfgym.envs.render import Trail
 from mfgym.envs.starts import chosen_start
+from mfgym.envs.supervisor import Supervisor
 from mfgym.envs.units import share_outside
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Problem, ProblemLike, load
@@ -39,6 +40,7 @@ class Session(Batch):
         keys = {key: value for key, value in keywords.items() if key not in options}
         self._own_limit = options.get("episode_steps")
         limit = keys.pop("max_episode_steps", None)  # Gymnasium's name
+        supervisor = keys.pop("supervisor", Supervisor)
         self.problem_keys = set(keys)
         if not per_agent and options.get("reward", "team") != "team":
             raise MfgymError(
@@ -53,6 +55,7 @@ class Session(Batch):
         problem = Problem(**keys) if problem is None else load(problem, **keys)
         super().__init__(problem, num_envs, **options)
         self._trail = Trail(self.simulator) if render_mode else None
+        self._supervisor: Supervisor = supervisor(self)
         self._warned = False
         self._usual_steps = self.episode_steps
         if limit is not None:
@@ -98,19 +101,22 @@ class Session(Batch):
         return self.restart(*start, mask)
 
     def restart(self, t: ArrayLike, x: ArrayLike, mask: ArrayLike | None = None) -> Rows:
+        self._supervisor.before_restart()
         rows = super().restart(t, x, mask)
         if self._trail is not None:
             self._trail.start(self._checked(mask))
         return rows
 
     def reset(self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None) -> Rows:
-        rows = super().reset(seeds, mask)
+        rows = super().reset(self._supervisor.seeds(seeds, self._checked(mask)), mask)
         if self._trail is not None:
             self._trail.start(self._checked(mask))
         return rows
 
     def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:
+        self._supervisor.before_step(active)
         step = super().step(actions, active)
+        self._supervisor.after_step(step, active)
         if self._trail is not None:
             self._trail.record()
         if self._any_diverged and not self._warned:
@@ -123,6 +129,12 @@ class Session(Batch):
                 stacklevel=3,
             )
         return step
+
+    def info(self, step: Step | None) -> dict[str, NDArray[Any]]:
+        info = super().info(step)
+        if self._supervisor.hides_regret:
+            del info["regret"]
+        return info
 
     def first_info(self, step: Step | None) -> dict[str, Any]:
         """`info` of the first env, as Python numbers."""

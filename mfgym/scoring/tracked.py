@@ -61,6 +61,8 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
 
 
 def _ledgers_in(env: Any) -> list[Ledger | None]:
+    if isinstance(env, Ledger):
+        return [env]
     if isinstance(env, list | tuple):
         return [ledger for each in env for ledger in _ledgers_in(each)]
     held = getattr(env, "__dict__", {})

@@ -13,7 +13,6 @@ from mfgym.problem import Array, Problem
 
 # Every level is this problem, changed in one respect.
 BASE = {"n_agents": 4, "horizon": 40, "A": 0.9, "B": 1, "Q": 1, "R": 1, "Sigma_X": 1, "Sigma_W": 1}
-UNITS = "neutral"
 
 
 def rotation(degrees: float) -> Array:

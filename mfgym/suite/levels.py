@@ -3,6 +3,7 @@
 from functools import partial
 
 from mfgym.envs import register_env
+from mfgym.errors import MfgymError
 from mfgym.problem.catalog import add_task
 from mfgym.suite.abilities import (
     altruism,
@@ -33,6 +34,13 @@ LEVELS = {
     for level in (Level(ability, number) for ability in ABILITIES for number in (1, 2, 3))
 }
 SUITE = tuple(LEVELS)
+
+
+def level_named(name: str) -> Level:
+    for known, level in LEVELS.items():
+        if known.lower() == str(name).lower():
+            return level
+    raise MfgymError(f"level: expected one of {', '.join(SUITE)}, got {name!r}.")
 
 
 def register_levels() -> None:

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from mfgym.control.linear import LinearGains, linear_cost, linear_gradient
 from mfgym.policies import LinearPolicy
 from mfgym.problem import Array, Problem
-from mfgym.suite.ability import UNITS, Handicap
+from mfgym.suite.ability import Handicap
+from mfgym.suite.protocol import UNITS
 
 ROUNDS = 100
 

@@ -1,6 +1,7 @@
 """Turn a recipe into a Stable-Baselines3 model, and run it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from mfgym.training.vec_envs import AgentVecEnv, PopulationVecEnv, TeamVecEnv
 
 LONGEST_ROLLOUT = 200
 MOST_STORED_NUMBERS = 250_000_000  # 1 GB of float32 observations
+MakeEnv = Callable[..., PopulationVecEnv]
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,14 @@ class FallingRate:
 class Learner:
     """A recipe's model and envs. It meets the problem through observations and rewards alone."""
 
-    def __init__(self, problem: Problem, recipe: Recipe, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, recipe: Recipe, seed: int, make_env: MakeEnv | None = None
+    ) -> None:
         if recipe.learner not in ("ppo", "td3"):
             raise MfgymError(f'learner: expected "ppo" or "td3", got {recipe.learner!r}.')
         self.problem, self.recipe = training_problem(problem, recipe), recipe
         self._scaled_for = problem  # small teams learn in the units that they will be scored in
+        self._make_env = make_env or (AgentVecEnv if recipe.acts_for == "agent" else TeamVecEnv)
         self._episode_steps = training_episode_steps(problem)
         # SB3 numbers its envs' seeds upward, so runs 0 and 1 would share most of their noise.
         self._seed = int(np.random.SeedSequence(seed).generate_state(1)[0] // 2)
@@ -70,9 +75,9 @@ class Learner:
         length: dict[str, Any] = {"pieces" if pieces else "episode_steps": self._episode_steps}
         if pieces:
             length["pieces"] = min(pieces, self._episode_steps)
-        return (AgentVecEnv if recipe.acts_for == "agent" else TeamVecEnv)(
-            self.problem,
-            recipe.populations,
+        return self._make_env(
+            problem=self.problem,
+            populations=recipe.populations,
             copies=recipe.copies if paired else 1,
             bootstrap=not paired,
             reward=recipe.reward,

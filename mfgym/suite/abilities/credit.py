@@ -23,6 +23,6 @@ ABILITY = Ability(
     varies="agents",
     settings=(16, 128, 1024),
     changes=changes,
-    lacking="all agents take the same action",
+    lacking="gives all agents the same action",
     handicap=handicap,
 )

@@ -7,7 +7,8 @@ import numpy as np
 from mfgym.control.linear import linear_cost
 from mfgym.policies.base import RowPolicy, Rows
 from mfgym.problem import Array, Problem
-from mfgym.suite.ability import UNITS, Ability, Handicap
+from mfgym.suite.ability import Ability, Handicap
+from mfgym.suite.protocol import UNITS
 from mfgym.suite.search import best_own_law, own_gains
 
 FAINT = 0.01

@@ -5,7 +5,8 @@ import numpy as np
 from mfgym.policies.base import RowPolicy, Rows
 from mfgym.problem import Array, Problem
 from mfgym.scoring import score
-from mfgym.suite.ability import UNITS, Ability, Handicap
+from mfgym.suite.ability import Ability, Handicap
+from mfgym.suite.protocol import UNITS
 
 SEARCH_EPISODES, EPISODES = 200, 2000
 

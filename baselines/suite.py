@@ -1,0 +1,81 @@
+"""Remake the suite's published results: `python baselines/suite.py`, from the repository's root.
+
+It needs the `benchmarl` and `train` extras, and about six core hours. Finished runs in
+baselines/suite/ are kept, so delete that folder to start afresh. With `--no-training` it only
+writes what is derived from them: the package's copy, the tables and the README's figure.
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from mfgym.benchmark.sweep import read_results
+from mfgym.plots import save_figure
+from mfgym.suite import SUITE, run_suite
+from mfgym.suite.scorecard import published
+from mfgym.suite.scorecard.figures import plot_overview
+from mfgym.suite.scorecard.outcomes import Outcome, outcomes_of
+
+ROOT = Path(__file__).parents[1]
+OUT = ROOT / "baselines" / "suite"
+RECIPE = "ppo-history"
+# What `mfgym suite` is given for each learner, its published name, and a sentence on it.
+LEARNERS = {
+    "train_scripts.suite_ppo:train": (
+        "PPO",
+        "Stable-Baselines3's PPO, with one network for all agents.",
+    ),
+    "train_scripts.suite_ppo:train_with_history": (
+        "PPO + history",
+        "The same, shown the 4 rows before the present one.",
+    ),
+    "train_scripts.suite_sac:train": (
+        "SAC",
+        "Stable-Baselines3's SAC, with one network for all agents.",
+    ),
+    "train_scripts.suite_benchmarl:ippo": (
+        "IPPO",
+        "BenchMARL's, with networks for each type of agent.",
+    ),
+    "train_scripts.suite_benchmarl:mappo": (
+        "MAPPO",
+        "As IPPO, with a critic that sees all rows.",
+    ),
+    "train_scripts.suite_benchmarl:masac": (
+        "MASAC",
+        "BenchMARL's, with networks for each type, and a critic that sees all rows and actions.",
+    ),
+    "train_scripts.suite_least_squares:train": (
+        "least squares",
+        "Fits linear dynamics and a quadratic cost to rows and the team's reward, and solves the "
+        "estimate. It assumes the form of the model, and is told no matrix.",
+    ),
+    RECIPE: (
+        "paired PPO",
+        "mfgym's recipe ppo-history, which compares episodes on the same noise in teams of 3.",
+    ),
+}
+
+
+def stored_outcomes() -> list[Outcome]:
+    """The runs in `OUT`, under their published names."""
+    outcomes = outcomes_of(read_results(OUT))
+    outcomes.sort(
+        key=lambda run: ([*LEARNERS].index(run.learner), SUITE.index(run.level), run.seed)
+    )
+    return [replace(run, learner=LEARNERS[run.learner][0]) for run in outcomes]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-training", action="store_true")
+    parser.add_argument("--scheduler", help="a Dask scheduler's address")
+    arguments = parser.parse_args()
+    if not arguments.no_training:
+        trainers = [name for name in LEARNERS if name != RECIPE]
+        run_suite(OUT, trainers=trainers, algos=[RECIPE], scheduler=arguments.scheduler)
+    text = published.published_text(stored_outcomes(), dict(LEARNERS.values()))
+    Path(str(published.FILE)).write_text(text, encoding="utf-8")
+    published.published.cache_clear()
+    run_suite(OUT)
+    save_figure(plot_overview(), ROOT / "docs" / "figures" / "scorecard.png", overwrite=True)

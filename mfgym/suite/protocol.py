@@ -1,0 +1,16 @@
+"""The rules that every learner in the suite is held to."""
+
+from mfgym.problem import Problem
+
+BUDGET = 500_000  # agent steps
+# Libraries round their steps up to whole rollouts, so envs go on for this share beyond the budget.
+ALLOWANCE = 0.05
+UNITS = "neutral"
+SOLVED = 0.05  # the median regret, as a share of the optimal cost, up to which a level is solved
+SCORING_SEED = 0
+CURVE_POINTS = 20
+
+
+def scoring_episodes(problem: Problem) -> int:
+    """A very large team's regret hardly varies between episodes, and each one is dear."""
+    return 100 if problem.n_agents <= 128 else 20

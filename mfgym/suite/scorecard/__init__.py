@@ -1,0 +1,1 @@
+"""The suite's results: summed up over seeds, and shown as text, as a page and as JSON."""

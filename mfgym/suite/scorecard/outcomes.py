@@ -1,0 +1,197 @@
+"""What the scorecard keeps of each run, and what the runs of a learner on a level add up to."""
+
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+from mfgym.benchmark.jobs import Result
+from mfgym.benchmark.tables import learner_labels
+from mfgym.suite.levels import LEVELS, SUITE
+from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One run. Regrets are shares of the optimal cost: infinite for a runaway, NaN for no step."""
+
+    level: str
+    learner: str
+    seed: int
+    regret: float  # infinite too if the run failed, so that failing never pays
+    error: str | None = None
+    budget: int = BUDGET
+    agent_steps: int = 0
+    learning_regret: float = math.nan
+    curve: tuple[float, ...] = (math.nan,) * CURVE_POINTS
+    help: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def outcomes_of(results: Sequence[Result]) -> list[Outcome]:
+    return list(map(_outcome, results, learner_labels(results)))
+
+
+def _outcome(result: Result, label: str) -> Outcome:
+    job = result["job"]
+    run = job["task"], label, job["seed"]
+    if result["error"] is not None:
+        return Outcome(*run, math.inf, result["error"], job["budget"])
+    score, larger = result["score"], [f"a budget of {job['budget']:,}"] * (job["budget"] > BUDGET)
+    centralised = ["agents that read each other's rows"] * bool(score["centralised"])
+    grid = [f"its actions lie on {score['action_levels']} levels"] * bool(score["action_levels"])
+    return Outcome(
+        *run,
+        regret=math.inf if score["relative_regret"] is None else score["relative_regret"],
+        budget=job["budget"],
+        agent_steps=result["agent_steps"],
+        learning_regret=from_stored(result["learning_regret"]),
+        curve=tuple(map(from_stored, result["learning_curve"])),
+        help=(*result["help"], *larger, *centralised),
+        notes=(*score["notes"], *grid, *["it evaluated itself"] * result["self_evaluated"]),
+    )
+
+
+def to_stored(regret: float) -> float | None:
+    """JSON has neither NaN nor infinity: null and the largest float stand for them."""
+    return None if math.isnan(regret) else min(regret, sys.float_info.max)
+
+
+def from_stored(regret: float | None) -> float:
+    return math.nan if regret is None else math.inf if regret == sys.float_info.max else regret
+
+
+def efficiency(regret: float) -> float:
+    """The optimal cost over the policy's cost."""
+    return 1 / (1 + regret)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One learner on one level, over its seeds."""
+
+    runs: tuple[Outcome, ...]
+
+    @property
+    def regret(self) -> float:
+        return median(run.regret for run in self.runs)
+
+    @property
+    def efficiency(self) -> float:
+        return median(efficiency(run.regret) for run in self.runs)
+
+    @property
+    def solved(self) -> bool:
+        return self.regret <= SOLVED
+
+    @property
+    def failed(self) -> int:
+        return sum(run.error is not None for run in self.runs)
+
+    @property
+    def has_result(self) -> bool:
+        return self.failed < len(self.runs)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        regrets = sorted(run.regret for run in self.runs)
+        left_out, _ = median_interval(len(regrets))
+        return regrets[left_out], regrets[-1 - left_out]
+
+    @property
+    def learning_regret(self) -> float:
+        known = [run.learning_regret for run in self.runs if not math.isnan(run.learning_regret)]
+        return median(known) if known else math.nan
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON: what is not finite is None, as is all of a cell whose every run failed."""
+        first, (low, high) = self.runs[0], self.interval
+        figures = {
+            "relative_regret": self.regret,
+            "regret_low": low,
+            "regret_high": high,
+            "efficiency": self.efficiency if self.has_result else math.nan,
+            "learning_regret": self.learning_regret,
+        }
+        taken = sorted({each for run in self.runs for each in run.help})
+        return {
+            "task": first.level,
+            "ability": LEVELS[first.level].ability.name,
+            "learner": first.learner,
+            **{key: value if math.isfinite(value) else None for key, value in figures.items()},
+            "solved": self.solved,
+            "seeds": len(self.runs),
+            "failed": self.failed,
+            "agent_steps": max(run.agent_steps for run in self.runs),
+            "budget": first.budget,
+            "privileged": bool(taken),
+            "help": "; ".join(taken),
+            "notes": "; ".join(sorted({note for run in self.runs for note in run.notes})),
+        }
+
+
+def median_interval(seeds: int) -> tuple[int, float]:
+    """How many seeds to leave out at each end, and how often the rest then span the true median.
+
+    This holds for any distribution, which matters where one seed in three runs away. Up to 5 seeds
+    cannot give `CONFIDENCE`, and their whole range is used.
+    """
+
+    def coverage(left_out: int) -> float:
+        return 1 - 2 * sum(math.comb(seeds, i) for i in range(left_out + 1)) / 2**seeds
+
+    left_out = 0
+    while coverage(left_out + 1) >= CONFIDENCE:
+        left_out += 1
+    return left_out, coverage(left_out)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One learner's line of the scorecard."""
+
+    learner: str
+    cells: dict[str, Cell]  # by level, in the suite's order
+
+    @property
+    def runs(self) -> list[Outcome]:
+        return [run for cell in self.cells.values() for run in cell.runs]
+
+    @property
+    def solved(self) -> int:
+        return sum(cell.solved for cell in self.cells.values())
+
+    @property
+    def efficiency(self) -> float:
+        """The mean over its levels."""
+        return sum(cell.efficiency for cell in self.cells.values()) / len(self.cells)
+
+    @property
+    def help(self) -> list[str]:
+        return sorted({each for run in self.runs for each in run.help})
+
+    def on(self, levels: Iterable[str]) -> "Entry":
+        wanted = set(levels)
+        return Entry(self.learner, {name: c for name, c in self.cells.items() if name in wanted})
+
+
+def entries_of(outcomes: Iterable[Outcome]) -> list[Entry]:
+    """The learners in the order in which they first appear."""
+    runs: dict[str, dict[str, list[Outcome]]] = defaultdict(lambda: defaultdict(list))
+    for outcome in outcomes:
+        runs[outcome.learner][outcome.level].append(outcome)
+    return [
+        Entry(learner, {name: Cell(tuple(mine[name])) for name in SUITE if name in mine})
+        for learner, mine in runs.items()
+    ]
+
+
+def levels_of(entries: Iterable[Entry]) -> list[str]:
+    """Those that any of them has run, in the suite's order."""
+    known = {name for entry in entries for name in entry.cells}
+    return [name for name in SUITE if name in known]

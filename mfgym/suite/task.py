@@ -1,0 +1,165 @@
+"""What a trainer is handed: a level's envs on every interface, and a budget."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv, parallel_env
+from mfgym.errors import MfgymError, whole
+from mfgym.integrations import torchrl_env
+from mfgym.problem import Problem
+from mfgym.suite.ability import Level
+from mfgym.suite.account import Account
+from mfgym.suite.levels import level_named
+from mfgym.suite.protocol import BUDGET, UNITS, scoring_episodes
+from mfgym.suite.supervisors import Evaluation, Examination, Training
+
+if TYPE_CHECKING:
+    from mfgym.envs.parallel import MeanFieldParallelEnv
+    from mfgym.integrations.benchmarl import MeanFieldTask
+    from mfgym.integrations.torchrl import TorchRLEnv
+    from mfgym.training import AgentVecEnv, TeamVecEnv
+
+# These give a learner nothing that it could not make for itself.
+FREE_OPTIONS = {"history", "action_levels", "consensus", "reward_scale", "joint_levels"}
+FREE_OPTIONS |= {"seed", "device", "render_mode", "autoreset_mode", "bootstrap"}
+UNUSED_OPTIONS = {"kalman": False, "copies": 1, "pieces": None, "track_regret": False}
+HELP = {
+    "kalman": "the model's Kalman filter",
+    "copies": "repeated noise",
+    "pieces": "resets to chosen states",
+    "n_agents": "teams of another size",
+    "types": "teams of another size",
+    "episode_steps": "episodes cut short",
+    "max_episode_steps": "episodes cut short",
+    "track_regret": "each step's regret",
+}
+
+
+class Envs(ABC):
+    """A level on each interface, in neutral units. `options` are env options, such as `history`."""
+
+    def __init__(self, level: Level) -> None:
+        self._level = level
+
+    def env(self, **options: Any) -> MeanFieldEnv:
+        """A Gymnasium env: the whole team as one decision maker, with the team's reward."""
+        return MeanFieldEnv(**self._keywords(options, per_agent=False))
+
+    def vector_env(self, num_envs: int = 1, **options: Any) -> MeanFieldVectorEnv:
+        """That many of `env`, as a Gymnasium vector env."""
+        return MeanFieldVectorEnv(num_envs, **self._keywords(options, per_agent=False))
+
+    def parallel_env(self, **options: Any) -> "MeanFieldParallelEnv":
+        """A PettingZoo env."""
+        return parallel_env(**self._keywords(options, per_agent=True))
+
+    def agent_vec_env(self, populations: int = 1, **options: Any) -> "AgentVecEnv":
+        """A Stable-Baselines3 VecEnv of that many teams, with a slot for each agent."""
+        from mfgym.training import AgentVecEnv
+
+        return AgentVecEnv(populations=populations, **self._keywords(options, per_agent=True))
+
+    def team_vec_env(self, populations: int = 1, **options: Any) -> "TeamVecEnv":
+        """A Stable-Baselines3 VecEnv with a slot for each team."""
+        from mfgym.training import TeamVecEnv
+
+        return TeamVecEnv(populations=populations, **self._keywords(options, per_agent=False))
+
+    def torchrl_env(self, num_envs: int = 1, **options: Any) -> "TorchRLEnv":
+        """A batched TorchRL env."""
+        return torchrl_env(num_envs=num_envs, **self._keywords(options, per_agent=True))
+
+    def benchmarl_task(self, **options: Any) -> "MeanFieldTask":
+        """What a BenchMARL experiment takes as its task."""
+        from mfgym.integrations.benchmarl import MeanFieldTask
+
+        return MeanFieldTask(**self._keywords(options, per_agent=True))
+
+    def _keywords(self, options: dict[str, Any], per_agent: bool) -> dict[str, Any]:
+        problem, reward = self._level.problem, self._level.ability.reward
+        fixed = {"problem": problem, "units": UNITS, "reward": reward if per_agent else "team"}
+        fixed |= {"scaled_for": problem}
+        usual = {**fixed, **UNUSED_OPTIONS, "n_agents": problem.n_agents}
+        usual |= dict.fromkeys(("episode_steps", "max_episode_steps"), problem.steps)
+        unusual = {
+            key: value
+            for key, value in options.items()
+            if key not in FREE_OPTIONS and not (key in usual and usual[key] == value)
+        }
+        supervised = {"supervisor": self._supervisor(unusual), "track_regret": True}
+        return {**fixed, "reward_scale": "auto", **options, **supervised}
+
+    @abstractmethod
+    def _supervisor(self, unusual: dict[str, Any]) -> Any:
+        """The keyword for an env with these options, which depart from the protocol."""
+
+
+class EvaluationEnvs(Envs):
+    """For a policy that cannot leave its library: play `episodes` whole episodes in these envs.
+
+    Their steps are free and their rewards are 0. Training ends with their first step.
+    """
+
+    def __init__(self, level: Level, account: Account) -> None:
+        super().__init__(level)
+        self.episodes = scoring_episodes(level.problem)
+        self._examination = Examination(account)
+        self._account = account
+
+    def _supervisor(self, unusual: dict[str, Any]) -> Any:
+        for key in unusual.keys() - {"units", "kalman", "reward", "track_regret"}:
+            raise MfgymError(f"{key}: an evaluation env plays the level as it is. Leave it out.")
+        _note_help(self._account, {k: v for k, v in unusual.items() if k in ("units", "kalman")})
+        return partial(Evaluation, examination=self._examination)
+
+
+class Task(Envs):
+    """One level, as a trainer meets it. All its envs draw on one budget.
+
+    name, n_agents, episode_steps: the level's.
+    budget:     in agent steps. One step of one team is `n_agents` of them.
+    evaluation: the same envs, for a learner that evaluates itself.
+
+    An option that is not in `FREE_OPTIONS` works too, and marks the learner as privileged.
+    `mfgym suite` makes a task for each run. To try a trainer by hand:
+
+        policy = train(Task("Credit1", budget=20_000), seed=0)
+    """
+
+    def __init__(self, level: str, seed: int = 0, budget: int = BUDGET) -> None:
+        super().__init__(level_named(level))
+        problem = self._level.problem
+        self.name, self.n_agents, self.episode_steps = problem.name, problem.n_agents, problem.steps
+        self.budget, self._seed = whole("budget", budget, 1), whole("seed", seed, 0)
+        self._account = Account(self.budget)
+        self.evaluation = EvaluationEnvs(self._level, self._account)
+
+    @property
+    def steps_used(self) -> int:
+        """The agent steps that all its envs have taken."""
+        return self._account.steps_used
+
+    @property
+    def steps_left(self) -> int:
+        return max(self.budget - self.steps_used, 0)
+
+    def model(self) -> Problem:
+        """The level's matrices. A learner that asks for them is marked as privileged."""
+        self.declare_help("the model")
+        return self._level.problem
+
+    def declare_help(self, what: str) -> None:
+        """Mark the learner as privileged by something that the task cannot see."""
+        self._account.note("help", str(what))
+
+    def _supervisor(self, unusual: dict[str, Any]) -> Any:
+        _note_help(self._account, unusual)
+        hides = "track_regret" not in unusual
+        return partial(Training, account=self._account, run_seed=self._seed, hides_regret=hides)
+
+
+def _note_help(account: Account, unusual: dict[str, Any]) -> None:
+    for key, value in unusual.items():
+        told = f"{key}={value!r}" if isinstance(value, str | int | float) else f"another {key}"
+        account.note("help", HELP.get(key, told))
