@@ -28,7 +28,7 @@ def summarise(results: Sequence[Result]) -> list[Row]:
 
 def learner_labels(results: Sequence[Result]) -> list[str]:
     """Each run's learner by name, and by kind too where a recipe and a folder share a name."""
-    learners = [(result["job"]["learner"], result["job"]["kind"]) for result in results]
+    learners = [(result["job"]["learner"], result["job"].get("kind")) for result in results]
     kinds = Counter(name for name, _ in set(learners))
     return [name if kinds[name] == 1 else f"{name} ({kind})" for name, kind in learners]
 

@@ -16,11 +16,10 @@ from mfgym.cli.options import (
 )
 from mfgym.output import check_output, write_output
 from mfgym.problem import TASKS, load, starter, task_summary
-from mfgym.suite import SUITE
 
 
 def list_tasks(as_json: AsJson = False) -> None:
-    """List the built-in tasks."""
+    """List the built-in tasks. The suite's levels, such as Credit1, work as tasks too."""
     problems = {name: load(name) for name in TASKS}
     tasks: list[dict[str, Any]] = [
         {
@@ -39,7 +38,6 @@ def list_tasks(as_json: AsJson = False) -> None:
     print(f"{'task':<18}{'agents':>7}{'horizon':>8}{'lower bound':>12}  about")
     for task in tasks:
         print("{name:<18}{n_agents:>7}{horizon:>8}{lower_bound:>12.6g}  {summary}".format(**task))
-    print(f"\nThe suite's levels work as tasks too: {', '.join(SUITE[:4])}, ..., {SUITE[-1]}.")
 
 
 def new(
