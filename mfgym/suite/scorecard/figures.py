@@ -42,10 +42,11 @@ def plot_overview(yours: Sequence[Entry] = ()) -> Figure:
     x = {name: left[LEVELS[name].ability.name] + LEVELS[name].number - 1 for name in levels}
     y = [index + GAP * (index >= len(yours) > 0) for index in range(len(entries))]
     right, bottom = len(abilities) * (3 + GAP), y[-1] + 1 + GAP
-    size = max(2.4 + 0.32 * right, 7.0), 1.0 + 0.33 * (bottom + 1)
+    width = max(right + 1.6, 13.0)  # which leaves room for the key
+    size = 5.0 + 0.22 * width, 1.0 + 0.33 * (bottom + 1)
     figure = Figure(figsize=size, dpi=130, layout="constrained")
     axes = figure.subplots()
-    axes.set(xlim=(0, right + 1.6), ylim=(bottom + 1, -1.5))
+    axes.set(xlim=(0, width), ylim=(bottom + 1, -1.5))
     axes.axis("off")
     write: dict[str, Any] = {"va": "center", "fontsize": 9}
 
@@ -90,6 +91,8 @@ def _per_cent(regret: float) -> str:
     value = 100 * regret
     if regret >= RUNAWAY:
         return "×"
+    if SOLVED < regret < SOLVED + 1e-3:  # which would be rounded to a regret that solves
+        return f"{100 * SOLVED + 0.1:.1f}"
     if value >= 999.5:
         return f"{value / 1000:.0f}k"
     return f"{value:.1f}" if value < 9.95 else f"{value:.0f}"

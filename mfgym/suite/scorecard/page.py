@@ -47,8 +47,8 @@ def _verdict(entry: Entry) -> Html:
 
 def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Html]:
     levels = [name for name, level in LEVELS.items() if level.ability is ability]
-    yield element("h2", f"{ability.name}: {ability.question[0].lower()}{ability.question[1:]}")
-    yield element("p", f"The handicap {ability.lacking}.", css_class="aside")
+    yield element("h2", ability.name)
+    yield element("p", f"{ability.question} The handicap {ability.lacking}.")
     yield image(plot_ability(ability, yours), f"Regret on {ability.name}, by level and by step")
     rows = [_row(entry, levels) for entry in (*yours, *published().entries)]
     rows.append(["handicap", *(regret_text(published().handicaps[n]) for n in levels), "-"])

@@ -46,7 +46,7 @@ def published_text(outcomes: Iterable[Outcome], about: Mapping[str, str]) -> str
         | {"curve": list(map(short, run.curve))}
         for run in outcomes
     ]
-    handicaps = {name: float(f"{level.handicap_regret:.4g}") for name, level in LEVELS.items()}
+    handicaps = {name: float(f"{level.handicap_regret:.6g}") for name, level in LEVELS.items()}
     head = json.dumps({"format_version": FORMAT_VERSION, "about": about, "handicaps": handicaps})
     lines = ",\n".join(json.dumps(run, separators=(",", ":"), allow_nan=False) for run in runs)
     return f'{head[:-1]}, "runs": [\n{lines}\n]}}\n'
