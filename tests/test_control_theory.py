@@ -59,7 +59,6 @@ def hard_plants():
     yield pytest.param(
         np.array([[0, 1e6], [0, 0]]), np.eye(2)[:, 1:], np.eye(2), np.eye(1), id="1e6"
     )
-    yield pytest.param(np.eye(1), np.array([[2e-8]]), np.eye(1), np.eye(1), id="pole 0.99999998")
     A, B = rng.normal(size=(100, 100)) / 9, rng.normal(size=(100, 20))
     yield pytest.param(A, B, np.eye(100), np.eye(20), id="100 states")
 
@@ -72,6 +71,12 @@ def test_badly_scaled_problems_solve_as_well_as_in_scipy(A, B, Q, R):
     assert solution.optimal_cost == pytest.approx(np.trace(M), rel=1e-8)
     np.testing.assert_allclose(solution.Kx, gain, rtol=1e-8, atol=1e-12)
     np.testing.assert_allclose(solution.Kz, gain, rtol=1e-8, atol=1e-12)
+
+
+def test_a_pole_at_0_99999998_has_its_closed_form():
+    """SciPy's own solution is off by 7e-7 here."""
+    solution = solve(SCALAR | dict(A=1, B=2e-8))
+    assert solution.optimal_cost == pytest.approx(0.5 + 1 / 2e-8, rel=1e-8)
 
 
 def test_the_units_of_the_readings_do_not_matter():
@@ -157,8 +162,8 @@ def test_a_mean_field_that_nobody_sees_can_run_away():
         (dict(A=2, B=0, E=1), "deviation system is not stabilisable"),
         (dict(D=1, E=-1), "mean-field system is not stabilisable"),
         (dict(A=1, B=0, E=1), "deviation system is not stabilisable"),
-        (dict(A=1, Q=0), "deviation system is not detectable"),
-        (dict(A=0.5, D=0.5, P=-1), "mean-field system is not detectable"),
+        (dict(A=1, S=-1, x_ref=1), "mean-field system has no least cost"),
+        (dict(A=1, Cx=0, Sigma_W=0, Sigma_V=1), "deviation system is not detectable"),
         (dict(A=2, Cx=0, Sigma_V=1), "deviation system is not detectable"),
         (dict(A=2, Cx=0, Sigma_V=1, discount=0.5), "deviation system is not detectable"),
         (dict(A=10, B=0, horizon=400), "deviation system's least cost overflows"),

@@ -33,7 +33,7 @@ def test_score_agrees_with_the_dense_solver(case, policy):
     result = score(policy, CASES / case, episodes=300)
     assert_agrees(cost - bound, result.regret, result.regret_ci, 1e-8 * bound)
     assert_agrees(cost, result.sampled_cost, result.sampled_cost_ci, 1e-8 * bound)
-    assert result.settled
+    assert result.settled and not result.exact
     assert result.individual + result.collective == pytest.approx(result.regret)
     assert result.by_step.sum() == pytest.approx(result.regret)
     assert sum(result.by_type.values()) == pytest.approx(result.regret)

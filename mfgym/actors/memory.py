@@ -21,6 +21,7 @@ import gymnasium
 import numpy as np
 
 from mfgym.control import Solution
+from mfgym.control.schedule import Schedule
 from mfgym.envs import Layout
 from mfgym.problem import Problem
 
@@ -28,7 +29,7 @@ MOST_OBJECTS = 200_000
 LONGEST_CONTAINER = 2000
 LARGEST_ARRAY = 2**22  # numbers; a larger array is taken for constant weights or data
 _ATOMS = (type(None), int, float, complex, str, bytes, range, slice, np.generic, np.dtype)
-_CONSTANTS = (Problem, Layout, Solution)
+_CONSTANTS = (Problem, Layout, Solution, Schedule)
 _RECORDS = (SimpleNamespace, Namespace, Queue)
 _LIBRARY_FOLDERS = (
     sysconfig.get_path("stdlib"),

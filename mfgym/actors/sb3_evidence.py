@@ -40,7 +40,7 @@ def check_stored_spaces(model: Any) -> None:
     """A wrapper that replaces a space drops the env's stamp from it, and mostly its bounds."""
     observations, actions = model.observation_space, model.action_space
     one_stamp = (read_stamp(observations) is None) != (read_stamp(actions) is None)
-    if one_stamp or not np.all(getattr(observations, "high", 0) == np.float32(ROW_BOUND)):
+    if one_stamp or not np.all(np.isclose(getattr(observations, "high", 0), ROW_BOUND)):
         raise MfgymError(
             "policy: its spaces are not an mfgym env's own, so it was trained under a wrapper, "
             f"which a saved model does not record. Give the model its env again. Or: {USE_TRACKING}"

@@ -33,6 +33,7 @@ class Playing:
     ] = None
     units: Annotated[Text, typer.Option(help="normalized, neutral or physical.")] = None
     action_levels: Annotated[Count, typer.Option(help="It acts on a grid of this many.")] = None
+    dtype: Annotated[Text, typer.Option(help="Of its rows: float32 or float64.")] = None
     history: Annotated[Count, typer.Option(min=0, help="Earlier rows that it sees.")] = None
     kalman: Annotated[bool, typer.Option("--kalman", help="It sees a Kalman estimate.")] = False
     consensus: Annotated[

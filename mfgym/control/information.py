@@ -4,109 +4,179 @@ That cost is the expected regret: the error of each action, weighted by H. It sp
 deviation block for each type and one mean block, so its price does not depend on n.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_lyapunov
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
-from mfgym.control.riccati import Regulator, spectral_radius
-from mfgym.control.system import System
-from mfgym.problem import Array, Problem, at
+from mfgym.control.endless import endless_cost
+from mfgym.control.kalman import Filter
+from mfgym.control.matrices import definite_root, diagonal, held, stacked, transposed
+from mfgym.control.part import Part, part_seen
+from mfgym.control.regulator import Regulator
+from mfgym.control.system import STRUCTURE, mean_field_system
+from mfgym.problem import Array, Problem
+
+# A discounted transient is followed until going on changes the loss by less than this share.
+MATTERS = 1e-10
+NO_WEIGHT = 1e-30  # a step's discount, beyond which nothing is followed
+_CHUNK = 64  # steps whose matrices are built at once; a transient's chunks grow to 16 times this
 
 
-class _Stage(NamedTuple):
-    """s <- update s + reading noise; pay s' weight s; s <- motion s + process noise."""
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """Errors s that begin with the filters' own, one for each type. At each step:
 
-    update: Array
-    reading_noise: Array
-    weight: Array
+        s <- s + (L_t, 0) (innovation s + reading noise);  pay |priced s|^2;  s <- motion s + noise
+
+    `innovation`, `priced` and `motion` have a leading time axis.
+    """
+
+    problem: Problem
+    filters: Sequence[Filter]  # none under full observation, where L = I
+    innovation: Array
+    priced: Array
     motion: Array
+    Sigma_X: Array
+    Sigma_W: Array
+    Sigma_V: Array
+    is_one_filter: bool = False  # whether s is that filter's own error and no more
+
+    @cached_property
+    def part(self) -> Part:
+        """Whatever the gains are, the payments depend on nothing else."""
+        rounding = self.problem.rounding_of(*STRUCTURE)
+        part = part_seen(self.motion, self.priced, self.innovation, rounding)
+        return self.filters[0].stirred(part) if self.is_one_filter else part
+
+    def stages(
+        self, times: NDArray[np.int64], gain_of: Callable[[Filter], Array]
+    ) -> tuple[Array, ...]:
+        """At these times, from one reading's eve to the next's: s <- F s + noise, and s'Ws + c.
+
+        It returns F, the noise's covariance, W and c, on `part`.
+        """
+        part, readings = self.part, len(self.Sigma_V)
+        L = diagonal(list(map(gain_of, self.filters))) if self.filters else np.eye(readings)[None]
+        L = part.keep[:, : L.shape[1]] @ L
+        update = np.eye(len(part.keep)) + L @ held(self.innovation, times) @ part.lift
+        heard = L @ self.Sigma_V @ transposed(L)
+        priced, motion = held(self.priced, times) @ part.lift, part.motion(held(self.motion, times))
+        noise = motion @ heard @ transposed(motion) + part.covariance(self.Sigma_W)
+        return motion @ update, noise, priced @ update, np.sum(priced @ heard * priced, axis=(1, 2))
+
+    def at(self, times: NDArray[np.int64]) -> tuple[Array, ...]:
+        return self.stages(times, lambda each: held(each.gains.upto(int(times[-1]) + 1), times))
 
 
-def deviation_loss(problem: Problem, laws: Sequence[Regulator], gains: Sequence[Array]) -> float:
-    """The cost of the errors in agents' estimated deviations, under the filter gains `gains`."""
+def deviation_losses(
+    problem: Problem, laws: Sequence[Regulator], filters: Sequence[Filter]
+) -> Array:
+    """For each type, the cost of the errors in its agents' estimated deviations."""
 
     def loss(k: int) -> float:
-        kind, law = problem.types[k], laws[k]
+        kind = problem.types[k]
+        noises = kind.Sigma_X, kind.Sigma_W, kind.Sigma_V
+        errors = _Errors(
+            problem,
+            [filters[k]],
+            -kind.Cx,
+            definite_root(laws[k].H) @ laws[k].K,
+            kind.A,
+            *noises,
+            True,
+        )
+        return kind.weight * (1 - 1 / kind.n_agents) * _loss(errors, _blind_cost(problem, laws))
 
-        def stage(t: int) -> _Stage:
-            L, K = at(gains[k], t), at(law.K, t)
-            keep = np.eye(problem.dx) - L @ at(kind.Cx, t)
-            return _Stage(keep, L @ kind.Sigma_V @ L.T, K.T @ at(law.H, t) @ K, at(kind.A, t))
-
-        total = _accumulate(problem, stage, len(gains[k]), kind.Sigma_X, kind.Sigma_W)
-        return kind.weight * (1 - 1 / kind.n_agents) * total
-
-    return sum(loss(k) for k, kind in enumerate(problem.types) if kind.n_agents > 1)
+    return np.array([loss(k) if kind.n_agents > 1 else 0.0 for k, kind in enumerate(problem.types)])
 
 
 def mean_loss(
-    problem: Problem,
-    system: System,
-    mean_field: Regulator,
-    laws: Sequence[Regulator],
-    gains: Sequence[Array],
+    problem: Problem, mean_field: Regulator, laws: Sequence[Regulator], filters: Sequence[Filter]
 ) -> float:
     """The cost of the error in the mean action.
 
-    The state is (e, m): the types' mean estimates, and m = Z minus the Z that agents act on,
+    The errors are (e, m): the types' mean estimates, and m = Z minus the Z that agents act on,
     which is zero unless sharing is "none". The mean action is off by Kx e - Kz m.
     """
-    types, size = problem.types, problem.n_types * problem.dx
-    unseen = float(problem.sharing == "none")
-    identity, zero = np.eye(size), np.zeros((size, size))
-    mean_noise = block_diag(*(kind.Sigma_V / kind.n_agents for kind in types))
+    types, system = problem.types, mean_field_system(problem)
+    A, B, Cx = (diagonal([getattr(kind, key) for kind in types]) for key in ("A", "B", "Cx"))
+    Kx, zero = diagonal([law.K for law in laws]), np.zeros((1, *A.shape[1:]))
+    innovation, error, motion = -Cx, Kx, A + B @ Kx
+    Sigma_X = Sigma_W = zero[0]
+    if problem.sharing == "none":
+        innovation = stacked([-Cx, Cx + stacked([kind.Cz for kind in types])], axis=2)
+        error = stacked([Kx, -mean_field.K], axis=2)
+        motion = stacked([stacked([motion, zero], 2), stacked([system.B @ Kx, system.A], 2)])
+        Sigma_X, Sigma_W = (block_diag(zero[0], each) for each in (system.Sigma_X, system.Sigma_W))
+    Sigma_V = block_diag(*(kind.Sigma_V / kind.n_agents for kind in types))
+    priced = definite_root(mean_field.H) @ error
+    errors = _Errors(problem, filters, innovation, priced, motion, Sigma_X, Sigma_W, Sigma_V)
+    return _loss(errors, _blind_cost(problem, laws))
 
-    def stage(t: int) -> _Stage:
-        def diagonal(arrays: Sequence[Array]) -> Array:
-            return block_diag(*(at(array, t) for array in arrays))
 
-        L, Kx = diagonal(gains), diagonal([law.K for law in laws])
-        A, B, Cx = (diagonal([getattr(kind, key) for kind in types]) for key in ("A", "B", "Cx"))
-        sensed = Cx + np.vstack([at(kind.Cz, t) for kind in types])
-        error = np.hstack([Kx, -at(mean_field.K, t)])
-        drifting = unseen * np.hstack([at(system.B, t)[:-1] @ Kx, at(system.A, t)[:-1, :-1]])
-        return _Stage(
-            np.block([[identity - L @ Cx, L @ sensed], [zero, identity]]),
-            block_diag(L @ mean_noise @ L.T, zero),
-            error.T @ at(mean_field.H, t) @ error,
-            np.vstack([np.hstack([A + B @ Kx, zero]), drifting]),
-        )
-
-    start, noise = (
-        block_diag(zero, unseen * Sigma[:-1, :-1]) for Sigma in (system.Sigma_X, system.Sigma_W)
+def _blind_cost(problem: Problem, laws: Sequence[Regulator]) -> float:
+    """The order of a step's loss with no readings at all."""
+    return sum(
+        float(np.vdot(law.K[0].T @ law.H[0] @ law.K[0], kind.Sigma_X + kind.Sigma_W)) + law.cost
+        for kind, law in zip(problem.types, laws, strict=True)
     )
-    return _accumulate(problem, stage, max(map(len, gains)), start, noise)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _accumulate(
-    problem: Problem, stage: Callable[[int], _Stage], transient: int, Sigma: Array, noise: Array
-) -> float:
-    """The expected payments. An infinite horizon repeats the last of `transient` stages."""
-    discount, total = problem.discount, 0.0
-    steps = problem.steps if problem.finite else 0 if problem.average else transient - 1
-    for t in range(steps):
-        update, reading_noise, weight, motion = stage(t)
-        Sigma = update @ Sigma @ update.T + reading_noise
-        total += discount**t * float(np.vdot(weight, Sigma))
-        Sigma = motion @ Sigma @ motion.T + noise
-    if not problem.finite:
-        update, reading_noise, weight, motion = stage(transient - 1)
-        closed = np.sqrt(discount) * motion @ update
-        fed = motion @ reading_noise @ motion.T + noise
-        repeats = 1.0 if problem.average else 1 / (1 - discount)
-        source = fed if problem.average else Sigma + discount * repeats * fed
-        # A component that nothing stirs stays at zero, however unstable it is.
-        stirred = source.any(axis=1)
-        for _ in range(len(closed)):
-            stirred = stirred | closed[:, stirred].any(axis=1)
-        closed = closed * stirred
-        if stirred.any() and weight.any():
-            if spectral_radius(closed) >= 1 or not np.isfinite(source).all():
-                return np.inf
-            summed = update @ solve_discrete_lyapunov(closed, source) @ update.T
-            total += discount**steps * float(np.vdot(weight, summed))
-        total += discount**steps * repeats * float(np.vdot(weight, reading_noise))
-    return np.inf if np.isnan(total) else float(total)
+def _loss(errors: _Errors, scale: float) -> float:
+    """`scale` is a cost beside which rounding is judged."""
+    problem, start = errors.problem, errors.part.covariance(errors.Sigma_X)
+    if problem.finite:
+        loss = 0.0
+        for first in range(0, problem.steps, _CHUNK):
+            paid, start = _follow(errors, first, min(first + _CHUNK, problem.steps), start)
+            loss += paid
+    elif problem.average:
+        last = errors.stages(np.zeros(1, int), lambda each: each.stationary[0][None])
+        loss = _for_ever(errors, last, start)
+    else:
+        loss = _discounted_loss(errors, start)
+    # Squares add up to less than 0 only if rounding has woken an unstable mode, as it will in use.
+    return max(loss, 0.0) if loss >= -MATTERS * scale else math.inf
+
+
+def _follow(errors: _Errors, first: int, end: int, Sigma: Array) -> tuple[float, Array]:
+    """The discounted payments of these steps, and the errors' covariance after them."""
+    times = np.arange(first, end, dtype=np.int64)
+    F, noise, priced, constant = errors.at(times)
+    covariances = np.empty_like(F)
+    for t in range(len(times)):
+        covariances[t] = Sigma
+        Sigma = F[t] @ Sigma @ F[t].T + noise[t]
+    payments = np.sum(priced @ covariances * priced, axis=(1, 2)) + constant
+    return float(errors.problem.discount**times @ payments), Sigma
+
+
+def _for_ever(errors: _Errors, stage: tuple[Array, ...], Sigma: Array) -> float:
+    """The payments if one stage repeats, from errors of this covariance."""
+    (F,), (noise,), (priced,), (constant,) = stage
+    if not np.isfinite(F).all():
+        return math.inf
+    discount, part = errors.problem.discount, part_seen(F[None], priced)
+    priced = priced @ part.lift
+    spreads = part.covariance(Sigma), part.covariance(noise)
+    repeats = 1.0 if errors.problem.average else 1 / (1 - discount)
+    return endless_cost(part.motion(F), priced.T @ priced, *spreads, discount) + repeats * constant
+
+
+def _discounted_loss(errors: _Errors, Sigma: Array) -> float:
+    """Follow the filters until it no longer matters that their gains are held from then on."""
+    discount, t, paid, before = errors.problem.discount, 0, 0.0, math.nan
+    while True:
+        loss = paid + discount**t * _for_ever(errors, errors.at(np.array([t])), Sigma)
+        at_rest = all(f.gains.is_complete and len(f.gains.upto(t)) <= t + 1 for f in errors.filters)
+        if at_rest or abs(loss - before) <= MATTERS * loss < math.inf or discount**t < NO_WEIGHT:
+            return float(loss)
+        chunk = int(np.clip(t // 4, _CHUNK, 16 * _CHUNK))
+        more, Sigma = _follow(errors, t, t + chunk, Sigma)
+        t, paid, before = t + chunk, paid + more, loss

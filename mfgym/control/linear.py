@@ -4,30 +4,34 @@ Such a law keeps each type's deviations and the mean-field apart, as the optimal
 its cost is a sum over K + 1 small LQ problems, whatever the number of agents.
 """
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfgym.control.linear_gains import LinearGains, finite_array
-from mfgym.control.linear_loop import Loop, evaluate
+from mfgym.control.linear_loop import Loop, close, cost_of, gradient_of, settles
+from mfgym.control.matrices import definite_root, spectral_radius
+from mfgym.control.part import Part, whole_state
 from mfgym.control.solution import Solution
-from mfgym.control.system import deviation_system, mean_field_system
+from mfgym.control.system import System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem
 
 
 def optimal_gains(solution: Solution) -> LinearGains:
     """The Riccati gains."""
-    Kx = np.stack([law.K for law in solution.deviation], axis=1)
-    return LinearGains(Kx, solution.mean_field.K, solution.mean_field.k)
+    return replace(solution.gains, Kx=solution.gains.Kx.copy())
 
 
 def linear_cost(problem: Problem, gains: LinearGains, exploration: ArrayLike = 0) -> float:
     """The expected cost of u_i = Kx (x_i - z) + Kz z + k + exploration * (standard normal).
 
-    It is inf if the horizon is infinite and the (discounted) closed loop is unstable.
+    It is inf if the horizon is infinite and the closed loop lets a mode with a cost run away.
     """
     require_full_observation(problem, "The exact cost of a linear policy")
-    return _evaluate(problem, gains, exploration)[0]
+    return float(costs_by_system(problem, gains, exploration).sum())
 
 
 def linear_gradient(
@@ -35,22 +39,20 @@ def linear_gradient(
 ) -> LinearGains:
     """The gradient of `linear_cost`, in the shapes of `gains`.
 
-    A constant gain acts at every step, so its gradient is the sum over the steps.
+    A constant gain acts at every step, so its gradient is the sum over the steps. Where a mode
+    drifts at no cost, the least gain on it could make the cost infinite, and the gradient is
+    projected on the laws that leave the cost-free modes alone.
     """
     require_full_observation(problem, "The exact gradient of a linear policy")
-    cost, by_step = _evaluate(problem, gains, exploration)
-    if cost == np.inf or not all(np.isfinite(part).all() for part in by_step.arrays):
-        raise MfgymError(
-            "These gains have no gradient: the closed loop is unstable and its cost unbounded. "
-            "Start from gains that stabilise it, or take a smaller step."
-        )
+    *own, mean = (_gradient(problem, each) for each in _closed(problem, gains, exploration))
+    by_step = LinearGains(np.stack([by_gain for by_gain, _ in own], axis=1), *mean)
     pairs = zip(gains.arrays, by_step.arrays, strict=True)
     return LinearGains(*(g if len(gain) > 1 else g.sum(axis=0, keepdims=True) for gain, g in pairs))
 
 
 def zero_policy_cost(problem: Problem) -> float:
     """The expected cost of u = 0, whatever agents observe; inf as for `linear_cost`."""
-    return _evaluate(problem, LinearGains.zeros(problem), 0)[0]
+    return float(costs_by_system(problem, LinearGains.zeros(problem)).sum())
 
 
 def require_full_observation(problem: Problem, what: str) -> None:
@@ -77,24 +79,76 @@ def exploration_std(problem: Problem, exploration: ArrayLike) -> Array:
     return std * np.ones(problem.du)
 
 
-def _evaluate(
-    problem: Problem, gains: LinearGains, exploration: ArrayLike
-) -> tuple[float, LinearGains]:
-    """The cost, and its gradient in each step's gains."""
+class _Closed(NamedTuple):
+    """One of the K + 1 systems, with its weight in the team's cost and the law that closes it."""
+
+    weight: float
+    system: System
+    K: Array
+    k: Array
+    exploration: Array
+
+    def costed(self) -> Part:
+        """What the state's cost or the action's depends on."""
+        system = self.system
+        efforts = definite_root(system.R) @ self.K
+        return system.part_seen_by(system.A, efforts)
+
+    def loop(self, problem: Problem, part: Part) -> Loop:
+        K = self.K @ part.lift
+        return close(self.system.in_part(part), problem, K, self.k, self.exploration)
+
+
+def _closed(problem: Problem, gains: LinearGains, exploration: ArrayLike) -> list[_Closed]:
+    """Each type's deviations, then the mean-field. A lone agent has none to pay for."""
     gains.check(problem)
-    variance = exploration_std(problem, exploration) ** 2
-    steps = max(len(gains.Kz), len(gains.k))
-    Kz, k = (np.broadcast_to(g, (steps, *g.shape[1:])) for g in (gains.Kz, gains.k[..., None]))
+    variance, origin = exploration_std(problem, exploration) ** 2, np.zeros((1, problem.du))
     # Of each agent's own noise, a share 1/n moves its type's mean and the rest its deviation.
-    mean_variance = np.concatenate([variance / kind.n_agents for kind in problem.types])
-    law = np.concatenate([Kz, k], axis=-1)
-    cost, mean = evaluate(problem, Loop(mean_field_system(problem), law, np.diag(mean_variance)))
-    own = np.zeros((problem.steps, *gains.Kx.shape[1:]))
-    for index, kind in enumerate(problem.types):
-        if kind.n_agents == 1 or kind.weight == 0:
-            continue  # no deviation to pay for, even if its loop is unstable
-        spread = np.diag(variance * (1 - 1 / kind.n_agents))
-        loop = Loop(deviation_system(problem, index), gains.Kx[:, index], spread)
-        part, slope = evaluate(problem, loop)
-        cost, own[:, index] = cost + kind.weight * part, kind.weight * slope
-    return cost, LinearGains(own, mean[..., :-1], mean[..., -1])
+    deviations = [
+        _Closed(
+            kind.weight * (kind.n_agents > 1),
+            deviation_system(problem, index),
+            gains.Kx[:, index],
+            origin,
+            np.diag(variance * (1 - 1 / kind.n_agents)),
+        )
+        for index, kind in enumerate(problem.types)
+    ]
+    spread = np.diag(np.concatenate([variance / kind.n_agents for kind in problem.types]))
+    return [*deviations, _Closed(1.0, mean_field_system(problem), gains.Kz, gains.k, spread)]
+
+
+def costs_by_system(problem: Problem, gains: LinearGains, exploration: ArrayLike = 0) -> Array:
+    """The cost of each type's deviations, with the type's weight, and then the mean-field's."""
+    return np.array(
+        [
+            each.weight and each.weight * cost_of(each.loop(problem, each.costed()), problem)
+            for each in _closed(problem, gains, exploration)
+        ]
+    )
+
+
+def slowest_pole(problem: Problem, gains: LinearGains) -> float:
+    """Of an infinite horizon's closed loop, among the modes that cost something."""
+    loops = (e.loop(problem, e.costed()) for e in _closed(problem, gains, 0) if e.weight)
+    return max(spectral_radius(loop.moving) for loop in loops)
+
+
+def _gradient(problem: Problem, closed: _Closed) -> tuple[Array, Array]:
+    """In each step's K and k."""
+    steps, (_, actions, size) = problem.steps, closed.K.shape
+    if not closed.weight:
+        return np.zeros((steps, actions, size)), np.zeros((steps, actions))
+    part = whole_state(size)
+    if not settles(closed.loop(problem, part), problem):
+        part = closed.costed()
+    if settles(loop := closed.loop(problem, part), problem):
+        by_gain, by_constant = gradient_of(loop, problem)
+        if np.isfinite(by_gain).all() and np.isfinite(by_constant).all():
+            by_gain, (across, _) = by_gain @ part.lift.T, np.linalg.qr(part.rest)
+            by_gain -= by_gain @ across @ across.T
+            return closed.weight * by_gain, closed.weight * by_constant
+    raise MfgymError(
+        "These gains have no gradient: the closed loop is unstable in a mode that has a cost. "
+        "Start from gains that stabilise it, or take a smaller step."
+    )

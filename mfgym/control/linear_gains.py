@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from mfgym.control.matrices import held
 from mfgym.errors import MfgymError
-from mfgym.problem import Array, Problem
+from mfgym.problem import Array, Problem, at
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,15 @@ class LinearGains:
     def arrays(self) -> tuple[Array, Array, Array]:
         """(Kx, Kz, k)."""
         return self.Kx, self.Kz, self.k
+
+    def mean_action(self, t: int | NDArray[np.int64], Z: Array) -> Array:
+        """V = Kz Z + k, for columns Z (..., K dx, m). An array `t` gives each of `...` its step."""
+        return held(self.Kz, np.asarray(t)) @ Z + held(self.k, np.asarray(t))[..., None]
+
+    def action(self, t: int, kind: int, deviation: Array, Z: Array) -> Array:
+        """The law, for agents of type `kind`. Arrays have a column for each agent."""
+        du = self.Kx.shape[2]
+        return at(self.Kx, t)[kind] @ deviation + self.mean_action(t, Z)[kind * du :][:du]
 
     def moved(self, direction: LinearGains, step: float) -> LinearGains:
         """These gains plus `step` times `direction`."""

@@ -1,108 +1,182 @@
-"""The cost and the policy gradient of one LQ problem under u = K s + independent noise.
+"""The cost, the value and the policy gradient of one LQ system under u = K s + k + own noise.
 
-With F = A + B K, X_t the second moment of s_t, and M_t the cost-to-go matrix of this very law:
+The loop's state is (s - c_t, 1), about the law's own expected path c_t, so no origin costs digits.
+With F its motion, W its charge, N its noise, X_t its second moment and M_t its cost-to-go:
 
-    M_t = Q + K' R K + discount F' M_{t+1} F,      X_{t+1} = F X_t F' + W + B U B'
-    cost = sum_t discount^t [ tr((Q + K' R K) X_t) + tr(R U) ] + discount^T tr(Q_final X_T)
-    d cost / d K_t = 2 discount^t (R K + discount B' M_{t+1} F) X_t
+    M_t = W + discount (F' M_{t+1} F + tr(M_{t+1} N) on the constant),      X_{t+1} = F X_t F' + N
+    cost = tr(M_0 X_0),      d cost / d law_t = 2 discount^t (R law + discount B' M_{t+1} F) X_t
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
 
-from mfgym.control.riccati import spectral_radius
+from mfgym.control.endless import endless_cost
+from mfgym.control.matrices import applied, geometric_sum, held, is_stable, lyapunov, transposed
+from mfgym.control.state_cost import StateCost
 from mfgym.control.system import System
 from mfgym.problem import Array, Problem, at
 
-# Rounding can put a pole that is on the unit circle just inside it.
-_MARGIN = 1e-12
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Loop:
-    """An LQ problem closed by gains K[t]."""
+    """A system closed by a law. All but `final_charge` and `start` have a leading time axis."""
 
     system: System
-    K: Array
-    exploration: Array  # U
+    centres: Array  # c_t; one for an infinite horizon
+    law: Array  # u = law (s - c_t, 1)
+    motion: Array
+    charge: Array
+    noise: Array
+    final_charge: Array
+    start: Array  # X_0
 
     @property
-    def start(self) -> Array:
-        """X_0."""
-        return self.system.Sigma_X + np.outer(self.system.mean, self.system.mean)
-
-    def motion(self, t: int) -> Array:
-        """F."""
-        return at(self.system.A, t) + at(self.system.B, t) @ at(self.K, t)
-
-    def charge(self, t: int) -> Array:
-        """Q + K' R K."""
-        K = at(self.K, t)
-        return at(self.system.Q, t) + K.T @ at(self.system.R, t) @ K
-
-    def disturbance(self, t: int) -> Array:
-        """W + B U B'."""
-        B = at(self.system.B, t)
-        return self.system.Sigma_W + B @ self.exploration @ B.T
-
-    def slope(self, t: int, M_next: Array, discount: float) -> Array:
-        """2 (R K + discount B' M_next F)."""
-        ahead = discount * at(self.system.B, t).T @ M_next @ self.motion(t)
-        return 2 * (at(self.system.R, t) @ at(self.K, t) + ahead)
+    def moving(self) -> Array:
+        """The first step's motion of s alone."""
+        return self.motion[0, :-1, :-1]
 
 
-def evaluate(problem: Problem, loop: Loop) -> tuple[float, Array]:
-    """The cost and its gradient in K. The cost is inf where it is unbounded or overflows."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        cost, gradient = (_finite if problem.finite else _infinite)(problem, loop)
-    return (float(cost) if np.isfinite(cost) else np.inf), gradient
+class Value(NamedTuple):
+    """The cost-to-go |(keep s - centres[t], 1)|^2_M[t], with that of the noise to come."""
+
+    keep: Array
+    centres: Array
+    M: Array
+
+    def of(self, t: int, states: Array) -> Array:
+        """Components lie along the last axis."""
+        away, M = states @ self.keep.T - at(self.centres, t), at(self.M, t)
+        return ((away @ M[:-1, :-1] + 2 * M[-1, :-1]) * away).sum(axis=-1) + M[-1, -1]
 
 
-def _finite(problem: Problem, loop: Loop) -> tuple[float, Array]:
-    discount, moments = problem.discount, [loop.start]
-    for t in range(problem.steps):
-        F = loop.motion(t)
-        moments.append(F @ moments[t] @ F.T + loop.disturbance(t))
-    M = loop.system.Q_final
-    cost = discount**problem.steps * np.vdot(M, moments[-1])
-    gradient = np.empty((problem.steps, *loop.K.shape[1:]))
-    for t in reversed(range(problem.steps)):
-        F, charge = loop.motion(t), loop.charge(t)
-        effort = np.vdot(at(loop.system.R, t), loop.exploration)
-        cost += discount**t * (np.vdot(charge, moments[t]) + effort)
-        gradient[t] = discount**t * loop.slope(t, M, discount) @ moments[t]
-        M = charge + discount * F.T @ M @ F
-    return float(cost), gradient
-
-
-def _infinite(problem: Problem, loop: Loop) -> tuple[float, Array]:
-    discount, charge = problem.discount, loop.charge(0)
-    F = np.sqrt(discount) * loop.motion(0)
-    moving = F[:-1, :-1] if loop.system.affine else F
-    if not np.isfinite(F).all() or spectral_radius(moving) > 1 - _MARGIN:
-        return np.inf, np.full(loop.K.shape, np.nan)
-    if problem.average:
-        duration, (X, M) = 1.0, _long_run(F, loop.disturbance(0), charge, loop.system.affine)
+@np.errstate(over="ignore", invalid="ignore")
+def close(
+    system: System, problem: Problem, K: Array, k: Array, exploration: Array | None = None
+) -> Loop:
+    """`exploration` is the covariance of the noise on u."""
+    U = np.zeros(system.R.shape[1:]) if exploration is None else exploration
+    F, push = system.A + system.B @ K, applied(system.B, k) + system.drift
+    if problem.finite:
+        centres = expected_states(F, push, system.start, problem.steps)
+        now, lag, end = centres[:-1], np.zeros((1, len(system.start))), centres[-1:]
     else:
-        duration = 1 / (1 - discount)
-        X = solve_discrete_lyapunov(F, loop.start + discount * duration * loop.disturbance(0))
-        M = solve_discrete_lyapunov(F.T, charge)
-    cost = np.vdot(charge, X) + duration * np.vdot(loop.system.R[0], loop.exploration)
-    return cost, (loop.slope(0, M, discount) @ X)[None]
-
-
-def _long_run(F: Array, disturbance: Array, charge: Array, affine: bool) -> tuple[Array, Array]:
-    """The stationary second moment, and the matrix of the relative value."""
-    if not affine:
-        return solve_discrete_lyapunov(F, disturbance), solve_discrete_lyapunov(F.T, charge)
-    # The constant is a pole at 1, so solve about the resting point, where it drops out.
-    G = F[:-1, :-1]
-    rest = np.append(np.linalg.solve(np.eye(len(G)) - G, F[:-1, -1]), 1.0)
-    spread, curvature = _long_run(G, disturbance[:-1, :-1], charge[:-1, :-1], affine=False)
-    M = np.pad(curvature, (0, 1))
-    M[:-1, -1] = M[-1, :-1] = np.linalg.solve(
-        np.eye(len(G)) - G.T, charge[:-1, -1] + G.T @ curvature @ F[:-1, -1]
+        centre, lag = _resting_point(F[0], push[0], system.start, problem.discount)
+        centres = now = end = centre[None]
+    law = np.concatenate([held(K, len(now)), (applied(K, now) + k)[..., None]], axis=2)
+    motion = _bordered(F, np.broadcast_to(lag, F.shape[:2]), np.ones(len(F)))
+    motion[:, -1, :-1] = 0.0
+    charge = _charge(system.cost, now) + transposed(law) @ system.R @ law
+    charge[:, -1, -1] += np.einsum("tij,ij->t", system.R, U)
+    noise = np.pad(system.Sigma_W + system.B @ U @ transposed(system.B), ((0, 0), (0, 1), (0, 1)))
+    first = np.append(system.start - centres[0], 1.0)
+    start = np.pad(system.Sigma_X, (0, 1)) + np.outer(first, first)
+    return Loop(
+        system, centres, law, motion, charge, noise, _charge(system.final_cost, end)[0], start
     )
-    return np.pad(spread, (0, 1)) + np.outer(rest, rest), M
+
+
+def expected_states(F: Array, push: Array, start: Array, steps: int) -> Array:
+    """s_0 ... s_steps under s' = F[t] s + push[t]."""
+    states = [start]
+    for t in range(steps):
+        states.append(at(F, t) @ states[-1] + at(push, t))
+    return np.array(states)
+
+
+def _resting_point(F: Array, push: Array, start: Array, discount: float) -> tuple[Array, Array]:
+    """The expected state's discounted mean over time, and the step that the loop takes from it."""
+    if not is_stable(discount * F):
+        return start, F @ start + push - start
+    centre = geometric_sum(discount * F, (1 - discount) * start + discount * push)
+    return centre, (1 - discount) / discount * (centre - start)
+
+
+def _charge(cost: StateCost, centres: Array) -> Array:
+    value, slope = cost.about(centres)
+    return _bordered(held(cost.weight, len(value)), slope, value)
+
+
+def _bordered(square: Array, edge: Array, corner: Array) -> Array:
+    bordered = np.pad(square, ((0, 0), (0, 1), (0, 1)))
+    bordered[:, :-1, -1] = bordered[:, -1, :-1] = edge
+    bordered[:, -1, -1] = corner
+    return bordered
+
+
+def settles(loop: Loop, problem: Problem) -> bool:
+    """Whether every mode dies away, at least after discounting. A finite horizon needs none to."""
+    return problem.finite or is_stable(np.sqrt(problem.discount) * loop.moving)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def cost_of(loop: Loop, problem: Problem) -> float:
+    """Infinite where it is unbounded or overflows. Every mode of the loop must have a cost."""
+    if settles(loop, problem):
+        cost = value_of(loop, problem, np.empty(0))[0]
+    else:
+        first = loop.motion[0], loop.charge[0], loop.start, loop.noise[0]
+        cost = endless_cost(*first, problem.discount)
+    return cost if np.isfinite(cost) else np.inf
+
+
+def value_of(loop: Loop, problem: Problem, keep: Array) -> tuple[float, Value]:
+    """The cost and the cost-to-go of a loop that `settles`, on the part `keep` of some state."""
+    M = (
+        _finite_cost_to_go(loop, problem)
+        if problem.finite
+        else _stationary_cost_to_go(loop, problem)
+    )
+    cost = np.vdot(M[0], loop.start)
+    if problem.average:
+        cost = loop.charge[0, -1, -1] + np.vdot(M[0], loop.noise[0])
+    return float(cost), Value(keep, loop.centres, M)
+
+
+def _finite_cost_to_go(loop: Loop, problem: Problem) -> Array:
+    M, F = np.empty((problem.steps + 1, *loop.start.shape)), np.sqrt(problem.discount) * loop.motion
+    M[-1] = loop.final_charge
+    for t in reversed(range(problem.steps)):
+        M[t] = loop.charge[t] + at(F, t).T @ M[t + 1] @ at(F, t)
+        M[t, -1, -1] += problem.discount * np.vdot(M[t + 1], at(loop.noise, t))
+    return M
+
+
+def _stationary_cost_to_go(loop: Loop, problem: Problem) -> Array:
+    """For the average cost it is the relative value, which is 0 at the resting point."""
+    discount, F, charge = problem.discount, loop.moving, loop.charge[0]
+    lag, noise = loop.motion[0, :-1, -1], loop.noise[0, :-1, :-1]
+    curvature = lyapunov(np.sqrt(discount) * F.T, charge[:-1, :-1])
+    slope = geometric_sum(discount * F.T, charge[:-1, -1] + discount * F.T @ curvature @ lag)
+    ahead = lag @ curvature @ lag + 2 * slope @ lag + np.vdot(curvature, noise)
+    level = 0.0 if problem.average else (charge[-1, -1] + discount * ahead) / (1 - discount)
+    return _bordered(curvature[None], slope[None], np.array([level]))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def gradient_of(loop: Loop, problem: Problem) -> tuple[Array, Array]:
+    """Of the cost of a loop that `settles`, in each step's K and k."""
+    M, system = value_of(loop, problem, np.empty(0))[1].M, loop.system
+    ahead = transposed(system.B) @ (M[1:] if problem.finite else M)[:, :-1] @ loop.motion
+    slope = 2 * (system.R @ loop.law + problem.discount * ahead) @ _moments(loop, problem)
+    # The law's constant is K c_t + k.
+    centres = loop.centres[: len(slope)]
+    return slope[..., :-1] + slope[..., -1:] * centres[:, None], slope[..., -1]
+
+
+def _moments(loop: Loop, problem: Problem) -> Array:
+    """Each step's discount^t X_t. An infinite horizon has their sum, or their long-run mean."""
+    discount, noise = problem.discount, loop.noise[0]
+    if problem.finite:
+        moments = [loop.start]
+        for t in range(problem.steps - 1):
+            F = at(loop.motion, t)
+            moments.append(F @ moments[t] @ F.T + at(loop.noise, t))
+        return np.einsum("t,tij->tij", discount ** np.arange(problem.steps), moments)
+    if problem.average:
+        spread = lyapunov(loop.moving, noise[:-1, :-1])
+        return _bordered(spread[None], np.zeros((1, len(spread))), np.ones(1))
+    return lyapunov(
+        np.sqrt(discount) * loop.motion[0], loop.start + discount / (1 - discount) * noise
+    )[None]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mfgym.control.matrices import transposed
 from mfgym.control.solution import Solution
 from mfgym.problem import Array, Problem, at
 
@@ -21,8 +22,7 @@ def split_means(values: Array, problem: Problem) -> tuple[list[Array], Array]:
 
 def mean_action_error(solution: Solution, t: int, Z: Array, V: Array) -> Array:
     """e = V - Kz Z - k, (K du, envs)."""
-    law = solution.mean_field
-    return V - at(law.K, t) @ Z - at(law.k, t)[:, None]
+    return V - solution.gains.mean_action(t, Z)
 
 
 def regret_terms(
@@ -43,3 +43,15 @@ def regret_terms(
     squares = mean_error * (at(solution.mean_field.H, t) @ mean_error)
     terms[1] = squares.reshape(problem.n_types, problem.du, -1).sum(axis=1)
     return terms
+
+
+def error_prices(solution: Solution) -> tuple[Array, Array]:
+    """The Riccati policy's regret for a unit of error in what agents see, each (time, K, dx, dx).
+
+    The first is for each agent's own state, and the second for its type's mean.
+    """
+    problem, mean = solution.problem, solution.mean_field
+    laws = zip(problem.types, solution.deviation, strict=True)
+    own = np.stack([kind.weight * transposed(law.K) @ law.H @ law.K for kind, law in laws], axis=1)
+    blocks = (transposed(mean.K) @ mean.H @ mean.K).reshape(-1, *(problem.n_types, problem.dx) * 2)
+    return own, own + np.einsum("tkikj->tkij", blocks)

@@ -1,135 +1,97 @@
-"""The optimal regulator of one LQ system, for a finite or an infinite horizon."""
+"""The Riccati equation of s' = A s + B u at the cost s'Qs + u'Ru: one step, and its fixed point.
 
-from dataclasses import dataclass
+    H = R + B'M'B,      K = -H^-1 B'M'A,      M = Q + K'RK + (A + BK)' M' (A + BK)
+
+A discount enters as sqrt(discount) on A and B. The matrices are those of a balanced system.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import LinAlgWarning, solve_discrete_are
 
-from mfgym.control.system import System
-from mfgym.errors import MfgymError
-from mfgym.problem import Array, Problem, at
+from mfgym.control.matrices import STABILITY_MARGIN, is_stable, lyapunov, spectral_radius
+from mfgym.problem import Array
 
-_RESIDUAL = 1e-6  # relative to the size of the equation's terms
-_MARGIN = 1e-13  # rounding can put a pole that is on the unit circle just inside it
+SOLVED = 1e-14  # the change in M, as a share of its diagonal, at which Newton's method ends
+MOST_NEWTON_STEPS = 300  # it halves its distance at worst, and takes longer for a chain of poles
+_UNREACHED = 1e-7  # in the Hautus test, which only words an error
 
 
-@dataclass(frozen=True, eq=False)
-class Regulator:
-    """u = K s + k, with cost-to-go s'Ms and H = R + discount B'M'B. All have a time axis.
-
-    For an affine system M acts on (s, 1). `cost` is the least expected cost.
-    """
-
+class Step(NamedTuple):
     M: Array
     K: Array
-    k: Array
     H: Array
-    cost: float
 
 
-def spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def regulate(system: System, problem: Problem) -> Regulator:
-    """Solve `system` over the horizon and with the discount of `problem`."""
-    discount, rate = problem.discount, 0.0
-    if problem.finite:
-        values, laws = [system.Q_final], []
-        for t in reversed(range(problem.steps)):
-            data = (at(matrix, t) for matrix in (system.A, system.B, system.Q, system.R))
-            try:
-                value, *law = _step(values[-1], discount, *data)
-            except np.linalg.LinAlgError:
-                raise _overflow(system) from None
-            values.append(value)
-            laws.append(law)
-        M = np.array(values[::-1])
-        K, H = map(np.array, zip(*laws[::-1], strict=True))
-        weights = discount ** np.arange(1, problem.steps + 1)
-        noise = weights @ np.einsum("tij,ij->t", M[1:], system.Sigma_W)
-    else:
-        value = _stationary_value(system, discount)
-        stepped, gain, hessian = _step(value, discount, *_constant(system))
-        rate = stepped[-1, -1] if system.affine else 0.0  # what the constant adds at each step
-        if system.affine and not problem.average:
-            value[-1, -1] = rate / (1 - discount)
-        M, K, H = value[None], gain[None], hessian[None]
-        noise = np.vdot(value, system.Sigma_W)
-        noise *= 1.0 if problem.average else discount / (1 - discount)
-    start = system.mean @ M[0] @ system.mean + np.vdot(M[0], system.Sigma_X)
-    cost = float(noise + (rate if problem.average else start))
-    if not np.isfinite(cost):
-        raise _overflow(system)
-    K, k = (K[..., :-1], K[..., -1]) if system.affine else (K, np.zeros(K.shape[:2]))
-    for array in (M, K, k, H):
-        array.setflags(write=False)
-    return Regulator(M, K, k, H, cost)
-
-
-def _constant(system: System) -> tuple[Array, Array, Array, Array]:
-    return system.A[0], system.B[0], system.Q[0], system.R[0]
-
-
-def _step(M: Array, discount: float, *data: Array) -> tuple[Array, Array, Array]:
-    """One step back in time, in the form that keeps M semidefinite: (M, K, H)."""
-    A, B, Q, R = data
-    H = R + discount * B.T @ M @ B
-    K: Array = -np.linalg.solve(H, discount * B.T @ M @ A).astype(float)
+def step_back(M_next: Array, A: Array, B: Array, Q: Array, R: Array) -> Step:
+    """In the form that keeps M semidefinite."""
+    H = R + B.T @ M_next @ B
+    K: Array = -np.linalg.solve(H, B.T @ M_next @ A).astype(float)
     closed = A + B @ K
-    M = Q + K.T @ R @ K + discount * closed.T @ M @ closed
-    return (M + M.T) / 2, K, H
+    M = Q + K.T @ R @ K + closed.T @ M_next @ closed
+    return Step((M + M.T) / 2, K, H)
 
 
-def _stationary_value(system: System, discount: float) -> Array:
-    """The stabilising M. The constant is not stabilisable, so its column takes a linear solve."""
-    full_A, full_B, full_Q, R = _constant(system)
-    size, root = len(full_A) - system.affine, np.sqrt(discount)
-    A, B, Q = full_A[:size, :size], full_B[:size], full_Q[:size, :size]
+def stabilising_solution(
+    A: Array, B: Array, Q: Array, R: Array, best_gain: Callable[[Array], Array] | None = None
+) -> tuple[Array, Array] | None:
+    """(M, K) of the best law among the stabilising ones, or None if there are none.
+
+    SciPy's solution is checked, and improved by Newton's method: M becomes the cost of the gain
+    that is best for M. That converges from any stabilising gain, so if SciPy fails, as it does
+    for a singular R or an unweighted pole on the unit circle, it starts from a tame problem's.
+    Where stabilising laws only approach the best cost, it goes as near as floating point allows.
+    """
+    if not len(A):
+        return A, np.zeros((B.shape[1], 0))
+    gain_for = best_gain or (lambda M: step_back(M, A, B, Q, R).K)
+    M, K = _from_scipy(A, B, Q, R)
+    if K is not None and _is_close(Q + K.T @ R @ K + (A + B @ K).T @ M @ (A + B @ K), M):
+        return M, K
+    if K is None:
+        pushes = np.linalg.norm(B, axis=0)
+        K = _from_scipy(A, B, np.eye(len(A)), np.diag(np.where(pushes > 0, pushes, 1.0) ** 2))[1]
+    if K is None:
+        return None
+    M = lyapunov((A + B @ K).T, Q + K.T @ R @ K)
+    for _ in range(MOST_NEWTON_STEPS):
+        better = gain_for(M)
+        if spectral_radius(A + B @ better) > 1 - 4 * STABILITY_MARGIN:
+            break
+        before, K = np.diag(M), better
+        M = lyapunov((A + B @ K).T, Q + K.T @ R @ K)
+        # In exact arithmetic it only falls, so a rise is as large as the rounding.
+        fall = (before - np.diag(M)) / np.where(before > 0, before, 1.0)
+        if fall.max() <= SOLVED:
+            break
+    return M, K
+
+
+def _from_scipy(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array | None]:
+    """The gain is None unless it stabilises."""
     try:
-        M = solve_discrete_are(root * A, root * B, (Q + Q.T) / 2, (R + R.T) / 2)
-        stepped, K, _ = _step(M, discount, A, B, Q, R)
-        closed = A + B @ K
-        scale = np.linalg.norm(abs(Q) + abs(M) + abs(A).T @ abs(M) @ abs(A))
-        solved = np.linalg.norm(stepped - M) <= _RESIDUAL * scale
-        solved &= spectral_radius(root * closed) < 1 - _MARGIN
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LinAlgWarning)  # the result is checked instead
+            M = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
+        K = step_back(M, A, B, Q, R).K
     except ValueError:  # LinAlgError is one
-        solved = np.False_
-    if not solved:
-        raise MfgymError(f"The {system.name} {_diagnosis(root * A, B, Q)}")
-    if not system.affine:
-        return M
-    pull = full_Q[:size, -1] + discount * closed.T @ M @ full_A[:size, -1]
-    slope = np.linalg.solve(np.eye(size) - discount * closed.T, pull)
-    return np.block([[M, slope[:, None]], [slope[None], np.zeros((1, 1))]])
+        return Q, None
+    return M, K if is_stable(A + B @ K) else None
 
 
-def _diagnosis(A: Array, B: Array, Q: Array) -> str:
-    """Why no stabilising solution exists, by the Hautus tests."""
-
-    def misses(shifted: Array, reach: Array) -> bool:
-        joined = np.hstack([shifted, reach / (np.linalg.norm(reach) or 1.0)])
-        return bool(np.linalg.svd(joined, compute_uv=False)[-1] < 1e-7)
-
-    poles = [pole for pole in np.linalg.eigvals(A) if abs(pole) > 1 - 1e-7]
-    for pole in poles:
-        if misses(A - pole * np.eye(len(A)), B):
-            return (
-                f"is not stabilisable: no action reaches a mode of discounted size {abs(pole):.6g},"
-                " so no policy makes it settle. Use a finite horizon or a lower discount."
-            )
-    for pole in poles:
-        if abs(pole) < 1 + 1e-7 and misses(A.T - pole * np.eye(len(A)), Q):
-            return (
-                "is not detectable: a mode on the unit circle costs nothing, so no stabilising "
-                "policy is optimal. Give that mode a state cost, or use a lower discount."
-            )
-    return "is too badly scaled for its Riccati equation to be solved. Rescale its units."
+def _is_close(M: Array, other: Array) -> bool:
+    size = np.sqrt(abs(np.diag(M)))
+    return bool((abs(M - other) <= SOLVED * np.outer(size, size)).all())
 
 
-def _overflow(system: System) -> MfgymError:
-    return MfgymError(
-        f"The {system.name}'s least cost overflows floating point, as when no action reaches an "
-        "unstable mode. Shorten the horizon, or check A, B, D and E."
-    )
+def unreached_pole(A: Array, B: Array) -> float | None:
+    """The size of a pole that is not stable and that no action reaches."""
+    pushes = np.linalg.norm(B, axis=0)
+    for pole in np.linalg.eigvals(A):
+        joined = np.hstack([A - pole * np.eye(len(A)), B / np.where(pushes > 0, pushes, 1.0)])
+        if abs(pole) > 1 - _UNREACHED and np.linalg.svd(joined, compute_uv=False)[-1] < _UNREACHED:
+            return float(abs(pole))
+    return None

@@ -1,12 +1,15 @@
 """Where the Riccati policy takes a population: its expected path and its typical sizes."""
 
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from mfgym.control.kalman import LONGEST_TRANSIENT
-from mfgym.control.riccati import Regulator, regulate
+from mfgym.control.matrices import applied, held
+from mfgym.control.regulator import Regulator, left_alone, regulate, stabilising
+from mfgym.control.schedule import Schedule
 from mfgym.control.solution import Solution
 from mfgym.control.system import System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
@@ -14,6 +17,8 @@ from mfgym.problem import Array, Problem, at
 
 INFINITE_STEPS = 200  # how much of an infinite horizon the scales describe
 ACTION_DEVIATIONS = 5.0
+CANCELLED = 1e-12  # a spread or a sum that is this share of its terms is rounding error
+_NO_WEIGHT = 1e-30  # the discount at which the path is no longer followed
 
 
 class Scales(NamedTuple):
@@ -26,22 +31,36 @@ class Scales(NamedTuple):
     action_bound: Array
 
 
-def expected_path(solution: Solution) -> Array:
-    """The expected Z[t] under the optimal law."""
-    return path_under(solution.problem, solution.mean_field.K, solution.mean_field.k)
+def expected_path(solution: Solution, steps: int = INFINITE_STEPS) -> Array:
+    """The expected Z[t] under the optimal law: to the horizon, or `steps` of an infinite one."""
+    return path_under(solution.problem, solution.mean_field.K, solution.mean_field.k, steps)
 
 
-def path_under(problem: Problem, Kz: Array, k: Array) -> Array:
-    """The expected Z[t] under V = Kz[t] Z + k[t]; with an infinite horizon, until it rests."""
+@np.errstate(over="ignore", invalid="ignore")
+def path_under(problem: Problem, Kz: Array, k: Array, steps: int = INFINITE_STEPS) -> Array:
+    """The same under V = Kz[t] Z + k[t]."""
+    steps = problem.steps if problem.finite else steps
+    return np.array(list(islice(_expected_means(problem, Kz, k), steps + 1)))
+
+
+def endless_path(problem: Problem, Kz: Array, k: Array) -> Schedule:
+    """The same for any step."""
+    return Schedule(partial(_expected_means, problem, Kz, k))
+
+
+def _expected_means(problem: Problem, Kz: Array, k: Array) -> Iterator[Array]:
     system = mean_field_system(problem)
-    path = [system.mean]
-    for t in range(problem.steps if problem.finite else LONGEST_TRANSIENT):
-        now = path[-1]
-        path.append(at(system.A, t) @ now + at(system.B, t) @ (at(Kz, t) @ now[:-1] + at(k, t)))
-        resting = np.allclose(path[-1], now, rtol=1e-14, atol=1e-100)
-        if not problem.finite and (resting or problem.discount**t < 1e-30):
-            break
-    return np.array(path)[:, :-1]
+    F, push, Z = system.A + system.B @ Kz, applied(system.B, k) + system.drift, system.start
+    for t in count():
+        yield Z
+        with np.errstate(over="ignore", invalid="ignore"):
+            Z = at(F, t) @ Z + at(push, t)
+
+
+def mean_actions(Kz: Array, k: Array, path: Array) -> Array:
+    """Kz[t] Z[t] + k[t], which is exactly zero where it is so but for rounding."""
+    V, terms = applied(Kz, path) + k, applied(abs(Kz), abs(path)) + abs(k)
+    return np.where(abs(V) > CANCELLED * terms, V, 0.0)
 
 
 @lru_cache(maxsize=64)
@@ -53,13 +72,15 @@ def typical_scales(problem: Problem) -> Scales:
     # Types of equal size keep the constants the same when a population is scaled up or down.
     even = _with_even_types(problem)
     system = mean_field_system(even)
-    law = law_or_rest(system, even)
-    path = path_under(even, law.K, law.k)
+    law = _settling_law(system, even)
+    weighty = int(np.sum(problem.discount ** np.arange(INFINITE_STEPS) >= _NO_WEIGHT)) + 1
+    path = held(path_under(even, law.K, law.k, weighty), steps)
+    V = mean_actions(law.K, law.k, path)
     common = (np.tile(Sigma, (K, K)) for Sigma in (even.Sigma_X_common, even.Sigma_W_common))
-    Z_spread = _covariances(system.A[:, :-1, :-1], system.B[:, :-1], law.K, steps, *common)
+    Z_spread = _covariances(system.A, system.B, law.K, steps, *common)
     states, readings, actions = [], [], []
     for k, kind in enumerate(even.types):
-        Kx = law_or_rest(deviation_system(even, k), even).K
+        Kx = _settling_law(deviation_system(even, k), even).K
         own = _covariances(kind.A, kind.B, Kx, steps, kind.Sigma_X, kind.Sigma_W)
         pick, mine = np.eye(K * dx)[k * dx : (k + 1) * dx], slice(k * du, (k + 1) * du)
         for t in range(steps):
@@ -69,7 +90,7 @@ def typical_scales(problem: Problem) -> Scales:
             noise = _variance(Cx, own[t]) + np.diag(kind.Sigma_V)
             readings.append((sensed @ Z, _variance(sensed, Z_spread[t]) + noise))
             spread = np.sqrt(_variance(Kz, Z_spread[t]) + _variance(at(Kx, t), own[t]))
-            actions.append(abs(Kz @ Z + at(law.k, t)[mine]) + ACTION_DEVIATIONS * spread)
+            actions.append(abs(V[t, mine]) + ACTION_DEVIATIONS * spread)
     scales = Scales(*_pooled(states), *_pooled(readings), _positive(np.max(actions, axis=0)))
     for array in scales:
         array.setflags(write=False)
@@ -90,8 +111,14 @@ def law_or_rest(system: System, problem: Problem) -> Regulator:
     try:
         return regulate(system, problem)
     except MfgymError:
-        K = np.zeros((1, system.B.shape[2], system.B.shape[1] - system.affine))
-        return Regulator(system.Q, K, K[..., 0], system.R, np.inf)
+        return left_alone(system)
+
+
+def _settling_law(system: System, problem: Problem) -> Regulator:
+    """A mode that the optimal law lets explode has no typical size: hold it, to size it up."""
+    if problem.finite or np.sqrt(problem.discount) * system.costed.rest_growth <= 1:
+        return law_or_rest(system, problem)
+    return stabilising(system, problem) or law_or_rest(system, problem)
 
 
 def _covariances(A: Array, B: Array, K: Array, steps: int, *noise: Array) -> list[Array]:
@@ -111,7 +138,7 @@ def _pooled(moments: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     means, variances = map(np.array, zip(*moments, strict=True))
     mean = np.nan_to_num(means.mean(axis=0), posinf=0.0, neginf=0.0)
     spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    return mean, _positive(np.where(spread > 1e-12 * abs(mean), spread, 0.0))
+    return mean, _positive(np.where(spread > CANCELLED * abs(mean), spread, 0.0))
 
 
 def _positive(values: Array) -> Array:

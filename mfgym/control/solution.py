@@ -2,19 +2,22 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from io import BytesIO
 from typing import Any
 
 import numpy as np
 
-from mfgym.control.information import deviation_loss, mean_loss
-from mfgym.control.kalman import filter_gains
-from mfgym.control.riccati import Regulator, regulate
+from mfgym.control.information import deviation_losses, mean_loss
+from mfgym.control.kalman import Filter, filters, policy_filter
+from mfgym.control.linear_gains import LinearGains
+from mfgym.control.regulator import Regulator, left_alone, regulate
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.output import check_output, write_output
 from mfgym.problem import Array, Problem, ProblemLike, load
+from mfgym.problem.values import frozen
 
 _ROUNDING = 1e-12  # costs that agree to this fraction meet
 
@@ -34,6 +37,10 @@ class Solution:
     baseline_cost: float
     deviation: tuple[Regulator, ...]
     mean_field: Regulator
+    gains: LinearGains  # the same, as a law that can be played
+    # The two costs by system: each type's deviations, and then the mean-field.
+    bound_by_system: Array
+    baseline_by_system: Array
 
     def __repr__(self) -> str:
         names = ("lower_bound", "baseline_cost", "optimal_cost")
@@ -80,32 +87,35 @@ class Solution:
 def solve(problem: ProblemLike) -> Solution:
     """Solve a problem exactly, at a price that does not depend on its number of agents."""
     problem = load(problem)
+    return replace(_solve(problem), problem=problem)  # an equal problem may have other labels
+
+
+@lru_cache(maxsize=16)
+def _solve(problem: Problem) -> Solution:
     laws = tuple(_deviation_law(problem, k) for k in range(problem.n_types))
-    system = mean_field_system(problem)
-    mean_field = regulate(system, problem)
-    informed = mean_field.cost + sum(
-        kind.weight * law.cost for kind, law in zip(problem.types, laws, strict=True)
-    )
-    lower_bound = baseline_cost = informed
+    mean_field = regulate(mean_field_system(problem), problem)
+    informed = [kind.weight * law.cost for kind, law in zip(problem.types, laws, strict=True)]
+    bound = baseline = np.array([*informed, mean_field.cost])
+    own: tuple[Filter, ...] = ()
     if problem.noisy:
-        gains = filter_gains(problem, "central")
-        lower_bound = baseline_cost = informed + deviation_loss(problem, laws, gains)
-        if not np.isfinite(lower_bound):
+        central, own = filters(problem, "central"), filters(problem, policy_filter(problem))
+        bound = baseline = bound + np.append(deviation_losses(problem, laws, central), 0)
+        if not np.isfinite(bound).all():
             raise MfgymError(
                 "The deviation system is not detectable: the readings miss an unstable mode, so "
                 "no policy has a finite cost. Let Cx see that mode, or use a lower discount."
             )
         if problem.sharing == "mean_field":
-            gains = filter_gains(problem, "baseline")
-            baseline_cost = informed + deviation_loss(problem, laws, gains)
-        if problem.sharing == "none":
-            gains = filter_gains(problem, "local")
-        if problem.sharing != "mean_observation":
-            baseline_cost += mean_loss(problem, system, mean_field, laws, gains)
-    elif problem.sharing == "none":
-        exact = [np.eye(problem.dx)[None]] * problem.n_types  # the reading is the state
-        baseline_cost += mean_loss(problem, system, mean_field, laws, exact)
-    return Solution(problem, lower_bound, baseline_cost, laws, mean_field)
+            baseline = np.append(informed + deviation_losses(problem, laws, own), mean_field.cost)
+    if problem.sharing == "none" or (problem.noisy and problem.sharing == "mean_field"):
+        baseline = np.append(
+            baseline[:-1], baseline[-1] + mean_loss(problem, mean_field, laws, own)
+        )
+    costs = float(bound.sum()), float(baseline.sum())
+    gains = LinearGains(
+        frozen(np.stack([law.K for law in laws], axis=1)), mean_field.K, mean_field.k
+    )
+    return Solution(problem, *costs, laws, mean_field, gains, bound, baseline)
 
 
 def _deviation_law(problem: Problem, k: int) -> Regulator:
@@ -115,6 +125,4 @@ def _deviation_law(problem: Problem, k: int) -> Regulator:
         if problem.types[k].n_agents > 1:
             raise
     # A lone agent never deviates from its own mean, so it needs no stabilising gain for that.
-    steps, dx, du = problem.steps, problem.dx, problem.du
-    M, K = np.zeros((steps + problem.finite, dx, dx)), np.zeros((steps, du, dx))
-    return Regulator(M, K, K[..., 0], problem.types[k].R, 0.0)
+    return left_alone(deviation_system(problem, k), problem.steps)

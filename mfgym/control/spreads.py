@@ -3,14 +3,16 @@
 Unlike `typical_scales`, this is at the problem's own number of agents, with its own filters.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mfgym.control.kalman import filter_gains, policy_filter
-from mfgym.control.scales import INFINITE_STEPS, law_or_rest, path_under
+from mfgym.control.matrices import applied, diagonal, stacked
+from mfgym.control.modes import steps_until_grown
+from mfgym.control.scales import INFINITE_STEPS, law_or_rest, mean_actions, path_under
 from mfgym.control.solution import solve
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.errors import MfgymError
@@ -18,7 +20,7 @@ from mfgym.problem import Array, Problem, at
 
 # A baseline that costs this many times the lower bound has lost the mean, and sizes nothing.
 LOST = 100.0
-CANCELLED = 1e-12  # a sum that is this share of its terms is rounding error
+MOST_GROWTH = 1e3  # a mode that explodes at no cost is followed this far
 
 
 class Spread(NamedTuple):
@@ -59,40 +61,40 @@ def riccati_spreads(problem: Problem) -> Spreads:
     Each variance is that of an agent's deviation plus that of its type's mean.
     """
     problem, types = _as_sized(problem), problem.types
-    steps = problem.steps if problem.finite else INFINITE_STEPS
+    steps = problem.steps
+    if not problem.finite:
+        steps = min(INFINITE_STEPS, steps_until_grown(problem, MOST_GROWTH))
     system, K = mean_field_system(problem), problem.n_types
     law = law_or_rest(system, problem)
-    Kx = _diagonal([law_or_rest(deviation_system(problem, k), problem).K for k in range(K)])
-    A, B, Cx = (_diagonal([getattr(kind, key) for kind in types]) for key in ("A", "B", "Cx"))
-    sensed = Cx + np.concatenate(np.broadcast_arrays(*(kind.Cz for kind in types)), axis=1)
+    Kx = diagonal([law_or_rest(deviation_system(problem, k), problem).K for k in range(K)])
+    A, B, Cx = (diagonal([getattr(kind, key) for kind in types]) for key in ("A", "B", "Cx"))
+    sensed = Cx + stacked([kind.Cz for kind in types])
     L = _filter(problem)
 
     def noise(key: str, of_mean: bool) -> Array:
         shares = [1 / kind.n_agents if of_mean else 1 - 1 / kind.n_agents for kind in types]
-        return _diagonal([s * getattr(k, key)[None] for s, k in zip(shares, types, strict=True)])[0]
+        return diagonal([s * getattr(k, key)[None] for s, k in zip(shares, types, strict=True)])[0]
 
     own_noises = (noise(key, False) for key in ("Sigma_X", "Sigma_W", "Sigma_V"))
     deviations = _Loop(A, B, 0 * Kx, Cx, Cx, True, *own_noises)
     unshared = float(problem.sharing == "none")
     means = _Loop(
-        system.A[:, :-1, :-1],
-        system.B[:, :-1],
+        system.A,
+        system.B,
         (1 - unshared) * law.K,
         sensed,
         unshared * sensed,
         problem.sharing != "mean_observation",
-        system.Sigma_X[:-1, :-1],
-        system.Sigma_W[:-1, :-1],
+        system.Sigma_X,
+        system.Sigma_W,
         noise("Sigma_V", True),
     )
     parts = [
         zip(*_variances(loop, L, Cx, Kx, A, B, steps), strict=True) for loop in (deviations, means)
     ]
     variances = [np.add(own, mean) for own, mean in zip(*parts, strict=True)]
-    path = path_under(problem, law.K, law.k)
-    Z = path[np.minimum(np.arange(steps), len(path) - 1), :, None]
-    V, terms = law.K @ Z + law.k[..., None], abs(law.K) @ abs(Z) + abs(law.k[..., None])
-    centres = Z, sensed @ Z, np.where(abs(V) > CANCELLED * terms, V, 0.0)
+    Z = path_under(problem, law.K, law.k, steps)[:steps]
+    centres = Z, applied(sensed, Z), mean_actions(law.K, law.k, Z)
     return Spreads(
         *(
             Spread(mean.reshape(steps, K, -1), abs(variance).reshape(steps, K, -1))
@@ -114,10 +116,7 @@ def _as_sized(problem: Problem) -> Problem:
 def _filter(problem: Problem) -> Array:
     if not problem.noisy:
         return np.eye(problem.n_types * problem.dx)[None]
-    try:
-        return _diagonal(filter_gains(problem, policy_filter(problem)))
-    except MfgymError:  # a problem with no finite optimum is sized up without a filter
-        return np.zeros((1, problem.n_types * problem.dx, problem.n_types * problem.dy))
+    return diagonal(filter_gains(problem, policy_filter(problem), INFINITE_STEPS))
 
 
 def _variances(
@@ -139,12 +138,3 @@ def _variances(
         motion[e, e] = at(A, t) + at(B, t) @ at(Kx, t)
         Sigma = motion @ Sigma @ motion.T
         Sigma[s, s] += loop.Sigma_W
-
-
-def _diagonal(stacks: Sequence[Array]) -> Array:
-    """The types' (time, rows, columns) stacks as one block-diagonal stack."""
-    steps, (rows, columns) = max(map(len, stacks)), stacks[0].shape[1:]
-    joined = np.zeros((steps, len(stacks), rows, len(stacks), columns))
-    for k, stack in enumerate(stacks):
-        joined[:, k, :, k] = stack[np.minimum(np.arange(steps), len(stack) - 1)]
-    return joined.reshape(steps, len(stacks) * rows, -1)

@@ -8,11 +8,12 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike, NDArray
 
-from mfgym.control import typical_scales
 from mfgym.envs.actions import require_finite, shaped
 from mfgym.envs.consensus import Averaging, Consensus
+from mfgym.envs.divergence import DivergenceTest
 from mfgym.envs.kalman import OwnStateFilter
 from mfgym.envs.layout import Layout, Rows, row_box
+from mfgym.envs.precision import DTYPES
 from mfgym.envs.rows import RowWriter
 from mfgym.envs.stamp import stamp_text, stamped
 from mfgym.envs.units import reward_factor
@@ -24,8 +25,6 @@ from mfgym.tracking import Ledger, Setting, Tracker
 
 REWARDS = ("team", "local", "difference")
 DEFAULT_EPISODE_STEPS = 200  # for an infinite horizon
-# In typical state sizes. Learners fail silently near 1e10, and no sound policy comes near 1e6.
-DIVERGENCE_FACTOR = 1e6
 
 
 class Step(NamedTuple):
@@ -51,11 +50,12 @@ class Batch:
     consensus:     a `Consensus`; each agent's "mean" is then its own estimate.
     history:       append the measured columns of this many earlier rows.
     kalman:        append each agent's estimate of its state, which uses the model.
+    dtype:         of the rows: "float32", or "float64" for a problem that needs the digits.
     track_regret:  measure each step's regret for `info`, and keep finished episodes for
                    `mfgym.tracked_score`.
 
-    Actions are never clipped. An episode in which a state passes a million times its typical
-    size is flagged `diverged` from then on, but runs to its end, so that diverging never pays.
+    Actions are never clipped. An episode in which a state with a cost passes a million times its
+    typical size is flagged `diverged` from then on, but runs to its end: diverging never pays.
     """
 
     serves_pettingzoo = False
@@ -75,7 +75,11 @@ class Batch:
         reward_scale: float | str = 1.0,
         action_levels: int | None = None,
         scaled_for: ProblemLike | None = None,
+        dtype: str = "float32",
     ) -> None:
+        self.dtype = getattr(dtype, "__name__", str(dtype))  # np.float64 does as well
+        if self.dtype not in DTYPES:
+            raise MfgymError(f'dtype must be "float32" or "float64"; got {dtype!r}.')
         if reward not in REWARDS:
             raise MfgymError(f"reward must be one of {', '.join(REWARDS)}; got {reward!r}.")
         for name, flag in (("kalman", kalman), ("track_regret", track_regret)):
@@ -91,7 +95,7 @@ class Batch:
         self._filter = OwnStateFilter(self.simulator) if kalman else None
         averaging = None if consensus is None else Averaging(consensus, problem)
         history = whole("history", history, 0)
-        self._writer = RowWriter(self.layout, self.num_envs, averaging, history, kalman)
+        self._writer = RowWriter(self.layout, self.num_envs, averaging, history, kalman, self.dtype)
         self.row_size = self._writer.row_size
         self.policy_options = {
             "units": units,
@@ -99,10 +103,10 @@ class Batch:
             "history": history,
             "kalman": bool(kalman),
             "consensus": None if averaging is None else averaging.as_dict,
+            "dtype": self.dtype,
         }
 
-        scales = typical_scales(problem)
-        self._limit = DIVERGENCE_FACTOR * float(np.max(abs(scales.state_mean) + scales.state_std))
+        self._divergence = DivergenceTest(problem)
         self._action_shape = (self.num_envs, problem.n_agents, problem.du)
         self._action_scale = np.atleast_2d(self.layout.action_scale).T[:, None]
         self._horizon = problem.steps if problem.finite else -1
@@ -117,8 +121,8 @@ class Batch:
         """Change the episodes' length before a reset. Each length has its own tracked regret."""
         self.episode_steps, layout = whole("episode_steps", episode_steps, 1), self.layout
         if self._track_regret and self.episode_steps not in self._trackers:
-            grid = layout.units, layout.action_levels, layout.scaled_for
-            setting = Setting(self.sharing_is_limited, *grid)
+            rows = layout.units, layout.action_levels, layout.scaled_for, self.dtype
+            setting = Setting(self.sharing_is_limited, *rows)
             self._trackers[self.episode_steps] = Tracker(
                 self.simulator, self.episode_steps, setting
             )
@@ -130,7 +134,7 @@ class Batch:
 
     def observation_space(self, agents: int) -> Box:
         """The space of this many agents' rows, flattened."""
-        return stamped(row_box(agents * self.row_size), self.stamp)
+        return stamped(row_box(agents * self.row_size, dtype=self.dtype), self.stamp)
 
     def action_space(self, agents: int) -> Space[Any]:
         """The space of this many agents' actions, flattened."""
@@ -228,7 +232,7 @@ class Batch:
             self._filter.start(self.simulator, mask)
         self._writer.write(self.simulator, self._estimate())
         self._writer.forget(mask)
-        return self._writer.rows(self._any_diverged)
+        return self._writer.rows(self._any_diverged or mask is not None)
 
     @np.errstate(over="ignore", invalid="ignore")  # overflow is reported as divergence
     def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:
@@ -254,9 +258,8 @@ class Batch:
         own_costs = simulator.agent_costs
         rewards = None if own_costs is None else own_costs * -self.reward_scale
 
-        # One sum of squares clears all envs at once in the usual case. NaN fails it too.
-        if not np.vdot(simulator.x, simulator.x) <= self._limit**2:
-            self._diverged |= ~(abs(simulator.x).max(axis=(0, 2)) <= self._limit)
+        if (diverged := self._divergence.check(simulator.x, cost)) is not None:
+            self._diverged |= diverged
             self._any_diverged = bool(self._diverged.any())
             cost[np.isnan(cost)] = np.inf
             if rewards is not None:
@@ -277,5 +280,5 @@ class Batch:
             tracker.after_step(age - 1, cost, saturated, active)
             if (over := (terminated | truncated) & (True if active is None else active)).any():
                 tracker.end(over, self._diverged)
-        rows = self._writer.rows(self._any_diverged)
+        rows = self._writer.rows(self._any_diverged or diverged is not None)
         return Step(rows, cost, rewards, terminated, truncated, self._diverged.copy())

@@ -2,28 +2,21 @@
 
 import numpy as np
 
-from mfgym.control import expected_path, filter_gains, solve
+from mfgym.control import solve
+from mfgym.control.estimates import corrected, predicted
+from mfgym.control.kalman import filters
+from mfgym.control.matrices import held
+from mfgym.control.scales import endless_path
+from mfgym.control.schedule import Schedule
 from mfgym.errors import MfgymError
-from mfgym.problem import Array, Problem
+from mfgym.problem import Array
 from mfgym.simulator import Clock, Mask, Simulator
 
 
-def _times(matrices: Array, t: Clock, values: Array) -> Array:
-    """matrices[t] @ values, for values (envs, components, agents); the last matrix holds on."""
-    return _at(matrices, t) @ values
-
-
-def _at(stack: Array, t: Clock) -> Array:
-    return stack[np.minimum(np.atleast_1d(t), len(stack) - 1)]
-
-
-def _with_common_noise_as_own(problem: Problem) -> Problem:
-    """To a filter of one agent's state, common noise is just more noise."""
-    keys = problem.to_dict()
-    for table, kind in zip(keys.get("types", [keys]), problem.types, strict=True):
-        table["Sigma_X"] = kind.Sigma_X + problem.Sigma_X_common
-        table["Sigma_W"] = kind.Sigma_W + problem.Sigma_W_common
-    return Problem(**{**keys, "Sigma_X_common": 0, "Sigma_W_common": 0})
+def _at(values: Array | Schedule, t: Clock) -> Array:
+    """Each env's step of `values`, or one for all."""
+    known = values.upto(int(np.max(t)) + 1) if isinstance(values, Schedule) else values
+    return held(known, np.atleast_1d(t))
 
 
 class OwnStateFilter:
@@ -42,10 +35,9 @@ class OwnStateFilter:
                 "kalman=True needs noisy observation, but this problem has no Sigma_V, so each "
                 "row holds the exact state already. Leave kalman out."
             )
-        solution = solve(problem)
-        self._law = solution.mean_field
-        self._gains = filter_gains(_with_common_noise_as_own(problem), "local")
-        self._path = expected_path(solution) if problem.sharing == "none" else None
+        self._law = law = solve(problem).gains
+        self._gains = [each.gains for each in filters(problem, "own")]
+        self._path = endless_path(problem, law.Kz, law.k) if problem.sharing == "none" else None
         # Envs come first here, so that each can have the matrices of its own time step.
         self._estimate = np.zeros((simulator.num_envs, problem.dx, problem.n_agents))
         self._Z = np.zeros((simulator.num_envs, len(simulator.Z), 1))
@@ -66,14 +58,13 @@ class OwnStateFilter:
     def advance(self, simulator: Simulator, age: Clock) -> None:
         """Follow the step just taken, the `age`-th of the episode."""
         t, u = simulator.clock - 1, simulator.u.transpose(1, 0, 2)
-        V = _times(self._law.K, t, self._Z) + _at(self._law.k, t)[:, :, None]
+        V = self._law.mean_action(np.atleast_1d(t), self._Z)
         prior = np.empty_like(self._estimate)
         for kind, agents in zip(self._problem.types, self._problem.slices, strict=True):
-            shared = _times(kind.D, t, self._Z) + _times(kind.E, t, V)
-            prior[:, :, agents] = (
-                _times(kind.A, t, self._estimate[:, :, agents])
-                + _times(kind.B, t, u[:, :, agents])
-                + (shared + _at(kind.drift, t)[:, :, None])
+            A, B, D, E = (_at(matrices, t) for matrices in (kind.A, kind.B, kind.D, kind.E))
+            shared = D @ self._Z + E @ V + _at(kind.drift, t)[:, :, None]
+            prior[..., agents] = (
+                predicted(self._estimate[..., agents], u[..., agents], A, B) + shared
             )
         self._estimate = self._corrected(prior, simulator, age)
 
@@ -83,6 +74,7 @@ class OwnStateFilter:
         for kind, agents, gains in zip(
             self._problem.types, self._problem.slices, self._gains, strict=True
         ):
-            expected = _times(kind.Cx, t, prior[:, :, agents]) + _times(kind.Cz, t, self._Z)
-            prior[:, :, agents] += _times(gains, age, y[:, :, agents] - expected)
+            reading = y[..., agents] - _at(kind.Cz, t) @ self._Z
+            L, Cx = _at(gains, age), _at(kind.Cx, t)
+            prior[..., agents] = corrected(prior[..., agents], reading, L, Cx)
         return prior

@@ -19,9 +19,9 @@ ROW_BOUND = 1e15
 MEASURED = ("own", "mean", "mean_reading", "last_action")
 
 
-def row_box(*shape: int) -> Box:
+def row_box(*shape: int, dtype: str = "float32") -> Box:
     """The space of observations of this shape."""
-    return Box(-ROW_BOUND, ROW_BOUND, shape, np.float32)
+    return Box(-ROW_BOUND, ROW_BOUND, shape, np.dtype(dtype).type)
 
 
 class Layout:

@@ -21,7 +21,13 @@ class RowWriter:
     """
 
     def __init__(
-        self, layout: Layout, num_envs: int, averaging: Averaging | None, history: int, kalman: bool
+        self,
+        layout: Layout,
+        num_envs: int,
+        averaging: Averaging | None,
+        history: int,
+        kalman: bool,
+        dtype: str,
     ) -> None:
         problem = self._problem = layout.problem
         self._fields, self._averaging = layout.fields, averaging
@@ -44,7 +50,7 @@ class RowWriter:
         self.row_size = self._past.stop
         self._history = history
         # Components first, like the simulator; one transposition then makes the rows.
-        self._columns = np.zeros((self.row_size, num_envs, problem.n_agents), dtype=np.float32)
+        self._columns = np.zeros((self.row_size, num_envs, problem.n_agents), dtype=dtype)
         self._scheduled = slice(self._measured, layout.row_size)
         self._schedule = [
             (agents, self._type_schedule(layout, k)) for k, agents in enumerate(problem.slices)
@@ -52,7 +58,7 @@ class RowWriter:
         self._finite, self._slices = problem.finite, problem.slices
         self._shape = num_envs, problem.n_agents, self.row_size
         narrow = self.row_size <= _NARROW
-        self._identity = np.eye(self.row_size, dtype=np.float32) if narrow else None
+        self._identity = np.eye(self.row_size, dtype=dtype) if narrow else None
 
     @property
     def private_columns(self) -> NDArray[np.bool_]:
@@ -81,7 +87,7 @@ class RowWriter:
             table[:, layout.fields[name]] = values[name]
         offset, scale = layout.row_units
         table = ((table - offset[k]) / scale[k])[:, self._scheduled]
-        return table.T[:, :, None].astype(np.float32)
+        return table.T[:, :, None].astype(self._columns.dtype)
 
     def _put(self, field: str, values: Array) -> None:
         columns, offset, gain = self._units[field]
@@ -126,10 +132,10 @@ class RowWriter:
             present = self._columns[: self._measured, chosen]
             self._columns[self._past, chosen] = np.tile(present, (self._history, 1, 1))
 
-    def rows(self, diverged: bool) -> Rows:
+    def rows(self, may_be_huge: bool) -> Rows:
         """A fresh (envs, n, row_size) array."""
         columns = self._columns
-        if diverged:
+        if may_be_huge:
             # Keep rows in their space, so that a policy can still be called on them.
             columns = np.nan_to_num(columns, nan=ROW_BOUND).clip(-ROW_BOUND, ROW_BOUND)
         if self._identity is None:

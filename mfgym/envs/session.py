@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfgym.envs.batch import Batch, Step
 from mfgym.envs.layout import Rows
+from mfgym.envs.precision import precision_problem
 from mfgym.envs.render import Trail
 from mfgym.envs.starts import chosen_start
 from mfgym.envs.supervisor import Supervisor
@@ -62,6 +63,8 @@ class Session(Batch):
             self.limit_to(whole("max_episode_steps", limit, 1))
             self._own_limit = self._usual_steps = self.episode_steps
         self._warn_of_narrow_box()
+        if words := precision_problem(self.layout, self.dtype, self.episode_steps):
+            warnings.warn(f"Rounding will spoil this env: {words}.", stacklevel=3)
 
     def limit_to(self, steps: int | None) -> None:
         """Truncate after this many steps, unless the env's own limit is less. None lifts that."""

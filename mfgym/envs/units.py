@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from mfgym.control import solve, typical_scales
-from mfgym.control.scales import ACTION_DEVIATIONS
+from mfgym.control.matrices import power_of_two
+from mfgym.control.scales import ACTION_DEVIATIONS, CANCELLED
 from mfgym.control.spreads import Spread, riccati_spreads
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem
@@ -17,7 +18,6 @@ UNITS = ("normalized", "neutral", "physical")
 # "auto" puts the best policy's reward near minus this at each step, so that a return over some
 # tens of steps is of order one, as critics with no normalisation of their own need.
 AUTO_STEP_REWARD = 1 / 16
-_ROUNDING = 1e-12
 
 
 class Affine(NamedTuple):
@@ -68,10 +68,10 @@ def _neutral(problem: Problem) -> Scaling:
     def about_start(spread: Spread) -> Affine:
         start = spread.mean[0]
         size = np.sqrt(np.mean((spread.mean - start) ** 2 + spread.variance, axis=0))
-        return Affine(start, _power_of_two(np.where(size > _ROUNDING * abs(start), size, 0)))
+        return Affine(start, power_of_two(np.where(size > CANCELLED * abs(start), size, 0)))
 
     def reference(values: Array, start: Array) -> Affine:
-        return Affine(start, _power_of_two(abs(values - start).max(axis=0)))
+        return Affine(start, power_of_two(abs(values - start).max(axis=0)))
 
     starts = state.mean[0]
     x_refs = np.stack(np.broadcast_arrays(*(kind.x_ref for kind in problem.types)), axis=1)
@@ -81,13 +81,8 @@ def _neutral(problem: Problem) -> Scaling:
         about_start(reading),
         reference(x_refs, starts),
         reference(problem.z_ref[:, None], np.tile(starts.ravel(), (problem.n_types, 1))),
-        _power_of_two(reach, np.ceil),
+        power_of_two(reach, np.ceil),
     )
-
-
-def _power_of_two(values: Array, rounding: np.ufunc = np.rint) -> Array:
-    """A component that never varies keeps its own unit."""
-    return 2.0 ** rounding(np.log2(np.where(np.isfinite(values) & (values > 0), values, 1.0)))
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -111,7 +106,7 @@ def reward_factor(reward_scale: float | str, problem: Problem) -> float:
                 'reward_scale: "auto" takes its size from the least cost, which is 0 here. '
                 "Give a number."
             )
-        return AUTO_STEP_REWARD / float(_power_of_two(np.array(step_cost)))
+        return AUTO_STEP_REWARD / float(power_of_two(np.array(step_cost)))
     is_number = isinstance(reward_scale, Real) and not isinstance(reward_scale, bool)
     if not (is_number and 0 < float(reward_scale) < math.inf):
         raise MfgymError(

@@ -72,8 +72,9 @@ class TorchRLEnv(EnvBase):
         def flag() -> Categorical:
             return Categorical(2, (envs, 1), dtype=torch.bool)
 
-        observations = by_group("observation", lambda shape: Unbounded((*shape, size)))
-        observations["state"] = Unbounded((envs, self.problem.n_agents * size))
+        dtype = getattr(torch, self.batch.dtype)
+        observations = by_group("observation", lambda s: Unbounded((*s, size), dtype=dtype))
+        observations["state"] = Unbounded((envs, self.problem.n_agents * size), dtype=dtype)
         info = {key: Unbounded((envs, 1)) for key in self.batch.info(None)} | {"diverged": flag()}
         observations["info"] = Composite(info, shape=(envs,))
         self.full_observation_spec = observations
@@ -142,8 +143,9 @@ class TorchRLEnv(EnvBase):
 
     @np.errstate(over="ignore")  # only in an episode that is flagged as diverged
     def _tensors(self, arrays: dict[str, NDArray[Any]], *shape: int) -> TensorDict:
+        kept = {key for key, a in arrays.items() if a.dtype == bool or key == "observation"}
         tensors = {
-            key: torch.from_numpy(np.ascontiguousarray(a, bool if a.dtype == bool else np.float32))
+            key: torch.from_numpy(np.ascontiguousarray(a, None if key in kept else np.float32))
             for key, a in arrays.items()
         }
         return TensorDict(tensors, shape, device=self.device)

@@ -10,11 +10,10 @@ from mfgym.control.linear import (
     linear_gradient,
     require_full_observation,
 )
-from mfgym.control.scales import path_under
 from mfgym.control.selfish import selfish_gains
 from mfgym.policies.base import RowPolicy, Rows, block
 from mfgym.policies.riccati import RiccatiPolicy
-from mfgym.problem import Array, ProblemLike, at
+from mfgym.problem import Array, ProblemLike
 
 
 class LinearPolicy(RowPolicy):
@@ -53,13 +52,10 @@ class LinearPolicy(RowPolicy):
         return linear_gradient(self.problem, self.gains, self.exploration)
 
     def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
-        dx, du, gains = self.problem.dx, self.problem.du, self.gains
-        actions = np.empty((len(rows), du))
-        for t, kind, index in self.groups(rows):
-            x, Z = self.layout.read(rows[index], "own"), self.layout.read(rows[index], "mean")
-            mine = block(kind, du)
-            actions[index] = (x - Z[:, block(kind, dx)]) @ at(gains.Kx, t)[kind].T
-            actions[index] += Z @ at(gains.Kz, t)[mine].T + at(gains.k, t)[mine]
+        actions = np.empty((len(rows), self.problem.du))
+        for t, k, index in self.groups(rows):
+            x, Z = (self.layout.read(rows[index], field).T for field in ("own", "mean"))
+            actions[index] = self.gains.action(t, k, x - Z[block(k, len(x))], Z).T
         if not deterministic and self.exploration.any():
             actions += self.exploration * self._generator.standard_normal(actions.shape)
         return actions
@@ -74,6 +70,3 @@ class SelfishPolicy(RiccatiPolicy):
 
     def _gains(self) -> LinearGains:
         return selfish_gains(self.problem)
-
-    def _expected_path(self) -> Array:
-        return path_under(self.problem, self.gains.Kz, self.gains.k)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from mfgym.control import filter_gains, solve
+from mfgym.control import solve
+from mfgym.control.estimates import corrected, predicted
+from mfgym.control.kalman import filters
 from mfgym.errors import MfgymError
 from mfgym.policies.base import RowPolicy, Rows, block
 from mfgym.problem import Array, ProblemLike, at
@@ -33,21 +35,20 @@ class PrintedPolicy(RowPolicy):
                 "Set sharing=\"mean_field\", or use the policy 'riccati'."
             )
         self.solution = solve(self.problem)
-        self._filter = filter_gains(self.problem, "printed")
+        self._filter = [each.gains for each in filters(self.problem, "local")]
         self.memory_size = self.problem.dx + 1  # s_i - init_mean, then a count of the steps
 
     def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
-        problem, law = self.problem, self.solution.mean_field
+        problem = self.problem
         actions = np.empty((len(rows), problem.du))
         for t, k, index in self.groups(rows, memory[:, -1]):
-            kind, mine = problem.types[k], block(k, problem.du)
-            y, Z = self.layout.read(rows[index], "own"), self.layout.read(rows[index], "mean")
-            estimate = memory[index, :-1] + kind.init_mean
-            u = (estimate - Z[:, block(k, problem.dx)]) @ at(self.solution.deviation[k].K, t).T
-            u += Z @ at(law.K, t)[mine].T + at(law.k, t)[mine]
-            surprise = y - estimate @ at(kind.Cx, t).T - Z @ at(kind.Cz, t).T
-            prediction = estimate @ at(kind.A, t).T + u @ at(kind.B, t).T + at(kind.drift, t)
-            memory[index, :-1] = prediction + surprise @ at(self._filter[k], t).T - kind.init_mean
-            actions[index] = u
+            kind, L = problem.types[k], self._filter[k].at(t)
+            y, Z = (self.layout.read(rows[index], field).T for field in ("own", "mean"))
+            estimate = (memory[index, :-1] + kind.init_mean).T
+            u = self.solution.gains.action(t, k, estimate - Z[block(k, problem.dx)], Z)
+            # The predictor gain is A L: the reading enters after the action has been chosen.
+            estimate = corrected(estimate, y - at(kind.Cz, t) @ Z, L, at(kind.Cx, t))
+            prediction = predicted(estimate, u, at(kind.A, t), at(kind.B, t)).T + at(kind.drift, t)
+            memory[index, :-1], actions[index] = prediction - kind.init_mean, u.T
         memory[:, -1] += 1
         return actions

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from mfgym.control import expected_path, filter_gains, solve
-from mfgym.control.kalman import policy_filter
+from mfgym.control import solve
+from mfgym.control.estimates import corrected, predicted
+from mfgym.control.kalman import filters, policy_filter
 from mfgym.control.linear import LinearGains, optimal_gains
+from mfgym.control.scales import endless_path
 from mfgym.policies.base import RowPolicy, Rows, block
 from mfgym.problem import Array, ProblemLike, at
 
@@ -27,37 +29,32 @@ class RiccatiPolicy(RowPolicy):
         super().__init__(problem, units, action_levels=action_levels)
         problem = self.problem
         self.gains = self._gains()
-        self._path = self._expected_path() if problem.sharing == "none" else None
-        self._filter = filter_gains(problem, policy_filter(problem)) if problem.noisy else ()
+        unshared = problem.sharing == "none"
+        self._path = endless_path(problem, self.gains.Kz, self.gains.k) if unshared else None
+        found = filters(problem, policy_filter(problem)) if problem.noisy else ()
+        self._filter = [each.gains for each in found]
         # Rows of an infinite horizon show no time, so the memory's last column counts the steps.
-        self._counts_steps = not problem.finite and (problem.noisy or self._path is not None)
+        self._counts_steps = not problem.finite and (problem.noisy or unshared)
         self.memory_size = problem.dx * problem.noisy + self._counts_steps
 
     def _gains(self) -> LinearGains:
         return optimal_gains(solve(self.problem))
 
-    def _expected_path(self) -> Array:
-        """The expected Z[t] under `self.gains`."""
-        return expected_path(solve(self.problem))
-
     def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
-        problem, law = self.problem, self.gains
-        dx, du = problem.dx, problem.du
-        actions = np.empty((len(rows), du))
+        problem, dx = self.problem, self.problem.dx
+        actions = np.empty((len(rows), problem.du))
         for t, k, index in self.groups(rows, memory[:, -1] if self._counts_steps else None):
             group, kind = rows[index], problem.types[k]
-            Kx = at(law.Kx, t)[k]
-            own = self.layout.read(group, "own")
-            Z = self.layout.read(group, "mean") if self._path is None else at(self._path, t)
+            own = self.layout.read(group, "own").T
+            Z = self._path.at(t)[:, None] if self._path else self.layout.read(group, "mean").T
             if problem.noisy:
-                prior = memory[index, :dx]
-                surprise = own - self._mean_reading(group, Z, t, k) - prior @ at(kind.Cx, t).T
-                deviation = prior + surprise @ at(self._filter[k], t).T
-                memory[index, :dx] = deviation @ (at(kind.A, t) + at(kind.B, t) @ Kx).T
+                reading, L = own - self._mean_reading(group, Z, t, k), self._filter[k].at(t)
+                deviation = corrected(memory[index, :dx].T, reading, L, at(kind.Cx, t))
+                effort = at(self.gains.Kx, t)[k] @ deviation
+                memory[index, :dx] = predicted(deviation, effort, at(kind.A, t), at(kind.B, t)).T
             else:
-                deviation = own - Z[..., block(k, dx)]
-            mine = block(k, du)
-            actions[index] = deviation @ Kx.T + Z @ at(law.Kz, t)[mine].T + at(law.k, t)[mine]
+                deviation = own - Z[block(k, dx)]
+            actions[index] = self.gains.action(t, k, deviation, Z).T
         if self._counts_steps:
             memory[:, -1] += 1
         return actions
@@ -66,5 +63,5 @@ class RiccatiPolicy(RowPolicy):
         """The mean reading of type k, as far as the agent knows it."""
         problem, kind = self.problem, self.problem.types[k]
         if problem.sharing == "mean_observation":
-            return self.layout.read(rows, "mean_reading")[:, block(k, problem.dy)]
-        return Z[..., block(k, problem.dx)] @ at(kind.Cx, t).T + Z @ at(kind.Cz, t).T
+            return self.layout.read(rows, "mean_reading").T[block(k, problem.dy)]
+        return at(kind.Cx, t) @ Z[block(k, problem.dx)] + at(kind.Cz, t) @ Z

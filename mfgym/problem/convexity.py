@@ -7,30 +7,36 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mfgym.errors import MfgymError
-from mfgym.problem.shapes import ROUNDING
+from mfgym.problem.rounding import ROUNDING, semidefinite_spectrum
+from mfgym.problem.schema import STATE_WEIGHTS
 from mfgym.problem.values import Array
 
 if TYPE_CHECKING:
     from mfgym.problem.model import Problem
 
+_SINGULAR = 1e-14
+_FEW_DIGITS = 1e-4  # a negative eigenvalue this small may come from numbers that were cut short
 _COVARIANCE = "A covariance cannot give any direction a negative variance."
 _STATE_COST = "Otherwise the cost rewards running away; check the signs."
 _ACTION_COST = "Every action must cost something; check the signs, or add a small diagonal."
 
 
-def _require(label: str, terms: list[Array], advice: str, strict: bool = False) -> None:
+def _require(
+    label: str, terms: list[Array], advice: str, rounding: float = ROUNDING, strict: bool = False
+) -> None:
     """Refuse unless the sum of `terms` is positive semidefinite (definite if `strict`)."""
-    total = np.array(sum(terms), ndmin=3)
-    size = np.array(sum(np.abs(term) for term in terms), ndmin=3)
-    if strict:
-        # On a unit diagonal, so that actions in very different units are not taken for singular.
-        root = np.sqrt(np.maximum(np.einsum("tii->ti", size), 1e-200))
-        scaled = total / root[:, :, None] / root[:, None, :]
-        bad = np.linalg.eigvalsh(scaled)[:, 0] <= 1e-14
-    else:
-        bad = np.linalg.eigvalsh(total)[:, 0] < -ROUNDING * size.max(axis=(1, 2))
+    total, least = (
+        np.array(sum(terms), ndmin=3),
+        semidefinite_spectrum(terms, rounding).values[:, 0],
+    )
+    bad = least <= _SINGULAR if strict else least < -rounding
     if bad.any():
         t = int(bad.argmax())
+        if not strict and least[t] > -_FEW_DIGITS:
+            advice = (
+                "That is as small as the rounding of float32, or of printed numbers: compute the "
+                "matrix in float64, and give all its digits."
+            )
         raise MfgymError(
             f"{label} must be positive {'definite' if strict else 'semidefinite'}, but"
             f"{f' at step {t}' * (len(total) > 1)} its smallest eigenvalue is "
@@ -61,6 +67,7 @@ def check_convexity(problem: Problem) -> None:
     for key in ("Sigma_X_common", "Sigma_W_common"):
         _require(key, [getattr(problem, key)], _COVARIANCE)
     Q, S, R, Q_final = (_weighted(problem, key) for key in ("Q", "S", "R", "Q_final"))
-    _require("Q + P + sym(S)", [Q, problem.P, S], _STATE_COST)
-    _require("Q_final + P_final", [Q_final, problem.P_final], _STATE_COST)
+    rounding = problem.rounding_of(*STATE_WEIGHTS)
+    _require("Q + P + sym(S)", [Q, problem.P, S], _STATE_COST, rounding)
+    _require("Q_final + P_final", [Q_final, problem.P_final], _STATE_COST, rounding)
     _require("R + R_mean", [R, problem.R_mean], _ACTION_COST, strict=True)

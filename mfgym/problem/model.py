@@ -14,6 +14,7 @@ from mfgym.problem.convexity import check_convexity
 from mfgym.problem.files import write_file
 from mfgym.problem.keys import Keys, override, tidy, to_plain, type_names
 from mfgym.problem.limits import check_problem_size
+from mfgym.problem.rounding import FLOAT32_ROUNDING, ROUNDING, is_from_float32
 from mfgym.problem.schema import SHARED_ARRAYS, TYPE_ARRAYS
 from mfgym.problem.shapes import Sizes, find_sizes, full_shape, on_type_means
 from mfgym.problem.values import Array, frozen
@@ -90,6 +91,7 @@ class Problem:
     Sigma_W_common: Array  # (dx, dx)
     _keys: Keys
     _content: dict[str, Any]
+    _from_float32: set[str]
 
     def __init__(self, /, **keys: Any) -> None:
         keys = tidy(keys)
@@ -113,9 +115,12 @@ class Problem:
             "n_agents": tuple(agents.stop - agents.start for agents in self.slices),
             "weight": tuple(t.get("weight", 1.0 if len(tables) == 1 else None) for t in tables),
         }
+        from_float32: set[str] = set()
 
         def build(key: str, table: Keys, where: str = "") -> Array:
             given = table.get(key, keys.get(key, frozen(1.0) if key == "Cx" else None))
+            if given is not None and is_from_float32(given):
+                from_float32.add(key)
             array = full_shape(key, where * (key in table) + key, given, sizes)
             digest = (array.shape, hashlib.sha256(array.tobytes()).digest()) if array.any() else 0
             content[key] = (*content.get(key, ()), digest)
@@ -134,12 +139,16 @@ class Problem:
             for k, (name, table) in enumerate(zip(type_names(keys), tables, strict=True))
         )
         content["Sigma_V"] += (self.noisy, self.noisy and self.dy)
-        vars(self).update(shared, types=types, _content=content)
+        vars(self).update(shared, types=types, _content=content, _from_float32=from_float32)
 
     @property
     def agent_names(self) -> list[str]:
         """Each agent's name, as in "heater_0", in the order of the rows."""
         return [f"{kind.name}_{i}" for kind in self.types for i in range(kind.n_agents)]
+
+    def rounding_of(self, *keys: str) -> float:
+        """The relative error to allow for in these arrays: more if one came from float32."""
+        return FLOAT32_ROUNDING if self._from_float32.intersection(keys) else ROUNDING
 
     def replace(self, /, **keys: Any) -> Problem:
         """A copy with other values. None removes a key; "types.NAME.KEY" reaches one type."""

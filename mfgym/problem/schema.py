@@ -15,6 +15,7 @@ class Spec(NamedTuple):
     axes: str
     per_step: bool = False
     symmetric: bool = False
+    semidefinite: bool = False
 
 
 ARRAYS = {
@@ -23,26 +24,27 @@ ARRAYS = {
     "D": Spec("xX", per_step=True),
     "E": Spec("xU", per_step=True),
     "drift": Spec("x", per_step=True),
-    "Q": Spec("xx", per_step=True, symmetric=True),
+    "Q": Spec("xx", per_step=True, symmetric=True, semidefinite=True),
     "R": Spec("uu", per_step=True, symmetric=True),
     "S": Spec("xx", per_step=True),
     "P": Spec("XX", per_step=True, symmetric=True),
     "R_mean": Spec("UU", per_step=True, symmetric=True),
     "x_ref": Spec("x", per_step=True),
     "z_ref": Spec("X", per_step=True),
-    "Q_final": Spec("xx", symmetric=True),
+    "Q_final": Spec("xx", symmetric=True, semidefinite=True),
     "P_final": Spec("XX", symmetric=True),
     "init_mean": Spec("x"),
-    "Sigma_X": Spec("xx", symmetric=True),
-    "Sigma_X_common": Spec("xx", symmetric=True),
-    "Sigma_W": Spec("xx", symmetric=True),
-    "Sigma_W_common": Spec("xx", symmetric=True),
+    "Sigma_X": Spec("xx", symmetric=True, semidefinite=True),
+    "Sigma_X_common": Spec("xx", symmetric=True, semidefinite=True),
+    "Sigma_W": Spec("xx", symmetric=True, semidefinite=True),
+    "Sigma_W_common": Spec("xx", symmetric=True, semidefinite=True),
     "Cx": Spec("yx", per_step=True),
     "Cz": Spec("yX", per_step=True),
-    "Sigma_V": Spec("yy", symmetric=True),
+    "Sigma_V": Spec("yy", symmetric=True, semidefinite=True),
 }
 SHARED_ARRAYS = ("S", "P", "R_mean", "z_ref", "P_final", "Sigma_X_common", "Sigma_W_common")
 TYPE_ARRAYS = tuple(key for key in ARRAYS if key not in SHARED_ARRAYS)
+STATE_WEIGHTS = ("Q", "P", "S", "Q_final", "P_final")
 LABELS = ("name", "agent_name", "time_label", "state_labels", "action_labels")
 TOP_KEYS = (*LABELS, "n_agents", "horizon", "discount", "sharing", "warp", *ARRAYS, "types")
 TYPE_KEYS = ("name", "n_agents", "weight", *TYPE_ARRAYS)

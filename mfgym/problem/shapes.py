@@ -7,10 +7,10 @@ import numpy as np
 
 from mfgym.errors import MfgymError
 from mfgym.problem.keys import Keys
+from mfgym.problem.rounding import FLOAT32_ROUNDING, ROUNDING, is_from_float32, without_rounding
 from mfgym.problem.schema import ARRAYS
 from mfgym.problem.values import Array
 
-ROUNDING = 1e-11  # relative error allowed in symmetry and in a zero eigenvalue
 TRACKING = ("P", "P_final", "z_ref")  # these act on one vector, so they agree in width
 _NOUNS = {"x": "state", "u": "action", "y": "reading"}
 
@@ -112,9 +112,9 @@ def _shape_error(key: str, label: str, got: str, sizes: Sizes, advice: str = "")
     return MfgymError(message.rstrip())
 
 
-def _symmetric(label: str, steps: Array) -> Array:
+def _symmetric(label: str, steps: Array, rounding: float) -> Array:
     gap = np.abs(steps - steps.swapaxes(1, 2))
-    excess = gap - ROUNDING * np.abs(steps).max(axis=(1, 2), keepdims=True)
+    excess = gap - rounding * np.abs(steps).max(axis=(1, 2), keepdims=True)
     if (excess > 0).any():
         t, i, j = np.unravel_index(excess.argmax(), excess.shape)
         raise MfgymError(
@@ -145,7 +145,9 @@ def full_shape(key: str, label: str, given: Array | None, sizes: Sizes) -> Array
     if (steps == steps[0]).all():
         steps = steps[:1]
     if spec.symmetric:
-        steps = _symmetric(label, steps)
+        coarse = is_from_float32(steps)
+        steps = _symmetric(label, steps, FLOAT32_ROUNDING if coarse else ROUNDING)
+        steps = without_rounding(steps, coarse, spec.semidefinite)
     return (steps if spec.per_step else steps[0]) + 0.0  # adding 0.0 turns -0.0 into 0.0
 
 

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from mfgym.actors import Memory, Stage, prepare, seeded_generators
-from mfgym.envs import Batch, Step
+from mfgym.control.modes import free_to_drift
+from mfgym.envs import Batch, Layout, Step
+from mfgym.envs.precision import precision_problem
 from mfgym.errors import MfgymError, whole
+from mfgym.policies import RowPolicy, named_policy
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.simulator import Mask
 from mfgym.tracking import Span
 from mfgym.tracking.tally import episode_type
 
-ENV_OPTIONS = ("units", "consensus", "history", "kalman", "action_levels", "scaled_for")
+ENV_OPTIONS = ("units", "consensus", "history", "kalman", "action_levels", "scaled_for", "dtype")
 # These are accepted, so that one dict of options serves the env and `score`, and change no score.
 IDLE_OPTIONS = ("reward", "reward_scale", "track_regret", "joint_levels", "render_mode")
 # Limits on one batch, unless a single episode is beyond them.
@@ -28,6 +31,17 @@ _SCORING_KEY = 0x5C04E000
 def episode_seed(seed: int, episode: int) -> np.random.SeedSequence:
     """The noise of one scoring episode: a stream that no training env uses."""
     return np.random.SeedSequence(seed, spawn_key=(_SCORING_KEY, episode))
+
+
+def _analytic(
+    policy: Any, problem: Problem, options: dict[str, Any], seed: int
+) -> RowPolicy | None:
+    """The policy, if it is one of mfgym's own."""
+    if isinstance(policy, str):
+        return named_policy(policy, problem, options["units"], seed)
+    if getattr(policy, "__name__", None) == "predict":
+        policy = getattr(policy, "__self__", None)
+    return policy if isinstance(policy, RowPolicy) else None
 
 
 class Player:
@@ -51,9 +65,20 @@ class Player:
                 "Set a problem's keys with mfgym.load(problem, key=value)."
             )
         self.options, make_actor = prepare(policy, self.problem, env_options, self.seed)
+        self.analytic = _analytic(policy, self.problem, self.options, self.seed)
+        self.notes = self._widen_rows() if self.analytic and "dtype" not in self.options else []
         agents = np.arange(self.problem.n_agents)
         self.stage = Stage(Batch(self.problem, **self.options), agents, acts_for, deterministic)
         self.actor = make_actor(self.stage)
+
+    def _widen_rows(self) -> list[str]:
+        """mfgym's own policies can read float64 rows, so rounding need not pass for regret."""
+        problem, options = self.problem, self.options
+        layout = Layout(problem, options["units"], scaled_for=options.get("scaled_for"))
+        words = precision_problem(layout, "float32", 1)
+        if words or free_to_drift(problem).any():
+            self.options = {**options, "dtype": "float64"}
+        return [f"this policy was given float64 rows, since {words}"] if words else []
 
     @contextmanager
     def playing(self) -> Iterator[Memory]:

@@ -8,11 +8,14 @@ import numpy as np
 
 from mfgym.control import Solution, solve
 from mfgym.control.linear import LinearGains, optimal_gains
+from mfgym.envs import Layout
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, at
 from mfgym.scoring.episodes import Player
 from mfgym.scoring.regression import Fit, Regression
 from mfgym.scoring.trajectory import INFINITE_STEPS
+
+_CONSTANT = 1e-24  # a variance below this share of the mean square
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,7 @@ class GainFit:
 
     fitted: LinearGains
     optimal: LinearGains
-    r_squared: float  # the share explained of the actions' variance about each step's mean
+    r_squared: float  # the share explained of the actions' variance about each step's mean, in H
     identified: bool  # False if some input never varied; the fit then has no gain along it
     # What the gains' errors do not explain is noise, poor estimation or a law that is not linear.
     Kx_share: float = math.nan  # of the individual regret, explained by the error in Kx
@@ -52,14 +55,10 @@ def fit_gains(
         Kz=np.array([fit.gain for fit in shared]),
         k=np.array([fit.constant for fit in shared]),
     )
-    total = sum(fit.total for fit in fits)
-    residual = sum(max(float(np.trace(fit.residual)), 0.0) for fit in fits)
-    # A constant action varies only by rounding, and is fitted perfectly.
-    constant = total <= 1e-24 * float(np.sum(fitted.k**2))
     return GainFit(
         fitted,
         optimal_gains(solution),
-        1.0 if constant else 1.0 - residual / total,
+        _r_squared(solution, own, shared),
         all(fit.rank == len(fit.seen) for fit in fits),
         *_blame(solution, own, shared, episodes * (1 if problem.finite else INFINITE_STEPS)),
     )
@@ -85,7 +84,30 @@ def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]
                 shared[index].add(seen.Z, seen.V)
                 for regression, d, u in zip(own[index], seen.deviations, seen.efforts, strict=True):
                     regression.add(d, u)
-    return [[each.solve() for each in step] for step in own], [each.solve() for each in shared]
+    batch = player.stage.batch
+    scales = Layout(problem, "neutral").state_units.scale
+    # Wider rows lose nothing by an offset that is far from the states.
+    offset = batch.layout.state_units.offset.ravel() if batch.dtype == "float32" else None
+    return (
+        [
+            [each.solve(None, scale) for each, scale in zip(step, scales, strict=True)]
+            for step in own
+        ],
+        [each.solve(offset, scales.ravel()) for each in shared],
+    )
+
+
+def _r_squared(solution: Solution, own: list[list[Fit]], shared: list[Fit]) -> float:
+    """Actions are weighted by H, the price of an error in them, so that their units drop out."""
+    laws, sums = (*solution.deviation, solution.mean_field), np.zeros(3)
+    weights = (*(kind.weight for kind in solution.problem.types), 1.0)
+    for t, (by_type, mean) in enumerate(zip(own, shared, strict=True)):
+        for fit, law, weight in zip((*by_type, mean), laws, weights, strict=True):
+            parts = fit.residual, fit.outputs_covariance, np.outer(*[fit.outputs_mean] * 2)
+            sums += [weight * max(float(np.vdot(at(law.H, t), part)), 0.0) for part in parts]
+    residual, total, level = sums.tolist()
+    # A constant action varies only by rounding, and is fitted perfectly.
+    return 1.0 if total <= _CONSTANT * level else 1.0 - residual / total
 
 
 def _blame(

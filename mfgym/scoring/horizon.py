@@ -1,92 +1,110 @@
 """How long to run an infinite horizon, and whether the regret has settled by then."""
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mfgym.control import Solution
-from mfgym.errors import MfgymError, whole
-from mfgym.problem import Problem
-from mfgym.tracking import EIGHTHS, Span, Tally
-
-# Longer episodes may show that a growing regret settles, but not one that has run away.
-Trend = Literal["settled", "unsettled", "growing", "runaway"]
+from mfgym.control.modes import filter_pole, optimal_pole, time_constant
+from mfgym.control.regret import error_prices
+from mfgym.envs import Layout
+from mfgym.envs.precision import rounding_variance
+from mfgym.tracking import EIGHTHS, Ledger, Span, Tally
 
 LAST_DISCOUNT = 1e-6  # a discounted episode runs until a step's weight falls to this
 TAIL = 1e-4  # the share of the regret that may lie beyond the end
-ROUNDING = 1e-10  # regret below this share of the cost comes from float32 rows
-SHORTEST_DISCOUNTED = 64
-AVERAGE_STEPS = 400
-DOUBLINGS = 4
-LONGEST_START = 200_000
+NEGLIGIBLE = 1e-10  # a regret below this share of the cost has nothing left to show
+ROUNDING_MARGIN = 100.0  # over the regret that the rows' rounding is expected to cause
+FORGOTTEN = 0.5  # the most of a state that may be left after an eighth of an episode
+EXPLODING = 1.2  # where more than this is left, longer episodes will soon show a runaway
+TIME_CONSTANTS = 16  # in an episode of the long-run average, and so 4 in its burn-in
+SHORTEST_DISCOUNTED, SHORTEST_AVERAGE = 64, 400
 
 
-def episode_lengths(problem: Problem, episode_steps: int | None) -> list[int]:
-    """The lengths to try in turn: an infinite horizon's is doubled until its regret settles."""
-    if problem.finite:
-        if episode_steps not in (None, problem.steps):
-            raise MfgymError(
-                f"episode_steps: a finite horizon is scored over all its {problem.steps} steps, "
-                f"got {episode_steps!r}. Leave it out, or change the problem's horizon."
-            )
-        return [problem.steps]
-    if episode_steps is not None:
-        return [whole("episode_steps", episode_steps, EIGHTHS)]
-    return [_first_length(problem) * 2**i for i in range(DOUBLINGS + 1)]
+class Trend(NamedTuple):
+    """What some episodes suggest of longer ones."""
+
+    verdict: Literal["settled", "unsettled", "runaway"]
+    steps_needed: float = 0.0  # if unsettled; infinite if no length is known to do
+    is_stable: bool = False  # whether the state itself settles, without a discount's help
+
+
+def steps_for(solution: Solution, pole: float | None = None) -> float:
+    """The length that suits a loop whose slowest pole is this; by default, the optimal loop."""
+    problem = solution.problem
+    pole = optimal_pole(solution) if pole is None else pole
+    if problem.average:
+        slowest = time_constant(max(pole, filter_pole(problem)))
+        return max(SHORTEST_AVERAGE, np.ceil(TIME_CONSTANTS * slowest))
+    fading = time_constant(problem.discount * max(pole, 1.0) ** 2)
+    return max(SHORTEST_DISCOUNTED, np.ceil(-math.log(LAST_DISCOUNT) * fading))
+
+
+def forgets(pole: float, span: Span) -> bool:
+    """Whether a mode with this pole loses most of its past in an eighth of these episodes."""
+    return bool(min(pole, 1.0) ** (span.steps // EIGHTHS) < FORGOTTEN)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def trend_of(tally: Tally, solution: Solution, span: Span) -> Trend:
-    """What these episodes suggest of longer ones."""
-    problem = span.problem
+def trend_of(tally: Tally, ledger: Ledger) -> Trend:
+    """Only a state that has diverged and still grows shows a runaway. A slow rise may yet end."""
+    solution, span, problem = ledger.solution, ledger.span, ledger.span.problem
     if span.whole:
-        return "settled"
+        return Trend("settled")
     if problem.finite or span.steps < EIGHTHS:
-        return "unsettled"
+        return Trend("unsettled", problem.steps if problem.finite else steps_for(solution))
     if not math.isfinite(tally.regret.mean):
-        return "runaway"
-    floor = ROUNDING * abs(solution.lower_bound)
+        return Trend("runaway")
+    levels, blur = tally.eighths / tally.count, _blur(tally, ledger)
+    floor = _floor(levels, blur, solution, span)
+    if tally.diverged and levels[-1] > (2 if problem.average else 0.999) * levels[-2] + floor:
+        return Trend("runaway")
+    kept = tally.persistence.gain(solution, 10 * np.sqrt(blur))
+    pole, is_stable = kept ** (1 / (span.steps // EIGHTHS)), kept < FORGOTTEN
+    if levels[-2:].max() <= floor:
+        return Trend("settled", is_stable=True)
     if problem.average:
-        return "runaway" if tally.diverged else _average_trend(tally, floor)
-    # A diverged state can still have a finite discounted cost.
-    trend = _discounted_trend(tally, span, floor)
-    return "runaway" if tally.diverged and trend == "growing" else trend
-
-
-def _first_length(problem: Problem) -> int:
-    if problem.average:
-        return AVERAGE_STEPS
-    steps = math.ceil(math.log(LAST_DISCOUNT) / math.log(problem.discount))
-    if steps > LONGEST_START:
-        raise MfgymError(
-            f"discount: {problem.discount} needs episodes of {steps:,} steps. Pass that as "
-            "episode_steps to run them, or score the long-run average with discount=1."
+        settled = (
+            is_stable and forgets(filter_pole(problem), span) and _is_level(tally, levels, floor)
         )
-    return max(steps, SHORTEST_DISCOUNTED)
+    else:
+        fades = problem.discount ** (span.steps // EIGHTHS) * kept**2 < FORGOTTEN
+        settled = fades and _tail(levels, span) <= TAIL * tally.regret.mean
+    if settled:
+        return Trend("settled", is_stable=is_stable)
+    needed = 0.0 if kept > EXPLODING else steps_for(solution, pole)
+    return Trend("unsettled", max(2 * span.steps, needed), is_stable)
 
 
-def _discounted_trend(tally: Tally, span: Span, floor: float) -> Trend:
-    """Extrapolate the last two quarters as a geometric series, and weigh what lies beyond."""
-    _, _, before, last = (tally.eighths / tally.count).reshape(4, 2).sum(axis=1)
-    per_eighth = span.steps / EIGHTHS
-    if last * per_eighth <= floor:
-        return "settled"
-    if last >= 0.9 * before:
-        return "growing"
-    tail = per_eighth * last * (last / (before - last))
-    return "settled" if tail <= TAIL * tally.regret.mean else "unsettled"
+def _blur(tally: Tally, ledger: Ledger) -> np.ndarray:
+    """The variance that rounding gives each component of the last rows, (K, dx)."""
+    problem, setting = ledger.span.problem, ledger.setting
+    offset = Layout(problem, setting.units, scaled_for=setting.scaled_for).state_units.offset
+    return rounding_variance(*tally.persistence.last_states(problem), offset, setting.dtype)
 
 
-def _average_trend(tally: Tally, floor: float) -> Trend:
-    """Hold the second half of the burn-in against the second half of the episode.
+def _floor(levels: np.ndarray, blur: np.ndarray, solution: Solution, span: Span) -> float:
+    """The discounted regret of a late step that is as good as none."""
+    problem = span.problem
+    rounding = sum(np.einsum("kii,ki->", prices[0], blur) for prices in error_prices(solution))
+    rounding *= ROUNDING_MARGIN * problem.discount**span.steps
+    if not problem.average:
+        return float(NEGLIGIBLE * abs(solution.lower_bound) * EIGHTHS / span.steps + rounding)
+    # Without noise, the regret of a sound policy dies away, and only its start can measure it.
+    noises = problem.Sigma_W_common, *(kind.Sigma_W for kind in problem.types)
+    start = 0.0 if any(noise.any() for noise in noises) else levels[0]
+    return float(NEGLIGIBLE * (abs(solution.lower_bound) + start) + rounding)
 
-    They agree once the start is forgotten. For a random walk, the mildest instability, the later
-    is four times the earlier at every length.
-    """
-    early, level = tally.eighths[1] / tally.count, tally.eighths[4:].mean() / tally.count
-    change = abs(level - early)
+
+def _tail(levels: np.ndarray, span: Span) -> float:
+    """The discounted regret beyond the end, if the last two quarters begin a geometric series."""
+    _, _, before, last = levels.reshape(4, 2).sum(axis=1)
+    return span.steps / EIGHTHS * last * (last / (before - last)) if last < before else math.inf
+
+
+def _is_level(tally: Tally, levels: np.ndarray, floor: float) -> bool:
+    """Whether the second half of the burn-in agrees with the second half of the episode."""
+    level = levels[4:].mean()
     error = tally.drift.std / math.sqrt(tally.count) if tally.count > 1 else math.inf
-    if change <= floor + min(3 * error + TAIL * level, 0.25 * level):
-        return "settled"
-    return "growing" if level > 2 * early else "unsettled"
+    return bool(abs(level - levels[1]) <= floor + min(3 * error + TAIL * level, 0.25 * level))

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfgym.control.matrices import inverse_where_varied
 from mfgym.problem import Array
 
 RESOLUTION = 1e-5  # variation below this share of an input's size is float32 rounding
+_FLOAT64 = 1e-13  # and below this share of its distance from the origin, that of the simulator
 
 
 class Fit(NamedTuple):
@@ -15,7 +17,8 @@ class Fit(NamedTuple):
     gain: Array  # zero along inputs that never varied
     constant: Array
     residual: Array  # its covariance
-    total: float  # the outputs' variance
+    outputs_mean: Array
+    outputs_covariance: Array
     inputs_mean: Array
     inputs_covariance: Array
     seen: Array  # projects inputs on the directions in which they varied
@@ -39,24 +42,23 @@ class Regression:
         self._mean += share * shift
         self._count += count
 
-    def solve(self) -> Fit:
+    def solve(self, offset: Array | None, scale: Array) -> Fit:
+        """`scale` is the inputs' typical size. With an `offset`, float32 rows held them less it."""
         m, covariance = self._inputs, self._scatter / self._count
         inputs, cross, outputs = covariance[:m, :m], covariance[m:, :m], covariance[m:, m:]
-        size = np.sqrt(np.diag(inputs) + self._mean[:m] ** 2)
-        size[size == 0] = 1.0
-        variances, axes = np.linalg.eigh(inputs / np.outer(size, size))
-        varied = variances > RESOLUTION**2
-        axes = axes[:, varied] / size[:, None]
-        inverse = (axes / variances[varied]) @ axes.T
+        mean = self._mean[:m]
+        sizes = np.sqrt(np.diag(inputs) + (0 if offset is None else mean - offset) ** 2 + scale**2)
+        inverse, rank = inverse_where_varied(inputs, RESOLUTION * sizes + _FLOAT64 * abs(mean))
         gain = cross @ inverse
         return Fit(
             gain=gain,
             constant=self._mean[m:] - gain @ self._mean[:m],
             residual=outputs - gain @ cross.T,
-            total=float(np.trace(outputs)),
+            outputs_mean=self._mean[m:],
+            outputs_covariance=outputs,
             inputs_mean=self._mean[:m],
             inputs_covariance=inputs,
             seen=inputs @ inverse,
-            rank=int(varied.sum()),
+            rank=rank,
             leverage=float(self._mean[:m] @ inverse @ self._mean[:m]),
         )

@@ -50,6 +50,8 @@ class Score:
     centralised: bool | None = None  # whether agents read rows that they must not; None: unchecked
     action_levels: int | None = None  # if set, the baseline is rounded to them, and sampled
     notes: tuple[str, ...] = ()  # anything else that a reader must know
+    exact: bool = False  # whether the regret was computed from a linear policy's gains
+    steps_needed: int | None = None  # if it has not settled, the episode_steps that should do
 
     @property
     def caveats(self) -> list[tuple[str, str]]:
@@ -58,16 +60,26 @@ class Score:
         if self.diverged:
             found.append(("DIVERGED", f"{self.diverged} of {self.episodes} episodes"))
         if not self.settled:
+            found.append(("NOT SETTLED", self._why_unsettled()))
+        if self.exact:
             reason = (
-                "the regret depends on the episodes' length: raise episode_steps"
-                if math.isfinite(self.regret)
-                else "the regret was still growing at the end, so the policy counts as unstable"
+                "the regret is exact, from the policy's gains. The episodes were too short for "
+                "this loop, so the sampled cost and the shares by step cover only its start"
             )
-            found.append(("NOT SETTLED", reason))
+            found.append(("NOTE", reason))
         if self.centralised:
             reason = "an action depends on other agents' rows, which this problem's sharing forbids"
             found.append(("CENTRALISED", reason))
         return found + [("NOTE", note) for note in self.notes]
+
+    def _why_unsettled(self) -> str:
+        if not math.isfinite(self.regret):
+            return "the regret grows without limit, so the policy is unstable"
+        to = f"to {self.steps_needed}" if self.steps_needed else "a hundredfold"
+        return (
+            "the regret depends on the episodes' length, and these cannot tell whether it has a "
+            f"limit: raise episode_steps {to}"
+        )
 
     def curve_point(self, team_steps: int, team_size: int) -> dict[str, float]:
         """An entry of a learning curve, after that many steps of teams of that size."""
@@ -82,7 +94,9 @@ class Score:
     def __str__(self) -> str:
         proved = self.optimal_cost is not None
         bound = "optimal cost" if proved else "lower bound"
-        regret = _estimate(self.regret, self.regret_ci)
+        regret = (
+            f"{self.regret:.5g} (exact)" if self.exact else _estimate(self.regret, self.regret_ci)
+        )
         if math.isfinite(self.relative_regret):
             regret += f", {_percent(self.relative_regret)} of the {bound}"
         lines = {"regret": regret}

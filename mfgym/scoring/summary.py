@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfgym.control import Solution
 from mfgym.problem import Array
+from mfgym.scoring.horizon import Trend
 from mfgym.scoring.intervals import interval_of
 from mfgym.scoring.report import Score
-from mfgym.tracking import Span, Tally
+from mfgym.tracking import Ledger, Tally
 
 
-def summarise(tally: Tally, regrets: Array, solution: Solution, span: Span, settled: bool) -> Score:
+def summarise(tally: Tally, regrets: Array, ledger: Ledger, trend: Trend) -> Score:
     """All that the episodes themselves tell. `regrets` are those that are known one by one."""
+    solution, span = ledger.solution, ledger.span
     regret, (low, high), count = tally.regret.mean, interval_of(tally.regret), tally.count
     with np.errstate(over="ignore"):
         individual, collective = (tally.by_bin / count).sum(axis=0).tolist()
@@ -29,7 +30,7 @@ def summarise(tally: Tally, regrets: Array, solution: Solution, span: Span, sett
         sampled_cost=tally.cost.mean,
         sampled_cost_ci=interval_of(tally.cost),
         episodes=count,
-        diverged=tally.diverged,
+        diverged=0 if trend.is_stable else tally.diverged,  # a stable loop comes back
         saturated=tally.saturated / count,
         lower_bound=bound,
         baseline_cost=solution.baseline_cost,
@@ -38,7 +39,8 @@ def summarise(tally: Tally, regrets: Array, solution: Solution, span: Span, sett
         seed=None,
         episode_steps=span.steps,
         burn_in=span.burn_in,
-        settled=settled,
+        settled=trend.verdict == "settled",
+        steps_needed=int(trend.steps_needed) if 0 < trend.steps_needed < math.inf else None,
         individual=individual,
         collective=collective,
         by_type=dict(zip(names, (tally.by_type / count).tolist(), strict=True)),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfgym.envs import Batch, Layout
+from mfgym.envs.precision import precision_problem
 from mfgym.errors import MfgymError, whole
 from mfgym.scoring.horizon import trend_of
 from mfgym.scoring.report import Score
@@ -51,12 +52,12 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
     if last is not None and whole("last", last, 1) < len(episodes) + sum(t.count for t in earlier):
         episodes, earlier = _latest(episodes, last, ledgers, order), []
     tally = reduce(add, earlier, Tally.of(episodes, solution, span))
-    settled = trend_of(tally, solution, span) == "settled"
     notes = [*(left_out if last is None else ()), *_repeated_noise(episodes)]
     if setting.sharing_is_limited:
         notes.append("an env cannot tell whether each agent kept to its own row, as it must here")
-    result = summarise(tally, regrets_of(episodes), solution, span, settled)
+    result = summarise(tally, regrets_of(episodes), ledgers[0], trend_of(tally, ledgers[0]))
     layout = Layout(span.problem, setting.units, setting.action_levels, setting.scaled_for)
+    notes += filter(None, [precision_problem(layout, setting.dtype, span.steps)])
     return with_rounded_baseline(replace(result, notes=tuple(notes)), layout, 100, 0)
 
 

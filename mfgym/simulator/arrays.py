@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym.control.matrices import root as root
 from mfgym.problem import Array
 
 Mask = NDArray[np.bool_]
@@ -17,23 +18,6 @@ def set_clock(clock: Clock, value: Clock, mask: Mask | None) -> Clock:
     counts = np.array(value if mask is None else np.where(mask, value, clock), dtype=np.int64)
     first = int(counts.flat[0])
     return first if (counts == first).all() else counts
-
-
-def root(matrix: Array) -> Array:
-    """F with F F' = matrix, for a semidefinite matrix: as many columns as its rank."""
-    # Judge rank on the correlations, so that a component in small units is not taken for zero.
-    scale = np.sqrt(np.maximum(np.diag(matrix), 0.0))
-    divisor = np.where(scale > 0, scale, 1.0)
-    rest = matrix / np.outer(divisor, divisor)
-    # Pivoted Cholesky: unlike eigenvectors, it gives the same F with every LAPACK.
-    columns = []
-    for _ in range(len(matrix)):
-        pivot = int(np.argmax(np.diag(rest).round(14)))
-        if rest[pivot, pivot] <= 8 * len(matrix) * np.finfo(float).eps:
-            break
-        columns.append(rest[:, pivot] / np.sqrt(rest[pivot, pivot]))
-        rest = rest - np.outer(columns[-1], columns[-1])
-    return scale[:, None] * np.reshape(columns, (len(columns), len(matrix))).T
 
 
 def join(blocks: Sequence[Array], axis: int = 2) -> Array:

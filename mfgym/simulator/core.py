@@ -12,6 +12,7 @@ from mfgym.simulator.arrays import Clock, Mask, Product, join, root, set_clock
 from mfgym.simulator.buffers import Buffers
 from mfgym.simulator.cost import Cost
 from mfgym.simulator.noise import NoiseStreams, Seed
+from mfgym.simulator.split_cost import cost_for
 
 _Terms = tuple[Product, Product | None, Array]  # their sum goes into the array
 
@@ -53,9 +54,9 @@ class Simulator:
         own_rank = max(factor.shape[1] for factor in own_roots)
         self._buffers = buffers = Buffers(problem, self.num_envs, own_rank, common_root.shape[1])
         self.x, self.u, self.Z = buffers.x, buffers.u, buffers.Z
-        self._cost = Cost(problem, buffers)
+        self._cost = cost_for(problem, buffers)
         has_final = problem.P_final.any() or any(kind.Q_final.any() for kind in types)
-        self._final_cost = Cost(problem, buffers, final=True) if has_final else None
+        self._final_cost = cost_for(problem, buffers, final=True) if has_final else None
 
         self._moves = []
         for kind, agents, factor in zip(types, problem.slices, own_roots, strict=True):

@@ -9,7 +9,8 @@ from mfgym.control import Solution
 from mfgym.problem import Array, Problem
 from mfgym.simulator import Clock, Mask
 from mfgym.tracking.meter import Measurement
-from mfgym.tracking.span import Span
+from mfgym.tracking.persistence import snapshot
+from mfgym.tracking.span import EIGHTHS, Span
 from mfgym.tracking.tally import Episodes, Tally, episode_type
 
 # The latest episodes are kept one by one, up to both of these limits or one for each env.
@@ -24,6 +25,7 @@ class Setting(NamedTuple):
     units: str
     action_levels: int | None
     scaled_for: Problem
+    dtype: str
 
 
 class Ledger:
@@ -86,6 +88,15 @@ class Ledger:
         self._underway[slice(None) if active is None else active] = True
         self._steps += 1
         return regret
+
+    def keep_states(self, t: Clock, x: Array, Z: Array) -> None:
+        """Keep a snapshot of the envs whose `t`-th step has just ended an eighth."""
+        eighth, rest = divmod(t + 1, max(self.span.steps // EIGHTHS, 1))
+        due = (rest == 0) & (eighth > 1) & (eighth <= EIGHTHS)
+        if np.any(due):
+            envs = self._envs[np.broadcast_to(due, self._envs.shape)]
+            index = np.broadcast_to(eighth, self._envs.shape)[envs] - 2
+            self._running["snapshots"][envs, index] = snapshot(self.span.problem, x, Z)[envs]
 
     def write_off(self, mask: Mask) -> None:
         """Count the selected episodes as infinitely bad: their policy gives numbers no more."""

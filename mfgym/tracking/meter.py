@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgym.control import filter_gains, solve
-from mfgym.control.regret import mean_action_error, regret_terms, split_means, transform
+from mfgym.control import solve
+from mfgym.control.estimates import corrected, predicted
+from mfgym.control.kalman import filters
+from mfgym.control.regret import mean_action_error, regret_terms, split_means
 from mfgym.problem import Array, Problem, at
 from mfgym.simulator import Clock, Mask, Simulator
 
@@ -34,12 +36,10 @@ class RegretMeter:
 
     def __init__(self, problem: Problem, num_envs: int) -> None:
         self.solution = solve(problem)
-        self._gains = filter_gains(problem, "central") if problem.noisy else ()
+        self._gains = [f.gains for f in filters(problem, "central")] if problem.noisy else []
         self._priors = [
             np.zeros((problem.dx, num_envs, kind.n_agents)) for kind in problem.types if self._gains
         ]
-        # From this step on, no matrix changes any more.
-        self._steady = max([problem.steps, *map(len, self._gains)]) - 1
 
     def start(self, mask: Mask | None) -> None:
         """Forget the past in the selected envs."""
@@ -67,10 +67,13 @@ class RegretMeter:
         return Measurement(deviations, Z, efforts, V, mean_error, terms)
 
     def _by_time(self, clock: Clock) -> Iterator[tuple[int, slice | Mask]]:
+        """The envs that share their matrices, and a step that has those."""
+        latest = int(np.max(clock)) if self._gains else 0
+        steady = max([self.solution.problem.steps, *(len(L.upto(latest + 1)) for L in self._gains)])
         if isinstance(clock, int):
-            yield min(clock, self._steady), slice(None)
+            yield min(clock, steady - 1), slice(None)
             return
-        times = np.minimum(clock, self._steady)
+        times = np.minimum(clock, steady - 1)
         for t in np.unique(times).tolist():
             yield t, times == t
 
@@ -79,8 +82,9 @@ class RegretMeter:
     ) -> None:
         """Fill in these envs' `estimates`, and predict the next."""
         for k, kind in enumerate(self.solution.problem.types):
-            prior = self._priors[k][:, envs]
-            surprise = y[k][:, envs] - transform(at(kind.Cx, t), prior)
-            estimates[k][:, envs] = d = prior + transform(at(self._gains[k], t), surprise)
-            pushed = transform(at(kind.B, t), u[k][:, envs])
-            self._priors[k][:, envs] = transform(at(kind.A, t), d) + pushed
+            parts = [each[k][:, envs] for each in (self._priors, y, u)]
+            prior, reading, action = (part.reshape(len(part), -1) for part in parts)
+            d = corrected(prior, reading, self._gains[k].at(t), at(kind.Cx, t))
+            prior = predicted(d, action, at(kind.A, t), at(kind.B, t))
+            estimates[k][:, envs] = d.reshape(parts[0].shape)
+            self._priors[k][:, envs] = prior.reshape(parts[0].shape)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from mfgym.control import Solution
 from mfgym.problem import Array
 from mfgym.tracking.moments import Moments
+from mfgym.tracking.persistence import Persistence, snapshots_shape
 from mfgym.tracking.span import EIGHTHS, Span
 
 Episodes = NDArray[Any]  # records of `episode_type`
@@ -24,6 +25,7 @@ def episode_type(span: Span) -> np.dtype[Any]:
             ("by_type", float, (problem.n_types,)),
             ("mean_error", float, (span.bins, problem.n_types * problem.du)),
             ("eighths", float, (EIGHTHS,)),  # discounted regret, the burn-in included
+            ("snapshots", float, snapshots_shape(problem)),
             ("saturated", float),  # unweighted: the share of action components at the edge
             ("diverged", bool),
             ("noise", float),  # its last random number, which shows episodes that repeat another's
@@ -54,6 +56,7 @@ class Tally:
     mean_error_squares: float  # the sum of each episode's own `_square(mean_error)`
     saturated: float
     diverged: int
+    persistence: Persistence
 
     @classmethod
     @np.errstate(over="ignore", invalid="ignore")
@@ -70,6 +73,7 @@ class Tally:
             mean_error_squares=_square(episodes["mean_error"], solution, span),
             saturated=float(episodes["saturated"].sum()) / span.steps,
             diverged=int(episodes["diverged"].sum()),
+            persistence=Persistence.of(episodes["snapshots"], solution),
         )
 
     @property

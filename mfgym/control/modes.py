@@ -1,0 +1,72 @@
+"""How slowly an infinite horizon's modes settle, and which are free not to."""
+
+import math
+import sys
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfgym.control.kalman import filters
+from mfgym.control.part import Part
+from mfgym.control.solution import Solution
+from mfgym.control.system import deviation_system, mean_field_system
+from mfgym.problem import Problem
+
+# How far a mode may outgrow those that share its components, and one that shares none.
+_FLOAT32_GROWTH, _FLOAT64_GROWTH, _APART_GROWTH = 1e4, 1e10, 1e100
+
+
+def time_constant(pole: float) -> float:
+    """The steps in which a mode falls to 1/e."""
+    return math.inf if pole >= 1 else -1 / math.log(max(pole, 0.1))
+
+
+def optimal_pole(solution: Solution) -> float:
+    """The optimal loop's slowest, among the modes that cost something."""
+    by_type = zip(solution.problem.types, solution.deviation, strict=True)
+    return max([solution.mean_field.pole, *(law.pole for k, law in by_type if k.n_agents > 1)])
+
+
+def filter_pole(problem: Problem) -> float:
+    """The slowest of the filter by which the long-run average regret is measured."""
+    if not (problem.noisy and problem.average):
+        return 0.0
+    return max(each.stationary[1] for each in filters(problem, "central"))
+
+
+def _costed(problem: Problem) -> list[Part]:
+    minor = [k for k, kind in enumerate(problem.types) if kind.n_agents > 1]
+    systems = [mean_field_system(problem), *(deviation_system(problem, k) for k in minor)]
+    return [system.costed for system in systems]
+
+
+def _drifting(problem: Problem) -> list[Part]:
+    """The costed parts of those systems whose other modes do not settle."""
+    return [] if problem.finite else [part for part in _costed(problem) if part.rest_drifts]
+
+
+def free_to_drift(problem: Problem) -> NDArray[np.bool_]:
+    """Which of a state's components may grow without limit at no cost, (dx,)."""
+    free = np.zeros(problem.dx, dtype=bool)
+    for part in _drifting(problem):
+        free |= part.rest.T.reshape(-1, problem.dx).any(axis=0)
+    return free
+
+
+def steps_until_grown(problem: Problem, factor: float) -> int:
+    """The steps in which a mode that explodes at no cost grows so manyfold; huge if none does."""
+    growths = [part.rest_growth for part in _drifting(problem) if part.rest_explodes]
+    return math.ceil(math.log(factor) / math.log(max(growths))) if growths else sys.maxsize
+
+
+def longest_episode(problem: Problem, dtype: str) -> int:
+    """The steps until a mode that explodes at no cost swamps the others in rows of `dtype`."""
+    parts = _drifting(problem)
+    if not any(part.rest_explodes for part in parts):
+        return sys.maxsize
+    in_one_system = any((abs(part.keep) @ abs(part.rest)).any() for part in parts)
+    if in_one_system and dtype == "float32":
+        return steps_until_grown(problem, _FLOAT32_GROWTH)
+    costed = np.vstack([part.keep.reshape(-1, problem.dx) for part in _costed(problem)]).any(axis=0)
+    is_apart = not (costed & free_to_drift(problem)).any()
+    return steps_until_grown(problem, _APART_GROWTH if is_apart else _FLOAT64_GROWTH)

@@ -1,0 +1,109 @@
+"""How much of its state a loop still holds an eighth of an episode later.
+
+The regret of a slow or unstable loop can look steady for a long time. Its state gives it away:
+regressed on the state some steps before, it has a gain near 1 or above, whatever its size.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfgym.control import Solution
+from mfgym.control.matrices import inverse_where_varied, spectral_radius
+from mfgym.problem import Array, Problem
+from mfgym.tracking.span import EIGHTHS
+
+AGENTS = 3  # of each type, whose deviations are kept
+_SAMPLES_A_STATE = 25  # with fewer, a matrix of gains is mostly chance, and its diagonal is used
+_CANCELLED = 1e-6  # a spread below this share of the mean is lost in these sums
+
+
+def snapshots_shape(problem: Problem) -> tuple[int, ...]:
+    """After each eighth but the first: each type's mean, and then some of its deviations."""
+    return (0 if problem.finite else EIGHTHS - 1), problem.n_types, 1 + AGENTS, problem.dx
+
+
+def snapshot(problem: Problem, x: Array, Z: Array) -> Array:
+    """From the simulator's arrays, (envs, K, 1 + AGENTS, dx). A small type leaves zeros."""
+    taken = np.zeros((x.shape[1], *snapshots_shape(problem)[1:]))
+    taken[:, :, 0] = Z.T.reshape(len(taken), problem.n_types, -1)
+    for k, (kind, agents) in enumerate(zip(problem.types, problem.slices, strict=True)):
+        count = min(AGENTS, kind.n_agents - 1)  # the last follows from the others
+        taken[:, k, 1 : 1 + count] = (
+            x[:, :, agents][..., :count].transpose(1, 2, 0) - taken[:, k, :1]
+        )
+    return taken
+
+
+@dataclass(frozen=True, eq=False)
+class Persistence:
+    """Sums over episodes, which `+` merges."""
+
+    # For each system, of the products of (1, a snapshot, the next), in its costed coordinates.
+    products: tuple[Array, ...]
+    ends: Array  # (3, K, dx): of the last states less the start, to the powers 0, 1 and 2
+
+    @classmethod
+    @np.errstate(over="ignore", invalid="ignore")
+    def of(cls, snapshots: Array, solution: Solution) -> "Persistence":
+        problem = solution.problem
+        if problem.finite:
+            return cls((), np.zeros(0))
+        states = [
+            snapshots[:, :, k, 1 : min(1 + AGENTS, kind.n_agents)].swapaxes(1, 2)
+            for k, kind in enumerate(problem.types)
+        ]
+        states.append(snapshots[:, None, :, :, 0].reshape(len(snapshots), 1, EIGHTHS - 1, -1))
+        products = []
+        for law, state in zip((*solution.deviation, solution.mean_field), states, strict=True):
+            seen = (
+                state[..., :0]
+                if law.value is None
+                else state @ law.value.keep.T - law.value.centres
+            )
+            pairs = np.concatenate(
+                [np.ones((*seen.shape[:2], EIGHTHS - 2, 1)), seen[:, :, :-1], seen[:, :, 1:]], 3
+            )
+            pairs = pairs.reshape(-1, pairs.shape[3])
+            products.append(pairs.T @ pairs)
+        last = snapshots[:, -1, :, 0] + snapshots[:, -1, :, 1] - _starts(problem)
+        return cls(tuple(products), np.array([(last**power).sum(axis=0) for power in range(3)]))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def __add__(self, other: "Persistence") -> "Persistence":
+        pairs = zip(self.products, other.products, strict=True)
+        return Persistence(tuple(a + b for a, b in pairs), self.ends + other.ends)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def last_states(self, problem: Problem) -> tuple[Array, Array]:
+        """Their mean and variance, each (K, dx)."""
+        _, mean, square = self.ends / self.ends[0]
+        return _starts(problem) + mean, abs(square - mean**2)
+
+    def gain(self, solution: Solution, resolution: Array) -> float:
+        """The share that the slowest mode keeps over an eighth, of those that cost something.
+
+        What varies by less than `resolution` (K, dx) is left out, as rounding may hold it still.
+        """
+        laws, gains = (*solution.deviation, solution.mean_field), [0.0]
+        for law, sums, least in zip(
+            laws, self.products, (*resolution, resolution.ravel()), strict=True
+        ):
+            size, count = len(sums) // 2, sums[0, 0]
+            if not (size and count) or law.value is None:
+                continue
+            if not np.isfinite(sums).all():
+                return np.inf
+            mean = sums[0, 1:] / count
+            covariance = sums[1:, 1:] / count - np.outer(mean, mean)
+            before, across = covariance[:size, :size], covariance[size:, :size]
+            if count < _SAMPLES_A_STATE * size:
+                before, across = np.diag(np.diag(before)), np.diag(np.diag(across))
+            lost = _CANCELLED * np.sqrt(np.diag(sums)[1 : 1 + size] / count)
+            inverse, _ = inverse_where_varied(before, abs(law.value.keep) @ least + lost)
+            gains.append(spectral_radius(across @ inverse))
+        return max(gains)
+
+
+def _starts(problem: Problem) -> Array:
+    return np.array([kind.init_mean for kind in problem.types])
