@@ -31,7 +31,7 @@ def timid(task, seed):
 
 def fails_on_seed_one(task, seed):
     if seed == 1:
-        raise RuntimeError("<b>no luck</b>")
+        raise SystemExit("<b>no luck</b>")
     return "riccati"
 
 

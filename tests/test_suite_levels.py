@@ -18,6 +18,7 @@ from mfgym import SUITE, Layout, MfgymError, load, score, solve
 from mfgym.envs import Batch
 from mfgym.problem import starter
 from mfgym.suite import LEVELS
+from mfgym.suite.scorecard.published import published
 
 every_level = pytest.mark.parametrize("name", SUITE)
 OPTIONS = {"units": "neutral", "reward_scale": "auto"}
@@ -40,6 +41,9 @@ def test_the_riccati_policy_meets_a_proved_optimum_within_the_box(name):
 def test_the_handicap_costs_a_quarter_more_and_its_policy_has_that_cost(name):
     level = LEVELS[name]
     assert level.handicap_regret >= 0.25
+    # A search on simulated episodes ends a little elsewhere on each machine.
+    stored = pytest.approx(published().handicaps[name], rel=1e-3 if level.handicap.exact else 0.1)
+    assert level.handicap_regret == stored
     result = score(level.handicap.policy, name, 30 if level.problem.n_agents > 100 else 300, seed=7)
     assert_agrees(level.handicap.cost - result.lower_bound, result.regret, result.regret_ci)
 

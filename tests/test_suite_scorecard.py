@@ -18,7 +18,14 @@ from mfgym.benchmark import run_benchmark
 from mfgym.cli import main
 from mfgym.suite import Task, run_suite
 from mfgym.suite.scorecard.marl_eval import ENVIRONMENT, as_marl_eval, is_full_grid
-from mfgym.suite.scorecard.outcomes import Cell, Outcome, entries_of, median_interval
+from mfgym.suite.scorecard.outcomes import (
+    WORSE_THAN_TRAINED,
+    Cell,
+    Outcome,
+    entries_of,
+    median_interval,
+    outcomes_of,
+)
 from mfgym.suite.scorecard.page import scorecard_page
 from mfgym.suite.scorecard.published import published
 from mfgym.suite.scorecard.wording import caveats, cell_text, regret_text
@@ -56,7 +63,7 @@ def test_a_row_holds_the_median_over_seeds(card):
 def test_a_failed_seed_counts_as_a_runaway(card):
     row = card.rows[1]
     assert (row["failed"], row["regret_high"], row["solved"]) == (1, None, True)
-    assert "Failed, which counts as a runaway: RuntimeError" in str(card)
+    assert "Failed, which counts as a runaway: SystemExit" in str(card)
     runs = [Outcome("Credit1", "x", 0, 0.01), Outcome("Credit1", "x", 1, math.inf, "Error")]
     assert not Cell(tuple(runs)).solved
     assert Cell((runs[1],)).to_dict()["efficiency"] is None
@@ -67,7 +74,12 @@ def test_the_page_stands_alone_and_shows_everyone(card):
     page = card.page.read_text(encoding="utf-8")
     assert not re.search(r"<script|<link|(src|href)=\"(?!data:)", page)
     assert page.count("<img") == 2 and "Credit:" not in page
-    for name in (TIMID, "handicap", *published().about, "its budget was 12,800"):
+    for name in (
+        TIMID,
+        "handicap",
+        *(entry.learner for entry in published().entries),
+        "its budget was 12,800",
+    ):
         assert name in page
     assert "&lt;b&gt;no luck" in page and "<b>" not in page
 
@@ -150,6 +162,12 @@ def test_the_interval_over_seeds_is_the_narrowest_that_covers_the_median(seeds):
 def test_words_never_round_a_regret_into_a_solved_one():
     texts = list(map(regret_text, (0.05, 0.0502, 0.3, 36.78, 1e-7)))
     assert texts == ["5%", "5.02%", "30%", "3,678%", "<0.01%"]
+
+
+def test_a_policy_far_worse_than_its_own_training_is_noted(card):
+    (result, *_) = (each for each in card.results if each["job"]["learner"] == TIMID)
+    spoiled = result | {"score": result["score"] | {"relative_regret": 100.0}}
+    assert [run.notes for run in outcomes_of([result, spoiled])] == [(), (WORSE_THAN_TRAINED,)]
 
 
 def test_caveats_say_where_they_hold():

@@ -15,7 +15,8 @@ from suite_trainers import idle, play, scaled_riccati
 import mfgym
 from mfgym import MfgymError, score
 from mfgym.suite import LEVELS, BudgetSpent, Task
-from mfgym.suite.job import STOPPED, SuiteJob
+from mfgym.suite.job import NEVER_UPDATED, STOPPED, UNTRAINED, SuiteJob
+from mfgym.suite.task import TEAM_REWARD
 
 LEVEL = "Coordination1"  # 4 agents, 40 steps
 pytestmark = pytest.mark.filterwarnings("ignore:An episode diverged")
@@ -159,17 +160,24 @@ def early_resets(task):
 @pytest.mark.parametrize(
     ("act", "help"),
     [
-        (lambda task: task.env(history=2, reward_scale=3, units="neutral", kalman=False), []),
+        (lambda task: step_once(task, "env", reward_scale=3, units="neutral", kalman=False), []),
+        (lambda task: task.env(units="physical"), []),
         (lambda task: check_env(task.env(), skip_render_check=True), []),
         (same_seed, ["repeated noise"]),
         (early_resets, ["episodes cut short"]),
-        (lambda task: task.env(episode_steps=5), ["episodes cut short"]),
-        (lambda task: task.agent_vec_env(4, copies=2), ["repeated noise"]),
-        (lambda task: task.parallel_env(n_agents=2), ["teams of another size"]),
-        (lambda task: task.parallel_env(reward="difference"), ["reward='difference'"]),
-        (lambda task: task.env(units="normalized"), ["units='normalized'"]),
-        (lambda task: task.env(Sigma_W=np.zeros((1, 1))), ["another Sigma_W"]),
-        (lambda task: task.env(track_regret=True).reset()[1]["regret"], ["each step's regret"]),
+        (lambda task: step_once(task, "env", episode_steps=5), ["episodes cut short"]),
+        (lambda task: step_once(task, "agent_vec_env", copies=3), ["repeated noise"]),
+        (lambda task: step_once(task, "parallel_env", n_agents=2), ["teams of another size"]),
+        (
+            lambda task: step_once(task, "parallel_env", reward="difference"),
+            ["reward='difference'"],
+        ),
+        (lambda task: step_once(task, "env", units="normalized"), ["units='normalized'"]),
+        (lambda task: step_once(task, "env", Sigma_W=np.ones((1, 1))), ["another Sigma_W"]),
+        (
+            lambda task: step_once(task, "env", track_regret=True)[1]["regret"],
+            ["each step's regret"],
+        ),
         (lambda t: t.env().reset(options={"state": np.ones((4, 1))}), ["resets to chosen states"]),
         (lambda task: task.model(), ["the model"]),
         (lambda task: task.declare_help("a pretrained network"), ["a pretrained network"]),
@@ -177,10 +185,21 @@ def early_resets(task):
 )
 def test_help_beyond_the_protocol_is_seen(act, help):
     def train(task, seed):
+        play(task.env(), idle)
         act(task)
-        return "zero"
+        return mfgym.ZeroPolicy(LEVEL, "neutral")
 
     assert run(train, episodes=2)["help"] == help
+
+
+def test_a_policy_from_elsewhere_is_privileged():
+    assert run(lambda task, seed: "riccati", episodes=2)["help"] == [UNTRAINED]
+
+
+@pytest.mark.parametrize(("interface", "notes"), [("env", [TEAM_REWARD]), ("parallel_env", [])])
+def test_a_learner_that_meets_no_reward_of_its_own_on_altruism_is_noted(interface, notes):
+    result = run(lambda task, seed: step_once(task, interface) and "zero", "Altruism1", episodes=2)
+    assert result["score"]["notes"] == notes
 
 
 def test_a_function_is_scored_with_the_options_that_it_was_trained_with():
@@ -208,6 +227,8 @@ def test_an_sb3_model_that_passes_the_budget_is_stopped_and_scored_as_it_stood()
     greedy, exact = (run(lambda t, s, n=n: train(t, s, n), episodes=5) for n in (10**9, 2560))
     assert greedy["score"]["regret"] == exact["score"]["regret"]
     assert greedy["score"]["notes"] == [STOPPED] and exact["score"]["notes"] == []
+    notes = run(lambda t, s: train(t, s, 10**9), budget=1000, episodes=2)["score"]["notes"]
+    assert notes == [STOPPED + NEVER_UPDATED]
     assert (greedy["agent_steps"], exact["agent_steps"]) == (3360, 2560)
 
 
@@ -220,6 +241,8 @@ def test_another_learner_that_passes_the_budget_fails_unless_it_hands_in_its_pol
             greedy(task, seed)
         return "riccati"
 
+    with pytest.raises(ZeroDivisionError):
+        run(lambda task, seed: careful(task, seed) and 1 / 0)
     with pytest.raises(BudgetSpent, match="task.steps_left"):
         run(greedy)
     assert run(careful)["score"]["relative_regret"] < 1e-9
@@ -231,6 +254,7 @@ def test_a_learner_that_evaluates_itself_gets_the_score_of_its_policy(envs):
         play(task.env(), idle)
         evaluation = task.evaluation
         env = evaluation.vector_env(envs, autoreset_mode="Disabled") if envs else evaluation.env()
+        env = pickle.loads(pickle.dumps(env))
         env.reset(seed=5)
         play(env, scaled_riccati(task, 0.8), evaluation.episodes // (envs or 1), seed=5)
 
@@ -252,6 +276,15 @@ def test_sb3_evaluates_itself_with_its_own_loop():
     assert own["regret"] == pytest.approx(ours["regret"], rel=1e-5) and own["episodes"] == 100
 
 
+def test_a_look_at_the_scoring_episodes_is_privileged():
+    def train(task, seed):
+        play(task.env(), idle), play(task.evaluation.env(), idle, 3)
+        return "riccati"
+
+    result = run(train)
+    assert result["help"] == ["a look at the scoring episodes"] and not result["self_evaluated"]
+
+
 def abandons(task):
     env = task.evaluation.env()
     env.step(idle(env.reset()[0]))
@@ -263,13 +296,13 @@ def abandons(task):
     [
         (
             lambda task: play(task.evaluation.env(), idle, 3),
-            "at least 100 finished episodes, got 3",
+            "at least 100 finished episodes of the team, got 3",
         ),
         (abandons, "1 that were reset before their end"),
         (lambda t: [play(e, idle) for e in (t.evaluation.env(), t.env())], "Evaluation comes last"),
         (lambda task: task.evaluation.env(n_agents=2), "plays the level as it is"),
         (lambda t: t.evaluation.env().reset(options={"state": np.ones((4, 1))}), "chosen state"),
-        (lambda task: pickle.loads(pickle.dumps(task.evaluation.env())).reset(), "was pickled"),
+        (lambda t: play(t.evaluation.env(), idle, 100) or "riccati", "Evaluate one policy only"),
     ],
 )
 def test_an_evaluation_that_could_flatter_is_refused(act, message):

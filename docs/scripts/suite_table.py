@@ -1,6 +1,7 @@
 """Print the table of levels in docs/suite.md: `python docs/scripts/suite_table.py`."""
 
 from mfgym.suite import ABILITIES, LEVELS
+from mfgym.suite.scorecard.published import published
 
 
 def percent(fraction: float) -> str:
@@ -21,7 +22,7 @@ def table() -> str:
             ability.varies,
             ", ".join(map(str, ability.settings)),
             ability.lacking + marks,
-            ", ".join(percent(level.handicap_regret) for level in levels),
+            ", ".join(percent(published().handicaps[level.name]) for level in levels),
         ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)

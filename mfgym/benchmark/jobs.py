@@ -84,7 +84,7 @@ def run_job(job: Job) -> Result:
     started = time.process_time()
     try:
         outcome = job.outcome()
-    except Exception as error:  # One failed run must not stop the sweep.
+    except (Exception, SystemExit) as error:  # One failed run must not stop the sweep.
         return failed(job, error)
     return _result(job, error=None, cpu_seconds=time.process_time() - started, **outcome)
 

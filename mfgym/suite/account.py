@@ -50,7 +50,7 @@ class Account:
                 "watch progress, use one more training env, whose steps count."
             )
         if (used := self.steps_used) + agent_steps > self.budget * (1 + ALLOWANCE):
-            self.note("stopped", True)
+            self.note("stopped", os.getpid())
             raise BudgetSpent(
                 f"budget: expected at most {self.budget:,} agent steps, got {used:,} and a request "
                 f"for {agent_steps:,} more. One step of one team is task.n_agents agent steps. "

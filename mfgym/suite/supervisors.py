@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from mfgym.suite.account import Account
 from mfgym.suite.protocol import SCORING_SEED
 from mfgym.tracking import Ledger
 
+Notes = list[tuple[str, Any]]  # topics of the account, and what to enter under them
+
 
 def _selected(mask: Mask | None, batch: Batch) -> Mask:
     return np.ones(batch.num_envs, dtype=bool) if mask is None else mask
@@ -23,12 +27,15 @@ def _selected(mask: Mask | None, batch: Batch) -> Mask:
 class Training(Supervisor):
     """Charges each step to the account, and notes how the episodes were played."""
 
-    def __init__(self, batch: Batch, account: Account, run_seed: int, hides_regret: bool) -> None:
+    def __init__(
+        self, batch: Batch, account: Account, run_seed: int, hides_regret: bool, notes: Notes
+    ) -> None:
+        """`notes` are entered at the first step: an env that is only looked at gives no help."""
         super().__init__(batch)
         self._account, self._run_seed, self.hides_regret = account, run_seed, hides_regret
         self._step_cost = solve(batch.problem).lower_bound / batch.problem.steps
         self._ages = np.zeros(batch.num_envs, dtype=np.int64)
-        self._has_stepped = False
+        self._notes = [*notes, ("options", batch.policy_options)]
 
     def seeds(self, asked: Sequence[Seed] | None, mask: Mask | None) -> Sequence[Seed] | None:
         """Libraries number their envs' seeds upward, so runs 0 and 1 would share their noise."""
@@ -63,9 +70,8 @@ class Training(Supervisor):
         if (ended := (step.terminated | step.truncated) & moved).any():
             account.note("noise", batch.simulator.noise.latest()[ended].tolist())
             self._ages[ended & step.terminated] = 0
-        if not self._has_stepped:
-            self._has_stepped = True
-            account.note("options", batch.policy_options)
+        while self._notes:
+            account.note(*self._notes.pop())
 
 
 class Examination:
@@ -75,12 +81,18 @@ class Examination:
         self.account, self.process = account, os.getpid()
         self.dealt = 0
         self.ledgers: list[Ledger] = []
+        _EXAMINATIONS[self.process, id(self)] = self
 
-    def __deepcopy__(self, memo: object) -> "Examination":
-        return self
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Libraries copy envs by pickling them, and the copies must be dealt from the same pack."""
+        return _examination, (self.process, id(self))
 
-    def __getstate__(self) -> dict[str, object]:
-        return {"process": None}  # what a pickled copy plays could not be collected
+
+_EXAMINATIONS: WeakValueDictionary[tuple[int, int], Examination] = WeakValueDictionary()
+
+
+def _examination(process: int, identity: int) -> Examination | None:
+    return _EXAMINATIONS.get((process, identity))
 
 
 class Evaluation(Supervisor):
@@ -93,10 +105,10 @@ class Evaluation(Supervisor):
 
     def seeds(self, asked: Sequence[Seed] | None, mask: Mask | None) -> Sequence[Seed] | None:
         examination = self._examination
-        if examination.process != os.getpid():
+        if examination is None or examination.process != os.getpid():
             raise MfgymError(
-                "An evaluation env was pickled, or moved to another process, where its episodes "
-                "cannot be collected. Make and step it in the trainer's own process."
+                "An evaluation env was moved to another process, where its episodes cannot be "
+                "collected. Make and step it in the trainer's own process."
             )
         for env in np.flatnonzero(_selected(mask, self.batch) & (self._unplayed < 0)):
             self._unplayed[env] = examination.dealt

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # These give a learner nothing that it could not make for itself.
 FREE_OPTIONS = {"history", "action_levels", "consensus", "reward_scale", "joint_levels"}
-FREE_OPTIONS |= {"seed", "device", "render_mode", "autoreset_mode", "bootstrap"}
+FREE_OPTIONS |= {"seed", "device", "render_mode", "autoreset_mode", "bootstrap", "dtype"}
 UNUSED_OPTIONS = {"kalman": False, "copies": 1, "pieces": None, "track_regret": False}
 HELP = {
     "kalman": "the model's Kalman filter",
@@ -34,6 +34,7 @@ HELP = {
     "max_episode_steps": "episodes cut short",
     "track_regret": "each step's regret",
 }
+TEAM_REWARD = "it was paid the mean of the agents' own rewards, and so had no conflict to resolve"
 
 
 class Envs(ABC):
@@ -87,11 +88,11 @@ class Envs(ABC):
             for key, value in options.items()
             if key not in FREE_OPTIONS and not (key in usual and usual[key] == value)
         }
-        supervised = {"supervisor": self._supervisor(unusual), "track_regret": True}
+        supervised = {"supervisor": self._supervisor(unusual, per_agent), "track_regret": True}
         return {**fixed, "reward_scale": "auto", **options, **supervised}
 
     @abstractmethod
-    def _supervisor(self, unusual: dict[str, Any]) -> Any:
+    def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
         """The keyword for an env with these options, which depart from the protocol."""
 
 
@@ -107,10 +108,11 @@ class EvaluationEnvs(Envs):
         self._examination = Examination(account)
         self._account = account
 
-    def _supervisor(self, unusual: dict[str, Any]) -> Any:
+    def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
         for key in unusual.keys() - {"units", "kalman", "reward", "track_regret"}:
             raise MfgymError(f"{key}: an evaluation env plays the level as it is. Leave it out.")
-        _note_help(self._account, {k: v for k, v in unusual.items() if k in ("units", "kalman")})
+        for key in unusual.keys() & {"units", "kalman"}:
+            self._account.note("help", _help_from(key, unusual[key]))
         return partial(Evaluation, examination=self._examination)
 
 
@@ -124,7 +126,7 @@ class Task(Envs):
     An option that is not in `FREE_OPTIONS` works too, and marks the learner as privileged.
     `mfgym suite` makes a task for each run. To try a trainer by hand:
 
-        policy = train(Task("Credit1", budget=20_000), seed=0)
+        policy = train(Task("Credit1", budget=50_000), seed=0)
     """
 
     def __init__(self, level: str, seed: int = 0, budget: int = BUDGET) -> None:
@@ -153,13 +155,15 @@ class Task(Envs):
         """Mark the learner as privileged by something that the task cannot see."""
         self._account.note("help", str(what))
 
-    def _supervisor(self, unusual: dict[str, Any]) -> Any:
-        _note_help(self._account, unusual)
+    def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
+        notes = [("help", _help_from(key, value)) for key, value in unusual.items()]
+        notes += [("note", TEAM_REWARD)] * (not per_agent and self._level.ability.reward != "team")
         hides = "track_regret" not in unusual
-        return partial(Training, account=self._account, run_seed=self._seed, hides_regret=hides)
+        return partial(
+            Training, account=self._account, run_seed=self._seed, hides_regret=hides, notes=notes
+        )
 
 
-def _note_help(account: Account, unusual: dict[str, Any]) -> None:
-    for key, value in unusual.items():
-        told = f"{key}={value!r}" if isinstance(value, str | int | float) else f"another {key}"
-        account.note("help", HELP.get(key, told))
+def _help_from(key: str, value: Any) -> str:
+    told = f"{key}={value!r}" if isinstance(value, str | int | float) else f"another {key}"
+    return HELP.get(key, told)

@@ -30,6 +30,7 @@ class Scorecard:
     def __str__(self) -> str:
         entries = entries_of(outcomes_of(self.results))
         blocks = [*map(_block, entries), _comparison(levels_of(entries) or list(LEVELS))]
+        blocks += [f"{self.page.parent} holds no runs yet: name a learner."] * (not entries)
         return "\n\n".join([*blocks, f"{MEANING}\nThe scorecard is {self.page}"])
 
 
@@ -53,7 +54,7 @@ def _block(entry: Entry) -> str:
 
 def _comparison(levels: list[str]) -> str:
     lines = [["published, on these levels", "solved", "mean efficiency"]]
-    for entry in (each.on(levels) for each in published().entries):
+    for entry in published().on(levels):
         name = entry.learner + " (privileged)" * bool(entry.help)
         lines.append([name, f"{entry.solved} of {len(entry.cells)}", f"{entry.efficiency:.2f}"])
     return "\n".join(_aligned(lines))

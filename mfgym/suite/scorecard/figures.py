@@ -36,7 +36,7 @@ PUBLISHED_COLOURS = (*COLOURS, REFERENCE, "#8A8A8A")
 def plot_overview(yours: Sequence[Entry] = ()) -> Figure:
     """Each learner's median regret on each level, in per cent, with the levels that it solves."""
     levels = levels_of(yours) or list(LEVELS)
-    entries = [*yours, *(entry.on(levels) for entry in published().entries)]
+    entries = [*yours, *published().on(levels)]
     abilities = [a for a in ABILITIES if any(LEVELS[name].ability is a for name in levels)]
     left = {ability.name: index * (3 + GAP) for index, ability in enumerate(abilities)}
     x = {name: left[LEVELS[name].ability.name] + LEVELS[name].number - 1 for name in levels}

@@ -14,6 +14,12 @@ from mfgym.suite.levels import LEVELS, SUITE
 from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
 
 CONFIDENCE = 0.95
+# Training includes exploration, so the last policy is seldom worse than the curve's last points.
+FAR_WORSE, LATEST_POINTS = 3.0, 3
+WORSE_THAN_TRAINED = (
+    "the policy that it returned is far worse than the one that it last trained with. If that had "
+    "wrappers or transforms on its env, make them part of the policy, or use task.evaluation"
+)
 
 
 @dataclass(frozen=True)
@@ -43,17 +49,24 @@ def _outcome(result: Result, label: str) -> Outcome:
     if result["error"] is not None:
         return Outcome(*run, math.inf, result["error"], job["budget"])
     score, larger = result["score"], [f"a budget of {job['budget']:,}"] * (job["budget"] > BUDGET)
-    centralised = ["agents that read each other's rows"] * bool(score["centralised"])
-    grid = [f"its actions lie on {score['action_levels']} levels"] * bool(score["action_levels"])
+    regret = math.inf if score["relative_regret"] is None else score["relative_regret"]
+    curve = tuple(map(from_stored, result["learning_curve"]))
+    latest = [each for each in curve if not math.isnan(each)][-LATEST_POINTS:]
+    remarks = {
+        "its agents read each other's rows": score["centralised"],
+        f"its actions lie on {score['action_levels']} levels": score["action_levels"],
+        "it evaluated itself": result["self_evaluated"],
+        WORSE_THAN_TRAINED: regret > FAR_WORSE * max(latest, default=math.inf) + SOLVED,
+    }
     return Outcome(
         *run,
-        regret=math.inf if score["relative_regret"] is None else score["relative_regret"],
+        regret=regret,
         budget=job["budget"],
         agent_steps=result["agent_steps"],
         learning_regret=from_stored(result["learning_regret"]),
-        curve=tuple(map(from_stored, result["learning_curve"])),
-        help=(*result["help"], *larger, *centralised),
-        notes=(*score["notes"], *grid, *["it evaluated itself"] * result["self_evaluated"]),
+        curve=curve,
+        help=(*result["help"], *larger),
+        notes=(*score["notes"], *(remark for remark, holds in remarks.items() if holds)),
     )
 
 

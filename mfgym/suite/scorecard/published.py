@@ -19,6 +19,9 @@ class Published:
     about: dict[str, str]  # a sentence on each learner
     handicaps: dict[str, float]  # each level's `handicap_regret`, which is slow to search for
 
+    def on(self, levels: list[str]) -> list[Entry]:
+        return [mine for entry in self.entries if (mine := entry.on(levels)).cells]
+
 
 @cache
 def published() -> Published:
