@@ -6,11 +6,11 @@ writes what is derived from them: the package's copy, the tables and the README'
 """
 
 import argparse
+import hashlib
 from dataclasses import replace
 from pathlib import Path
 
 from mfgym.benchmark.sweep import read_results
-from mfgym.plots import save_figure
 from mfgym.suite import SUITE, run_suite
 from mfgym.suite.scorecard import published
 from mfgym.suite.scorecard.figures import plot_overview
@@ -78,4 +78,6 @@ if __name__ == "__main__":
     Path(str(published.FILE)).write_text(text, encoding="utf-8")
     published.published.cache_clear()
     run_suite(OUT)
-    save_figure(plot_overview(), ROOT / "docs" / "figures" / "scorecard.png", overwrite=True)
+    # The digest lets a test see whether the figure is that of these results.
+    stamp = {"Description": hashlib.sha256(text.encode()).hexdigest()}
+    plot_overview().savefig(ROOT / "docs" / "figures" / "scorecard.png", metadata=stamp)

@@ -27,6 +27,7 @@ import gymnasium as gym
 import numpy as np
 
 import mfgym
+from mfgym.simulator import Simulator
 
 HEATERS = "mfgym/SpaceHeaters-v0"
 
@@ -129,6 +130,20 @@ def tracking():
         row(f"{size:,}", *(f"{each * 1e6:,.0f}" for each in times))
 
 
+def tuning():
+    table("SpaceHeaters simulator", "by the equations, µs a step", "tuned", "ratio")
+    for size in (1, 1024):
+        simulators = [Simulator("SpaceHeaters", size, tuned=tuned) for tuned in (False, True)]
+        jobs = (lambda s=s: (s.reset(), [s.step(s.u) for _ in range(90)]) for s in simulators)
+        plain, tuned = seconds(*jobs, turns=5) / 90
+        row(
+            f"{size:,} env{'s' * (size > 1)}",
+            f"{plain * 1e6:,.0f}",
+            f"{tuned * 1e6:,.0f}",
+            f"{plain / tuned:.1f}",
+        )
+
+
 def parallel_episode(env, steps):
     env.reset(seed=0)
     actions = {agent: 0.1 * env.action_space(agent).sample() for agent in env.agents}
@@ -187,7 +202,9 @@ if __name__ == "__main__":
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.machine()}")
     # Populations go first: on Linux a child process inherits its parent's peak memory.
     sections = (
-        [peers] if arguments.peers else [populations, batches, tasks, solving_and_scoring, tracking]
+        [peers]
+        if arguments.peers
+        else [populations, batches, tasks, solving_and_scoring, tracking, tuning]
     )
     for section in [torchrl] if arguments.torchrl else sections:
         section()

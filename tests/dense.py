@@ -14,13 +14,14 @@ LONG = 300
 
 
 class Step(NamedTuple):
-    """s' = A s + B U + w and Y = C s + noise, at the cost s'Qs + U'RU."""
+    """s' = A s + B U + w and Y = C s + noise, at the cost s'Qs + 2 s'N U + U'RU."""
 
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
     Q: np.ndarray
     R: np.ndarray
+    N: np.ndarray
 
 
 class Dense:
@@ -42,7 +43,7 @@ class Dense:
         self.Sigma_X, self.Sigma_W = (
             block_diag(
                 block_diag(*(getattr(a, key) for a in self.agents))
-                + np.tile(getattr(p, key + "_common"), (n, n)),
+                + self.common(getattr(p, key + "_common")),
                 0.0,
             )
             for key in ("Sigma_X", "Sigma_W")
@@ -51,6 +52,26 @@ class Dense:
         self.horizon = p.steps if p.finite else LONG
         self.Q_final = self._state_cost(p.steps - 1, final=True) * p.finite
         self._steps = [self._step(t) for t in range(p.steps)]
+
+    def common(self, Sigma):
+        """Each agent takes its type's part of the draw, or the whole of a narrow one."""
+        p, by_type = self.problem, len(Sigma) > self.problem.dx
+        take = np.vstack([np.eye(p.dx, len(Sigma), k * p.dx * by_type) for k in self.type_of])
+        return take @ Sigma @ take.T
+
+    def _action_cost(self, t):
+        """The terms that hold an action, as one weight on (s, U)."""
+        p, actions = self.problem, self.V.shape[1]
+
+        def terms(state, state_ref, action, action_ref, cross, R):
+            state = np.pad(state - np.outer(at(state_ref, t), self.one), ((0, 0), (0, actions)))
+            action = np.hstack([-np.outer(at(action_ref, t), self.one), action])
+            return action.T @ at(R, t) @ action + 2 * state.T @ at(cross, t) @ action
+
+        total = terms(self.Z, p.z_ref, self.V, p.v_ref, p.cross_mean, p.R_mean)
+        for a, x, u in zip(self.agents, self.x, self.u, strict=True):
+            total += a.weight / a.n_agents * terms(x, a.x_ref, u, a.u_ref, a.cross, a.R)
+        return (total + total.T) / 2
 
     def _state_cost(self, t, final=False):
         p = self.problem
@@ -66,14 +87,14 @@ class Dense:
         return (total + total.T) / 2
 
     def _step(self, t):
-        A, B, C, R = [], [], [], self.V.T @ at(self.problem.R_mean, t) @ self.V
+        A, B, C, W = [], [], [], self._action_cost(t)
         for a, x, u in zip(self.agents, self.x, self.u, strict=True):
             A.append(at(a.A, t) @ x + at(a.D, t) @ self.Z + np.outer(at(a.drift, t), self.one))
             B.append(at(a.B, t) @ u + at(a.E, t) @ self.V)
             C.append(at(a.Cx, t) @ x + at(a.Cz, t) @ self.Z if self.problem.noisy else x)
-            R += a.weight / a.n_agents * u.T @ at(a.R, t) @ u
+        (Q, N), (_, R) = (np.hsplit(rows, [self.size]) for rows in np.vsplit(W, [self.size]))
         A, B = np.vstack([*A, self.one]), np.vstack([*B, np.zeros(len(R))])
-        return Step(A, B, np.vstack(C), self._state_cost(t), R)
+        return Step(A, B, np.vstack(C), self._state_cost(t) + Q, R, N)
 
     def step(self, t):
         return at(self._steps, t)
@@ -82,9 +103,9 @@ class Dense:
         """The fully informed optimum U = K[t] s, by one Riccati recursion over all agents."""
         discount, M, gains = self.problem.discount, self.Q_final, []
         for t in reversed(range(self.horizon if self.problem.finite else 2 * LONG)):
-            A, B, _, Q, R = self.step(t)
-            K = -np.linalg.solve(R + discount * B.T @ M @ B, discount * B.T @ M @ A)
-            M = Q + K.T @ R @ K + discount * (A + B @ K).T @ M @ (A + B @ K)
+            A, B, _, Q, R, N = self.step(t)
+            K = -np.linalg.solve(R + discount * B.T @ M @ B, N.T + discount * B.T @ M @ A)
+            M = Q + 2 * N @ K + K.T @ R @ K + discount * (A + B @ K).T @ M @ (A + B @ K)
             M = (M + M.T) / 2
             gains.append(K)
         return gains[::-1] if self.problem.finite else gains[-1:]
@@ -94,7 +115,7 @@ class Dense:
         gains, error = self.regulator(), self.Sigma_X
         known, costs = np.outer(self.mean, self.mean), []  # second moment of the estimate
         for t in range(self.horizon):
-            (A, B, C, Q, R), K = self.step(t), at(gains, t)
+            (A, B, C, Q, R, N), K = self.step(t), at(gains, t)
             C = np.vstack([C, self.Z])
             noise = block_diag(self.Sigma_V, np.zeros((len(self.Z),) * 2))
             spread, axes = np.linalg.eigh(C @ error @ C.T + noise)
@@ -103,7 +124,7 @@ class Dense:
             keep = np.eye(self.size) - L @ C
             filtered = keep @ error @ keep.T + L @ noise @ L.T
             known, error = known + error - filtered, (filtered + filtered.T) / 2
-            costs.append(np.vdot(Q, known + error) + np.vdot(K.T @ R @ K, known))
+            costs.append(np.vdot(Q, known + error) + np.vdot(2 * N @ K + K.T @ R @ K, known))
             known = (A + B @ K) @ known @ (A + B @ K).T
             error = A @ error @ A.T + self.Sigma_W
         return self._total(costs, np.vdot(self.Q_final, known + error))
@@ -121,7 +142,7 @@ class Dense:
             return block_diag(*(at(arrays[k], t) for k in self.type_of))
 
         for t in range(self.horizon):
-            A, B, C, Q, R = self.step(t)
+            A, B, C, Q, R, N = self.step(t)
             Kx = each([own.K for own in solution.deviation], t)
             own_A, own_B = (each([getattr(a, key) for a in p.types], t) for key in "AB")
             # `believed` s is the state with each agent put where it takes its type's mean to be.
@@ -148,6 +169,7 @@ class Dense:
             joint[size:, size:] += L @ heard @ self.Sigma_V @ heard.T @ L.T
             U = np.hstack([common, Kx])
             costs.append(np.vdot(Q, joint[:size, :size]) + np.vdot(U.T @ R @ U, joint))
+            costs[-1] += 2 * np.vdot(N @ U, joint[:size])
             motion = block_diag(A, own_A + own_B @ Kx)
             motion[:size] += B @ U
             joint = motion @ joint @ motion.T

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,9 @@ PACKAGE = Path(__file__).parents[1] / "mfgym"
 LAYERS = [
     "errors",
     "output",
+    "algebra",
     "problem",
+    "equations",
     "control",
     "simulator",
     "tracking",
@@ -71,3 +74,14 @@ print(sorted({"torch", "stable_baselines3", "pettingzoo", "torchrl"} & set(sys.m
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.strip() == "[]", result.stderr
+
+
+def test_no_files_of_the_problem_layer_import_each_other_in_a_circle():
+    graph = {}
+    for path in (PACKAGE / "problem").rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        nodes = ast.walk(ast.parse(path.read_bytes()))
+        graph[name.removesuffix(".__init__")] = [
+            node.module for node in nodes if isinstance(node, ast.ImportFrom)
+        ]
+    assert "mfgym.problem.model" in graphlib.TopologicalSorter(graph).static_order()

@@ -1,5 +1,6 @@
 """`solve` against the stored reference costs, and against the dense solver on random problems."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 from dense import Dense
 
 from mfgym.control import expected_path, filter_gains, solve
+from mfgym.errors import MfgymError
 from mfgym.problem import Problem, load
 
 CASES = Path(__file__).parent / "cases"
@@ -82,6 +84,32 @@ def random_problem(seed, noisy, sharing, horizon=None, discount=None):
     return Problem(**keys, **(own_keys() if K == 1 else {"types": [own_keys() for _ in range(K)]}))
 
 
+def widened(problem, seed):
+    """With targets for the actions, cross terms and common noise by type.
+
+    A finite horizon gets cross terms that are as large as an optimum allows, even if the cost is
+    then indefinite.
+    """
+    rng, keys = np.random.default_rng([seed, 2]), problem.to_dict()
+    dx, du, K = problem.dx, problem.du, problem.n_types
+    time = (problem.steps,) if problem.finite and rng.random() < 0.5 else ()
+    wide_x, wide_u = np.shape(keys["P"])[-1], np.shape(keys["R_mean"])[-1]
+    keys["v_ref"] = rng.normal(size=(*time, wide_u))
+    for key in ("Sigma_X_common", "Sigma_W_common"):
+        keys[key] = (root := rng.normal(size=(K * dx, 2))) @ root.T
+    crosses = [(keys, "cross_mean", rng.normal(size=(*time, wide_x, wide_u)))]
+    for table in keys.get("types", [keys]):
+        table["u_ref"] = rng.normal(size=(*time, du))
+        table["Q"] = np.array(table["Q"]) + 0.3 * np.eye(dx)
+        crosses.append((table, "cross", rng.normal(size=(*time, dx, du))))
+    for size in 0.5 ** np.arange(12):
+        for table, key, value in crosses:
+            table[key] = size * value
+        with contextlib.suppress(MfgymError):
+            return Problem(**keys)
+    raise AssertionError("no cross term is small enough")
+
+
 def assert_matches_dense(problem):
     solution, dense = solve(problem), Dense(problem)
     assert solution.lower_bound == pytest.approx(dense.central_cost(), rel=1e-8)
@@ -102,7 +130,17 @@ def test_reference_costs(case):
 
 
 @pytest.mark.parametrize(
-    "case", ["full_every_term", "noisy_every_term", "sharing_none", "types_noisy", "types_infinite"]
+    "case",
+    [
+        "full_every_term",
+        "noisy_every_term",
+        "sharing_none",
+        "types_noisy",
+        "types_infinite",
+        "wide_types",
+        "wide_noisy",
+        "wide_trader",
+    ],
 )
 def test_the_dense_solver_gives_the_reference_costs_too(case):
     problem = load(CASES / f"{case}.toml")
@@ -124,9 +162,19 @@ def test_random_infinite_problems(seed, discount, noisy, sharing):
     assert_matches_dense(random_problem(seed, noisy, sharing, "inf", discount))
 
 
+@pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
+@pytest.mark.parametrize(
+    ("seed", "horizon", "discount"),
+    [(seed, None, None) for seed in range(12)]
+    + [(0, "inf", 0.9), (1, "inf", 1.0), (4, "inf", 1.0)],
+)
+def test_random_problems_with_the_wider_cost(seed, horizon, discount, noisy, sharing):
+    assert_matches_dense(widened(random_problem(seed, noisy, sharing, horizon, discount), seed))
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_the_gains_and_the_expected_path_are_the_dense_regulator_s(seed):
-    problem = random_problem(seed, False, "mean_field")
+    problem = widened(random_problem(seed, False, "mean_field"), seed)
     solution, dense = solve(problem), Dense(problem)
     path, mean = expected_path(solution), dense.mean
     state = np.append(np.random.default_rng(seed).normal(size=dense.size - 1), 1.0)

@@ -6,7 +6,7 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm, solve_continuous_are, solve_discrete_are
 from test_control_units import Change
 from test_scoring_exact import assert_agrees
 
@@ -214,6 +214,104 @@ def test_rounding_does_not_wake_an_unstable_mode_that_no_noise_reaches(horizon, 
 def test_without_sharing_agents_expect_a_drifting_mean_for_ever():
     problem = FLOCK.replace(sharing="none", Sigma_W=0, Sigma_X=0)
     assert abs(mfgym.rollout("riccati", problem, steps=1500).actions).max() < 1e-9
+
+
+def sampled(A, B, dt, dtype=float):
+    """With a zero-order hold."""
+    both = expm(dt * np.pad(np.hstack([A, B]), ((0, 1), (0, 0))))[:-1].astype(dtype)
+    return {"A": both[:, :-1], "B": both[:, -1:]}
+
+
+LAST = np.eye(4)[:, 3:]
+TWO_MASSES = np.array([[0, 1, 0, 0], [-1, -0.1, 1, 0.1], [0, 0, 0, 1], [2, 0.2, -2, -0.2]])
+
+
+@pytest.mark.parametrize(
+    ("A", "C", "dt", "dtype"),
+    [
+        (TWO_MASSES, [1, 0, 1, 0], 1e-4, np.float32),
+        (TWO_MASSES, [1, 0, 1, 0], 1e-6, float),
+        (np.round(TWO_MASSES), [1, 0, 1, 0], 1e-5, float),
+        (0.01 * (np.eye(4, k=1) - np.eye(4)), [1, 0, 0, 0], 1e-5, float),
+        (np.eye(4, k=1), [1, 0, 0, 0], 1e-5, float),
+    ],
+)
+def test_a_finely_sampled_plant_has_the_cost_of_the_continuous_one(A, C, dt, dtype):
+    Q = np.outer(C, C)
+    solution = solve(SCALAR | sampled(A, LAST, dt, dtype) | dict(Q=Q, Sigma_W=dt))
+    expected = np.trace(solve_continuous_are(A, LAST, Q, 1))
+    assert solution.optimal_cost == pytest.approx(
+        expected, rel=1e-2 if dtype is np.float32 else 1e-4
+    )
+
+
+def test_two_slow_modes_in_float32_are_told_apart():
+    keys = sampled(np.diag([-0.01, -0.011]), [[1], [0]], 1e-3, np.float32)
+    M = solve_discrete_are(*(each.astype(float) for each in keys.values()), np.ones((2, 2)), 1)
+    assert solve(SCALAR | keys | dict(Q=np.ones((2, 2)))).optimal_cost == pytest.approx(np.trace(M))
+
+
+def test_an_action_that_reaches_a_mode_only_by_rounding_does_not():
+    with pytest.raises(MfgymError, match="not stabilisable"):
+        solve(SCALAR | dict(A=np.eye(2), B=[[0.3], [-0.7]], Q=np.outer([0.7, 0.3], [0.7, 0.3])))
+
+
+def test_a_baseline_with_modes_that_only_the_mean_pays_for():
+    keys = dict(A=[[-1, 0, 0], [0, 1, 0], [0.5, 0, 1]], B=[[1, 1], [0, 0], [1, 0]], discount=0.9)
+    keys |= dict(Q=np.diag([1, 0, 2]), P=np.diag([0, 1, 0]), Sigma_W=np.diag([0.1, 0.1, 1]))
+    problem = Problem(**SCALAR | keys, Cx=[[0, 0, 1], [0, 1, 1]], Sigma_V=0.1, sharing="none")
+    long = solve(problem.replace(horizon=300))
+    assert solve(problem).baseline_cost == pytest.approx(long.baseline_cost, rel=1e-9)
+
+
+def test_a_bound_that_needs_an_unstable_inverse_is_refused_unless_the_horizon_is_short():
+    keys = dict(A=[[0, 1], [0, 0]], Cx=[[-2, 1]], Sigma_W=np.diag([0, 1]), Sigma_V=0)
+    with pytest.raises(MfgymError, match="unstable inverse"):
+        solve(SCALAR | keys)
+    short = Problem(**SCALAR | keys | dict(horizon=8))
+    informed = solve(short.replace(Cx=None, Sigma_V=None))
+    assert solve(short).lower_bound == pytest.approx(informed.lower_bound, rel=1e-12)
+
+
+def in_physical_units(law, problem, **length):
+    """The score of law(own state, mean), as a black box."""
+
+    def act(rows):
+        return law(rows[:, : problem.dx], rows[:, problem.dx :])
+
+    act.acts_for, act.batched = "agent", True
+    return score(act, problem, 4, units="physical", dtype="float64", **length)
+
+
+@pytest.mark.parametrize(
+    ("keys", "law"),
+    [
+        (dict(S=-1), lambda x, z: -0.5 * x + 0.501 * z),
+        (dict(S=-1, A=1.1, discount=0.9), lambda x, z: -0.5 * (x - z) - 1e-6 * z),
+        (
+            dict(A=np.diag([1, 1.06]), Sigma_W=np.diag([1, 0]), init_mean=[0, 1e-8], discount=0.9),
+            lambda x, z: x * [-0.3, 0],
+        ),
+    ],
+)
+def test_a_faint_cause_of_an_infinite_cost_is_seen(keys, law):
+    problem = Problem(**SCALAR | keys)
+    length = {"episode_steps": 400} if problem.average else {}
+    assert not in_physical_units(law, problem, **length).settled
+
+
+@pytest.mark.parametrize(
+    ("keys", "law"),
+    [
+        (dict(Sigma_W=1e-12, discount=0.9), lambda x, z: -0.002 * (x - 100)),
+        (dict(A=1.02, Sigma_W=1e-14), lambda x, z: np.where(abs(x) > 1, -0.5 * x, 0)),
+        (dict(Sigma_W=0), lambda x, z: np.clip(-0.3 * (x - 1e9), -1e7, 1e7)),
+        (dict(Sigma_W=1e-6, x_ref=5e4), lambda x, z: np.clip(-0.3 * (x - 5e4), -100, 100)),
+    ],
+)
+def test_a_bounded_loop_that_goes_far_has_not_diverged(keys, law):
+    result = in_physical_units(law, Problem(**SCALAR | keys))
+    assert math.isfinite(result.regret) and not result.diverged
 
 
 SLOW = Problem(**SCALAR | dict(B=0.01, Sigma_W=1e-4, Sigma_X=1))

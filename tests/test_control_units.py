@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
-from test_control_dense import STRUCTURES, random_problem
+from test_control_dense import STRUCTURES, random_problem, widened
 
 import mfgym
 from mfgym import MfgymError, OptimalValues, Problem, fit_gains, score, solve
@@ -15,7 +15,7 @@ from mfgym.problem.schema import ARRAYS
 
 pytestmark = pytest.mark.filterwarnings("error")
 HORIZONS = [(None, None), ("inf", 0.9), ("inf", 1.0)]
-WEIGHTS = ("Q", "R", "S", "P", "R_mean", "Q_final", "P_final")
+WEIGHTS = ("Q", "R", "S", "P", "R_mean", "cross", "cross_mean", "Q_final", "P_final")
 
 
 class Change:
@@ -43,7 +43,7 @@ class Change:
 
     def _convert(self, table):
         for key in table.keys() & ARRAYS.keys():
-            value, axes = np.array(table[key]), ARRAYS[key].axes.lower()
+            value, axes = np.array(table[key]), ARRAYS[key].letters
             if value.ndim:
                 lengths = value.shape[-len(axes) :]
                 units = [np.resize(self.units[a], n) for a, n in zip(axes, lengths, strict=True)]
@@ -85,6 +85,11 @@ def assert_same_gains(new, old):
         assert_close(mine, theirs, size)
 
 
+def drawn(seed, *structure):
+    problem = random_problem(seed, *structure)
+    return widened(problem, seed) if seed % 4 == 1 else problem
+
+
 def changes(seeds):
     return pytest.mark.parametrize(
         ("seed", "horizon", "discount"),
@@ -95,7 +100,7 @@ def changes(seeds):
 @changes(SEEDS := 6)
 @pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
 def test_costs_gains_and_filters(seed, horizon, discount, noisy, sharing):
-    change = Change(random_problem(seed, noisy, sharing, horizon, discount), seed, seed % 3 > 0)
+    change = Change(drawn(seed, noisy, sharing, horizon, discount), seed, seed % 3 > 0)
     new, old = solve(change.new), solve(change.old)
     assert new.lower_bound == pytest.approx(old.lower_bound, rel=1e-6)
     assert new.baseline_cost == pytest.approx(old.baseline_cost, rel=1e-6)
@@ -115,9 +120,7 @@ def test_the_gain_on_exact_readings_of_a_known_state(seed):
 
 @changes(SEEDS)
 def test_values_gradients_and_the_selfish_equilibrium(seed, horizon, discount):
-    change = Change(
-        random_problem(seed, False, "mean_field", horizon, discount), seed, seed % 3 > 0
-    )
+    change = Change(drawn(seed, False, "mean_field", horizon, discount), seed, seed % 3 > 0)
     old, new, random = change.old, change.new, np.random.default_rng(seed)
     best = solve(old).gains
     gains = best.moved(LinearGains(*(random.normal(size=g.shape) for g in best.arrays)), 0.01)
@@ -143,7 +146,7 @@ def test_values_gradients_and_the_selfish_equilibrium(seed, horizon, discount):
 @changes(3)
 @pytest.mark.parametrize("noisy", [False, True])
 def test_scores_and_fitted_gains(seed, horizon, discount, noisy):
-    change = Change(random_problem(seed, noisy, "mean_field", horizon, discount), seed, seed > 0)
+    change = Change(drawn(seed, noisy, "mean_field", horizon, discount), seed, seed > 0)
 
     def timid(problem):
         best = mfgym.RiccatiPolicy(problem)
@@ -270,8 +273,31 @@ def test_matrices_from_float32_get_its_allowance(seed, tmp_path):
     assert mfgym.load(tmp_path / "narrow.toml") == narrow
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        dict(Q=[[1, -1], [-1, 1]], Sigma_W=1e7 + np.eye(2)),
+        dict(Q=1e7 * np.array([[1, -1], [-1, 1]]) + np.eye(2), init_mean=10),
+        dict(Q=1, S=-1, P=2**-20, Sigma_W_common=1e6),
+    ],
+)
+def test_whole_numbers_and_powers_of_two_are_not_from_float32(keys):
+    common = dict(n_agents=10, horizon="inf", discount=0.9, A=np.eye(2), B=1)
+    tenths = {key: value * np.array(0.1 if key in "QSP" else 1) for key, value in keys.items()}
+    cost = solve(Problem(**common, R=1, **keys)).optimal_cost
+    assert cost == pytest.approx(
+        10 * solve(Problem(**common, R=0.1, **tenths)).optimal_cost, rel=1e-6
+    )
+
+
+def test_gains_are_fitted_where_the_mean_travels_far():
+    problem = Problem(n_agents=10, horizon="inf", A=1, B=1, Q=1, R=1, Sigma_W=1e-6, x_ref=500)
+    fit = fit_gains("riccati", problem, 3, dtype="float64")
+    assert fit.fitted.Kx.item() == pytest.approx((1 - 5**0.5) / 2)
+
+
 def test_what_is_more_than_rounding_is_refused_in_any_units():
-    keys = dict(n_agents=3, horizon=5, A=np.eye(2), B=1, R=1)
+    keys = dict(n_agents=3, horizon="inf", discount=0.9, A=np.eye(2), B=1, R=1)
     with pytest.raises(MfgymError, match="check the signs"):
         Problem(**keys, Q=[[1e10, 2], [2, 1e-10]])
     with pytest.raises(MfgymError, match="rounding of float32"):

@@ -23,6 +23,9 @@ from mfgym.problem import Problem, load
 CASES = Path(__file__).parent / "cases"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 FULL = [
+    "wide_every_term",
+    "wide_discounted",
+    "wide_trader",
     "full_every_term",
     "full_time_varying",
     "full_one_agent",

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dense import Dense
 
 from mfgym.control import solve
 from mfgym.control.linear import linear_cost, optimal_gains
@@ -57,12 +58,17 @@ def best_response_gain(problem, gains):
             for k, agents in zip(problem.types, problem.slices, strict=True)
         ]
         cost = tracking(t, at(me.Q, t), at(problem.P, t)) + x[-1].T @ at(me.S, t) @ Z
-        cost += free.T @ at(me.R, t) @ free + V.T @ at(problem.R_mean, t) @ V
+        for state, x_ref, action, u_ref, cross, R in (
+            (x[-1], me.x_ref, free, me.u_ref, me.cross, me.R),
+            (Z, problem.z_ref, V, problem.v_ref, problem.cross_mean, problem.R_mean),
+        ):
+            off, pushed = state - np.outer(at(x_ref, t), one), action - np.outer(at(u_ref, t), one)
+            cost += pushed.T @ at(R, t) @ pushed + 2 * off.T @ at(cross, t) @ pushed
         motion = np.vstack([np.concatenate(moves).reshape(n * dx, -1), one])
         return motion, (cost + cost.T) / 2, conforming
 
     def covariance(key):
-        total = np.kron(np.ones((n, n)), getattr(problem, f"{key}_common"))
+        total = Dense(problem).common(getattr(problem, f"{key}_common"))
         for i, k in enumerate(kinds):
             total[i * dx : (i + 1) * dx, i * dx : (i + 1) * dx] += getattr(problem.types[k], key)
         return np.pad(total, (0, 1))
@@ -88,7 +94,8 @@ def best_response_gain(problem, gains):
 
 @pytest.mark.parametrize(
     "name",
-    ["space_heaters", "full_every_term", "full_time_varying", "infinite_discounted", "types_full"],
+    ["space_heaters", "full_every_term", "full_time_varying", "infinite_discounted", "types_full"]
+    + ["wide_every_term", "wide_types", "wide_discounted", "wide_free_actions"],
 )
 def test_a_best_response_gains_nothing_as_the_population_grows(name):
     small, large = (with_each_type(case(name), n) for n in (10, 40))
@@ -98,7 +105,9 @@ def test_a_best_response_gains_nothing_as_the_population_grows(name):
     assert best_response_gain(large, optimal_gains(solve(large))) > 5 * gain_large
 
 
-@pytest.mark.parametrize("name", ["infinite_average", "infinite_discounted", "types_infinite"])
+@pytest.mark.parametrize(
+    "name", ["infinite_average", "infinite_discounted", "types_infinite", "wide_discounted"]
+)
 def test_the_infinite_horizon_is_the_limit_of_long_ones(name):
     forever, long = selfish_gains(case(name)), selfish_gains(case(name, horizon=300))
     for limit, gain in zip(forever.arrays, long.arrays, strict=True):

@@ -13,8 +13,8 @@ from mfgym.problem import load
 from mfgym.scoring import rollout, score
 
 CASES = Path(__file__).parent / "cases"
-FINITE = ["full_every_term", "full_time_varying", "full_one_agent", "types_full"]
-INFINITE = ["infinite_average", "infinite_discounted", "types_infinite"]
+FINITE = ["full_every_term", "full_time_varying", "full_one_agent", "types_full", "wide_types"]
+INFINITE = ["infinite_average", "infinite_discounted", "types_infinite", "wide_discounted"]
 
 
 def bellman_errors(problem, envs, units):

@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dense import Dense
 from scipy.linalg import block_diag
 
+from mfgym import equations
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem, at, load
 from mfgym.simulator import Simulator
 from mfgym.simulator.arrays import root
+from mfgym.simulator.core import ATTRIBUTIONS
 from mfgym.simulator.noise import NoiseStreams
 
 CASES = sorted((Path(__file__).parent / "cases").glob("*.toml"))
@@ -38,12 +41,16 @@ def costs_by_hand(problem, t, x, u, after):
     """Each agent's Q and R terms, its S term, and the P and R_mean terms, for one env."""
     Z, V = means(problem, x), means(problem, u)
     own, cross = np.zeros((2, problem.n_agents))
-    shared = form(at(problem.P, t), Z - at(problem.z_ref, t)) + form(at(problem.R_mean, t), V)
+    off, pushed = Z - at(problem.z_ref, t), V - at(problem.v_ref, t)
+    shared = form(at(problem.P, t), off) + form(at(problem.R_mean, t), pushed)
+    shared += 2 * off @ at(problem.cross_mean, t) @ pushed
     last = problem.discount * (problem.finite and t == problem.steps - 1)
     shared += last * form(problem.P_final, means(problem, after) - at(problem.z_ref, t))
     for i, kind in enumerate(kinds(problem)):
         weight = kind.weight * problem.n_agents / kind.n_agents
-        own[i] = form(at(kind.Q, t), x[i] - at(kind.x_ref, t)) + form(at(kind.R, t), u[i])
+        off, pushed = x[i] - at(kind.x_ref, t), u[i] - at(kind.u_ref, t)
+        own[i] = form(at(kind.Q, t), off) + form(at(kind.R, t), pushed)
+        own[i] += 2 * off @ at(kind.cross, t) @ pushed
         own[i] = weight * (own[i] + last * form(kind.Q_final, after[i] - at(kind.x_ref, t)))
         cross[i] = weight * x[i] @ at(kind.S, t) @ Z
     return own, cross, shared
@@ -117,6 +124,39 @@ def test_difference_cost_is_the_effect_of_replacing_the_agent(path, monkeypatch)
             assert simulator.agent_costs[env, i] == pytest.approx(expected, abs=1e-8)
 
 
+@every_case
+@pytest.mark.parametrize("envs", [1, 3])
+def test_the_tuned_step_equals_the_equations(path, envs):
+    problem, rng = load(path), np.random.default_rng(0)
+    tuned, plain = (Simulator(problem, envs, tuned=flag) for flag in (True, False))
+    tuned.reset(range(envs)), plain.reset(range(envs))
+    for _ in range(min(problem.steps, 6) if problem.finite else 3):
+        u = rng.normal(size=tuned.u.shape)
+        np.testing.assert_allclose(tuned.step(u), plain.step(u), rtol=1e-11)
+        np.testing.assert_allclose(tuned.y, plain.y, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", ["wide_types", "wide_noisy", "full_time_varying"])
+def test_jax_runs_the_equations(name):
+    jax, problem = pytest.importorskip("jax"), case(name)
+    rng, xp = np.random.default_rng(0), jax.numpy
+    x, u = (
+        [rng.normal(size=(k.n_agents, d)) for k in problem.types] for d in (problem.dx, problem.du)
+    )
+    Z, V = (np.hstack([each.mean(axis=0) for each in values])[None] for values in (x, u))
+
+    def everything(t, x, u, Z, V, xp):
+        step = equations.matrices_at(problem, t, xp)
+        after = equations.next_state(step.types[0], x[0], u[0], Z, V, 0.0)
+        costs = [attribute(step, x, u, Z, V, xp) for attribute in ATTRIBUTIONS.values()]
+        seen = equations.reading(step.types[0], after, Z, 0.0)
+        return after, seen, equations.team_cost(step, x, u, Z, V), *costs
+
+    compiled = jax.jit(everything, static_argnums=5)(2, x, u, Z, V, xp)
+    for theirs, ours in zip(compiled, everything(2, x, u, Z, V, np), strict=True):
+        np.testing.assert_allclose(theirs, ours, rtol=1e-4, atol=1e-3)
+
+
 def assert_covariance(samples, expected):
     """Zero-mean samples (envs, size) have this covariance, within 5 standard errors."""
     variances = np.diag(expected)
@@ -124,9 +164,11 @@ def assert_covariance(samples, expected):
     assert (abs(samples.T @ samples / len(samples) - expected) <= 5 * error + 1e-12).all()
 
 
-@pytest.mark.parametrize("name", ["noisy_every_term", "types_noisy", "space_heaters_noisy"])
+@pytest.mark.parametrize(
+    "name", ["noisy_every_term", "types_noisy", "space_heaters_noisy", "wide_types"]
+)
 def test_noise_has_the_joint_covariance_of_the_model(name):
-    problem = case(name)
+    problem = case(name).replace(Sigma_V=0.5) if name == "wide_types" else case(name)
     problem = problem.with_agents(3) if problem.n_agents > 10 else problem
     envs, agents = 4000, kinds(problem)
     simulator = Simulator(problem, envs)
@@ -146,11 +188,11 @@ def test_noise_has_the_joint_covariance_of_the_model(name):
     still = np.zeros((problem.n_agents, problem.du))
     moves = after - [expected_next(problem, 0, x, still) for x in start]
     start -= [kind.init_mean for kind in agents]
-    everyone = np.ones((problem.n_agents,) * 2)
+    common = Dense(problem).common
     readings = block_diag(*[kind.Sigma_V for kind in agents])
     expected = block_diag(
-        block_diag(*[kind.Sigma_X for kind in agents]) + np.kron(everyone, problem.Sigma_X_common),
-        block_diag(*[kind.Sigma_W for kind in agents]) + np.kron(everyone, problem.Sigma_W_common),
+        block_diag(*[kind.Sigma_X for kind in agents]) + common(problem.Sigma_X_common),
+        block_diag(*[kind.Sigma_W for kind in agents]) + common(problem.Sigma_W_common),
         readings,
         readings,
     )

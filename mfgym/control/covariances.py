@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from mfgym.algebra.rounding import ZERO_EIGENVALUE, diagonal_root, spectrum
 from mfgym.problem import Array
-from mfgym.problem.rounding import ZERO_EIGENVALUE, diagonal_root, spectrum
 
 # An exact reading is of a known state if it varies by less than these shares of its states'
 # present standard deviations, and of the largest that they have had.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mfgym.control.matrices import is_stable, lyapunov, root, spectral_radius
+from mfgym.algebra.matrices import is_stable, lyapunov, root, spectral_radius
 from mfgym.control.part import NEAR_UNIT_CIRCLE, part_stirred
 from mfgym.problem import Array
 

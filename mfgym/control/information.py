@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from mfgym.algebra.matrices import definite_root, diagonal, held, stacked, transposed
 from mfgym.control.endless import endless_cost
 from mfgym.control.kalman import Filter
-from mfgym.control.matrices import definite_root, diagonal, held, stacked, transposed
 from mfgym.control.part import Part, part_seen
 from mfgym.control.regulator import Regulator
 from mfgym.control.system import STRUCTURE, mean_field_system
@@ -50,8 +50,16 @@ class _Errors:
     def part(self) -> Part:
         """Whatever the gains are, the payments depend on nothing else."""
         rounding = self.problem.rounding_of(*STRUCTURE)
-        part = part_seen(self.motion, self.priced, self.innovation, rounding)
+        # What a reading's surprise soon costs gives a size to the errors that only readings show.
+        L = self._gains(lambda each: each.gains.at(2 * self.problem.dx)[None])
+        surprises = self.priced[:1, :, : L.shape[1]] @ L @ self.innovation[:1]
+        part = part_seen(
+            self.motion, np.vstack([self.priced, surprises]), self.innovation, rounding
+        )
         return self.filters[0].stirred(part) if self.is_one_filter else part
+
+    def _gains(self, gain_of: Callable[[Filter], Array]) -> Array:
+        return diagonal([*map(gain_of, self.filters)] or [np.eye(len(self.Sigma_V))[None]])
 
     def stages(
         self, times: NDArray[np.int64], gain_of: Callable[[Filter], Array]
@@ -60,8 +68,7 @@ class _Errors:
 
         It returns F, the noise's covariance, W and c, on `part`.
         """
-        part, readings = self.part, len(self.Sigma_V)
-        L = diagonal(list(map(gain_of, self.filters))) if self.filters else np.eye(readings)[None]
+        part, L = self.part, self._gains(gain_of)
         L = part.keep[:, : L.shape[1]] @ L
         update = np.eye(len(part.keep)) + L @ held(self.innovation, times) @ part.lift
         heard = L @ self.Sigma_V @ transposed(L)

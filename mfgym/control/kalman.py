@@ -3,22 +3,25 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from mfgym.algebra.matrices import STABILITY_MARGIN, held, root, spectral_radius
+from mfgym.algebra.riccati import stabilising_solution
 from mfgym.control.covariances import Sensor, predict, update
-from mfgym.control.matrices import held, root, spectral_radius
 from mfgym.control.part import Part, part_seen, reach_of_noise, whole_state
-from mfgym.control.riccati import stabilising_solution
 from mfgym.control.schedule import Schedule
 from mfgym.control.system import STRUCTURE, deviation_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
+from mfgym.problem.split import common_covariance_of
 
 AT_REST = 1e-13  # the relative change in a step at which a filter's covariance has converged
 _CHECK_EVERY = 16  # steps
 TRACE = 1e-6  # of a standard deviation; it adds its square to the cost
+_TRIAL_STEPS, _MOST_GROWTH = 500, 1e5  # of a rounding error, before that trace is needed
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Filter:
     @cached_property
     def gains(self) -> Schedule:
         """L[t], (dx, dy)."""
-        return Schedule(_Transient(self))
+        return Schedule(_Transient(self, self.noise_root))
 
     @cached_property
     def stationary(self) -> tuple[Array, float]:
@@ -56,8 +59,13 @@ class Filter:
         def gain_for(P: Array) -> Array:
             return update(predict(0 * P, A, root(P)), self.Cx[0] @ lift, sensor)[0] / per_unit
 
-        found = stabilising_solution(A.T, C.T, noise @ noise.T, V, lambda P: -(A @ gain_for(P)).T)
-        if found is None:
+        is_detectable = (
+            part_seen(A[None], C, rounding=self.rounding).rest_growth < 1 - STABILITY_MARGIN
+        )
+        found = is_detectable and stabilising_solution(
+            A.T, C.T, block_diag(noise @ noise.T, V), lambda P: -(A @ gain_for(P)).T
+        )
+        if not found:
             raise MfgymError(
                 "The deviation system is not detectable: the readings miss a mode that has a cost "
                 "and does not settle, so its error is never forgotten. Let Cx see that mode, or "
@@ -65,54 +73,96 @@ class Filter:
             )
         return lift @ gain_for(found[0]) * per_unit, spectral_radius(A + found[1].T @ C)
 
-    def stirred(self, part: Part) -> Part:
+    def stirred(self, part: Part, noise_root: Array | None = None) -> Part:
         """What of it is ever uncertain."""
-        return part.stirred_by(self.A, self.noise_root, root(self.Sigma_X), rounding=self.rounding)
+        noise = self.noise_root if noise_root is None else noise_root
+        return part.stirred_by(self.A, noise, root(self.Sigma_X), rounding=self.rounding)
+
+    @cached_property
+    def _reach(self) -> Array:
+        return reach_of_noise(self.A, root(self.Sigma_W), root(self.Sigma_X))
 
     @cached_property
     def noise_root(self) -> Array:
-        """Of Sigma_W, with a trace of noise on every state if some could be known exactly.
+        """Of Sigma_W, with a trace of noise on every state if rounding errors would grow without.
 
-        A filter that is sure of a state stops correcting it, and rounding errors then grow with A.
+        They can under exact readings, as a filter that is sure of a state stops correcting it.
         """
         noise = root(self.Sigma_W)
-        if not len(Sensor.of(self.Sigma_V).exact):
-            return noise
-        return np.hstack(
-            [noise, np.diag(TRACE * reach_of_noise(self.A, noise, root(self.Sigma_X)))]
+        if len(Sensor.of(self.Sigma_V).exact) and noise.shape[1] < len(noise):
+            errors, unit = np.diag(self._reach), np.where(self._reach > 0, self._reach, np.inf)
+            for t, (L, _) in enumerate(islice(_Transient(self, noise).steps(), _TRIAL_STEPS)):
+                errors = at(self.A, t) @ (errors - L @ at(self.Cx, t) @ errors)
+                if (
+                    abs(self.costed.lift @ self.costed.keep @ errors / unit[:, None]).max()
+                    > _MOST_GROWTH
+                ):
+                    return np.hstack([noise, np.diag(TRACE * self._reach)])
+        return noise
+
+    @property
+    def is_beyond_rounding(self) -> bool:
+        """Whether that trace raises the errors for good, so that the bound would be too high."""
+        exact = root(self.Sigma_W)
+        if self.noise_root.shape == exact.shape:
+            return False
+        ours, theirs = (
+            sum(
+                np.sum((self.costed.keep @ S) ** 2)
+                for _, S in islice(_Transient(self, noise).steps(), _TRIAL_STEPS)
+            )
+            for noise in (self.noise_root, exact)
+        )
+        return bool(
+            ours - theirs > TRACE * (theirs + np.sum((self.costed.keep * self._reach) ** 2))
         )
 
 
 class _Transient:
-    """The gains step by step, until the horizon ends or the filter comes to rest."""
+    """The filter step by step. Calling it gives the gains, until they end or come to rest."""
 
-    def __init__(self, of: Filter) -> None:
+    def __init__(self, of: Filter, noise_root: Array) -> None:
         # Rounding must not wake a mode that would explode.
-        part = self._part = stirred if (stirred := of.stirred(of.part)).rest_explodes else of.part
+        stirred = of.stirred(of.part, noise_root)
+        part = self._part = stirred if stirred.rest_explodes else of.part
         self._A, self._Cx, self._steps = part.motion(of.A), of.Cx @ part.lift, of.steps
-        self._noise, self._start = part.keep @ of.noise_root, part.keep @ root(of.Sigma_X)
+        self._noise, self._start = part.keep @ noise_root, part.keep @ root(of.Sigma_X)
         self._sensor = Sensor.of(of.Sigma_V)
 
-    def __call__(self) -> Iterator[Array]:
-        size = len(self._start)
+    def steps(self) -> Iterator[tuple[Array, Array]]:
+        """Each step's gain, and the root of the error's covariance after its reading."""
+        size, lift = len(self._start), self._part.lift
         prior, largest = predict(np.zeros((size, size)), np.eye(size), self._start), np.zeros(size)
         for t in count() if self._steps is None else range(self._steps):
             with np.errstate(over="ignore", invalid="ignore"):
+                if not np.vdot(prior, prior) < np.inf:  # an unseen mode has overflowed
+                    return
                 if len(self._sensor.exact):
                     largest = np.maximum(largest, np.linalg.norm(prior, axis=1))
                 L, posterior = update(prior, at(self._Cx, t), self._sensor, largest)
-                before, prior = prior, predict(posterior, at(self._A, t), self._noise)
-                is_over = not np.vdot(prior, prior) < np.inf  # an unseen mode has overflowed
-                if self._steps is None and t % _CHECK_EVERY == 0:
-                    is_over |= _is_at_rest(before @ before.T, prior @ prior.T)
-            yield self._part.lift @ L
-            if is_over:
+                prior = predict(posterior, at(self._A, t), self._noise)
+            yield lift @ L, lift @ posterior
+
+    def __call__(self) -> Iterator[Array]:
+        for t, now in enumerate(self.steps()):
+            yield now[0]
+            if t % _CHECK_EVERY == _CHECK_EVERY - 2:
+                before = now
+            elif (
+                t % _CHECK_EVERY == _CHECK_EVERY - 1
+                and not self._steps
+                and _is_at_rest(before, now)
+            ):
                 return
 
 
-def _is_at_rest(before: Array, after: Array) -> bool:
-    size = np.sqrt(np.diag(after))
-    return bool((abs(after - before) <= AT_REST * np.outer(size, size)).all())
+@np.errstate(over="ignore", invalid="ignore")
+def _is_at_rest(before: tuple[Array, Array], after: tuple[Array, Array]) -> bool:
+    """Of two steps' gains and roots."""
+    old, new = before[1] @ before[1].T, after[1] @ after[1].T
+    size = np.sqrt(np.diag(new))
+    same_gain = np.allclose(before[0], after[0], rtol=TRACE, atol=0)
+    return same_gain and bool((abs(new - old) <= AT_REST * np.outer(size, size)).all())
 
 
 def policy_filter(problem: Problem) -> str:
@@ -143,13 +193,12 @@ def filters(problem: Problem, kind: str) -> tuple[Filter, ...]:
 def _filter(problem: Problem, k: int, share: float, own: bool) -> Filter:
     kind, system = problem.types[k], deviation_system(problem, k)
     rounding = problem.rounding_of(*STRUCTURE)
-    rows = np.concatenate([system.cost.rows, system.final_cost.rows])
-    costed = part_seen(kind.A, rows, kind.Cx, rounding)
+    costed = part_seen(kind.A, system.state_rows, kind.Cx, rounding)
     return Filter(
         kind.A,
         kind.Cx,
-        share * kind.Sigma_X + own * problem.Sigma_X_common,
-        share * kind.Sigma_W + own * problem.Sigma_W_common,
+        share * kind.Sigma_X + own * common_covariance_of(problem, "Sigma_X_common", k),
+        share * kind.Sigma_W + own * common_covariance_of(problem, "Sigma_W_common", k),
         kind.Sigma_V,
         problem.steps if problem.finite else None,
         costed if costed.rest_explodes and not own else whole_state(problem.dx),

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfgym.algebra.matrices import spectral_radius
 from mfgym.control.linear_gains import LinearGains, finite_array
 from mfgym.control.linear_loop import Loop, close, cost_of, gradient_of, settles
-from mfgym.control.matrices import definite_root, spectral_radius
-from mfgym.control.part import Part, whole_state
+from mfgym.control.part import UNSEEN, whole_state
 from mfgym.control.solution import Solution
-from mfgym.control.system import System, deviation_system, mean_field_system
+from mfgym.control.system import Frame, System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem
 
@@ -88,15 +88,19 @@ class _Closed(NamedTuple):
     k: Array
     exploration: Array
 
-    def costed(self) -> Part:
-        """What the state's cost or the action's depends on."""
-        system = self.system
-        efforts = definite_root(system.R) @ self.K
-        return system.part_seen_by(system.A, efforts)
+    def frame(self) -> Frame:
+        """On what the cost depends on under this law."""
+        system, (part, _, escort) = self.system, self.system.frame
+        astray, size = (self.K - escort) @ part.rest, (abs(self.K) + abs(escort)) @ abs(part.rest)
+        if (abs(astray) <= max(UNSEEN, system.rounding) * size).all():
+            return system.frame
+        return system.frame_on(system.part_seen(*self.K))
 
-    def loop(self, problem: Problem, part: Part) -> Loop:
-        K = self.K @ part.lift
-        return close(self.system.in_part(part), problem, K, self.k, self.exploration)
+    def loop(self, problem: Problem, frame: Frame | None = None) -> Loop:
+        frame = frame or self.frame()
+        K, k = self.K @ frame.part.lift / frame.units[:, None], self.k / frame.units
+        exploration = self.exploration / np.outer(frame.units, frame.units)
+        return close(self.system.in_frame(frame), problem, K, k, exploration)
 
 
 def _closed(problem: Problem, gains: LinearGains, exploration: ArrayLike) -> list[_Closed]:
@@ -122,7 +126,7 @@ def costs_by_system(problem: Problem, gains: LinearGains, exploration: ArrayLike
     """The cost of each type's deviations, with the type's weight, and then the mean-field's."""
     return np.array(
         [
-            each.weight and each.weight * cost_of(each.loop(problem, each.costed()), problem)
+            each.weight and each.weight * cost_of(each.loop(problem), problem)
             for each in _closed(problem, gains, exploration)
         ]
     )
@@ -130,7 +134,7 @@ def costs_by_system(problem: Problem, gains: LinearGains, exploration: ArrayLike
 
 def slowest_pole(problem: Problem, gains: LinearGains) -> float:
     """Of an infinite horizon's closed loop, among the modes that cost something."""
-    loops = (e.loop(problem, e.costed()) for e in _closed(problem, gains, 0) if e.weight)
+    loops = (e.loop(problem) for e in _closed(problem, gains, 0) if e.weight)
     return max(spectral_radius(loop.moving) for loop in loops)
 
 
@@ -139,13 +143,14 @@ def _gradient(problem: Problem, closed: _Closed) -> tuple[Array, Array]:
     steps, (_, actions, size) = problem.steps, closed.K.shape
     if not closed.weight:
         return np.zeros((steps, actions, size)), np.zeros((steps, actions))
-    part = whole_state(size)
-    if not settles(closed.loop(problem, part), problem):
-        part = closed.costed()
-    if settles(loop := closed.loop(problem, part), problem):
+    frame = closed.system.frame_on(whole_state(size))
+    if not settles(loop := closed.loop(problem, frame), problem):
+        loop = closed.loop(problem, frame := closed.frame())
+    if settles(loop, problem):
         by_gain, by_constant = gradient_of(loop, problem)
         if np.isfinite(by_gain).all() and np.isfinite(by_constant).all():
-            by_gain, (across, _) = by_gain @ part.lift.T, np.linalg.qr(part.rest)
+            by_gain, by_constant = by_gain / frame.units[:, None], by_constant / frame.units
+            by_gain, (across, _) = by_gain @ frame.part.lift.T, np.linalg.qr(frame.part.rest)
             by_gain -= by_gain @ across @ across.T
             return closed.weight * by_gain, closed.weight * by_constant
     raise MfgymError(

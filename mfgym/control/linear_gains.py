@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfgym.control.matrices import held
+from mfgym.algebra.matrices import held
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
 

@@ -4,7 +4,7 @@ The loop's state is (s - c_t, 1), about the law's own expected path c_t, so no o
 With F its motion, W its charge, N its noise, X_t its second moment and M_t its cost-to-go:
 
     M_t = W + discount (F' M_{t+1} F + tr(M_{t+1} N) on the constant),      X_{t+1} = F X_t F' + N
-    cost = tr(M_0 X_0),      d cost / d law_t = 2 discount^t (R law + discount B' M_{t+1} F) X_t
+    cost = tr(M_0 X_0),      d cost / d law_t = 2 discount^t (pull + discount B' M_{t+1} F) X_t
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfgym.algebra.matrices import (
+    applied,
+    geometric_sum,
+    held,
+    is_stable,
+    lyapunov,
+    product,
+    stacked,
+    transposed,
+)
 from mfgym.control.endless import endless_cost
-from mfgym.control.matrices import applied, geometric_sum, held, is_stable, lyapunov, transposed
-from mfgym.control.state_cost import StateCost
+from mfgym.control.stage_cost import StageCost
 from mfgym.control.system import System
 from mfgym.problem import Array, Problem, at
 
@@ -25,7 +34,7 @@ class Loop:
 
     system: System
     centres: Array  # c_t; one for an infinite horizon
-    law: Array  # u = law (s - c_t, 1)
+    pull: Array  # half the gradient of the step's cost in u, as a matrix on (s - c_t, 1)
     motion: Array
     charge: Array
     noise: Array
@@ -64,17 +73,15 @@ def close(
     else:
         centre, lag = _resting_point(F[0], push[0], system.start, problem.discount)
         centres = now = end = centre[None]
-    law = np.concatenate([held(K, len(now)), (applied(K, now) + k)[..., None]], axis=2)
     motion = _bordered(F, np.broadcast_to(lag, F.shape[:2]), np.ones(len(F)))
     motion[:, -1, :-1] = 0.0
-    charge = _charge(system.cost, now) + transposed(law) @ system.R @ law
+    charge, pull = _charge(system.cost, now, held(K, len(now)), applied(K, now) + k)
+    final_charge, _ = _charge(system.final_cost, end, K[:1, :0], k[:1, :0])
     charge[:, -1, -1] += np.einsum("tij,ij->t", system.R, U)
     noise = np.pad(system.Sigma_W + system.B @ U @ transposed(system.B), ((0, 0), (0, 1), (0, 1)))
     first = np.append(system.start - centres[0], 1.0)
     start = np.pad(system.Sigma_X, (0, 1)) + np.outer(first, first)
-    return Loop(
-        system, centres, law, motion, charge, noise, _charge(system.final_cost, end)[0], start
-    )
+    return Loop(system, centres, pull, motion, charge, noise, final_charge[0], start)
 
 
 def expected_states(F: Array, push: Array, start: Array, steps: int) -> Array:
@@ -88,14 +95,18 @@ def expected_states(F: Array, push: Array, start: Array, steps: int) -> Array:
 def _resting_point(F: Array, push: Array, start: Array, discount: float) -> tuple[Array, Array]:
     """The expected state's discounted mean over time, and the step that the loop takes from it."""
     if not is_stable(discount * F):
-        return start, F @ start + push - start
+        return start, product(np.column_stack([F, push, -start]), np.r_[start, 1.0, 1.0])
     centre = geometric_sum(discount * F, (1 - discount) * start + discount * push)
     return centre, (1 - discount) / discount * (centre - start)
 
 
-def _charge(cost: StateCost, centres: Array) -> Array:
-    value, slope = cost.about(centres)
-    return _bordered(held(cost.weight, len(value)), slope, value)
+def _charge(cost: StageCost, states: Array, K: Array, actions: Array) -> tuple[Array, Array]:
+    """W and the pull, about these states and their actions."""
+    size, (value, slope) = states.shape[1], cost.about(np.hstack([states, actions]))
+    both = stacked([np.eye(size)[None], K])
+    pull = stacked([cost.weight @ both, slope[..., None]], axis=2)
+    square = transposed(both) @ pull
+    return _bordered(square[..., :-1], square[..., -1], value), pull[:, size:]
 
 
 def _bordered(square: Array, edge: Array, corner: Array) -> Array:
@@ -159,7 +170,7 @@ def gradient_of(loop: Loop, problem: Problem) -> tuple[Array, Array]:
     """Of the cost of a loop that `settles`, in each step's K and k."""
     M, system = value_of(loop, problem, np.empty(0))[1].M, loop.system
     ahead = transposed(system.B) @ (M[1:] if problem.finite else M)[:, :-1] @ loop.motion
-    slope = 2 * (system.R @ loop.law + problem.discount * ahead) @ _moments(loop, problem)
+    slope = 2 * (loop.pull + problem.discount * ahead) @ _moments(loop, problem)
     # The law's constant is K c_t + k.
     centres = loop.centres[: len(slope)]
     return slope[..., :-1] + slope[..., -1:] * centres[:, None], slope[..., -1]

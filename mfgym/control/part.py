@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfgym.control.matrices import power_of_two, spectral_radius, stacked, transposed
+from mfgym.algebra.matrices import power_of_two, product, spectral_radius, stacked, transposed
 from mfgym.problem import Array
 
-UNSEEN = 1e-10  # a mode that shows less than this, in balanced units, does not show
+UNSEEN = 1e-10  # a mode does not show if its effects on the outputs cancel to this share
+_DIAGONAL_SHARE = 0.05  # of that, the rounding of a single entry of A
 _ROUNDED_ZERO = 1e-14  # in a unit vector
 NEAR_UNIT_CIRCLE = 1e-4  # rounding moves a threefold pole by a tenth of this
 
@@ -26,14 +27,19 @@ class Part:
     rest_growth: float  # the spectral radius of that; of its last step if it varies
 
     def motion(self, A: Array) -> Array:
-        return self.keep @ A @ self.lift
+        """Its difference from I is what holds the digits, if the time step is short."""
+        if self.keep.shape == self.lift.shape:  # a change of units, which is exact
+            return self.keep @ A @ self.lift
+        return np.eye(len(self.keep)) + product(self.keep, A - np.eye(A.shape[-1]), self.lift)
 
     def covariance(self, Sigma: Array) -> Array:
-        return self.keep @ Sigma @ self.keep.T
+        return product(self.keep, Sigma, self.keep.T)
 
     def stirred_by(self, A: Array, *roots: Array, rounding: float = 0.0) -> "Part":
         """What noise reaches of this part. `rest_growth` is then that of what it does not."""
-        inner = part_stirred(self.motion(A), *(self.keep @ r for r in roots), rounding=rounding)
+        inner = part_stirred(
+            self.motion(A), *(product(self.keep, r) for r in roots), rounding=rounding
+        )
         return Part(inner.keep @ self.keep, self.lift @ inner.lift, self.rest, inner.rest_growth)
 
     @property
@@ -67,7 +73,7 @@ def part_seen(A: Array, outputs: Array, also: Array | None = None, rounding: flo
     used = size > 0
     size = power_of_two(size)
     keep, lift = np.diag(size)[used], np.diag(1 / size)[:, used]
-    seen, unseen = _span(keep @ A @ lift, rows @ lift, max(UNSEEN, rounding))
+    seen, unseen = _span(keep @ A @ lift, rows @ lift, rounding)
     others = np.eye(len(size))[~used]
     rest, onto_rest = np.hstack([lift @ unseen.T, others.T]), np.vstack([unseen @ keep, others])
     return Part(seen @ keep, lift @ seen.T, rest, spectral_radius(onto_rest @ A[-1] @ rest))
@@ -81,6 +87,29 @@ def part_stirred(A: Array, *roots: Array, rounding: float = 0.0) -> Part:
     first, *others = (each.T[None] for each in roots)
     dual = part_seen(transposed(A), first, stacked(others) if others else None, rounding)
     return Part(dual.lift.T, dual.keep.T, np.zeros((A.shape[1], 0)), dual.rest_growth)
+
+
+def cancellable(
+    A: Array, B: Array, rows: Array, ends: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """Split a balanced state by whether some action keeps `rows` (s, u) at zero for ever.
+
+    It returns orthonormal rows for the states where none does or that `ends` show, others for the
+    rest, and the gain that gives that action on the rest.
+    """
+    size, seen = len(A), ends[:0]
+    while True:
+        asked = np.vstack([rows, seen @ np.hstack([A, B])])
+        least = tolerance * max(1.0, np.abs(asked).max(initial=0))
+        mixes, strengths, actions = np.linalg.svd(asked[:, size:])
+        rank = int(np.sum(strengths > least))
+        _, shown, states = np.linalg.svd(
+            np.vstack([mixes[:, rank:].T @ asked[:, :size], ends, seen])
+        )
+        before, (seen, free) = len(seen), np.split(states, [int(np.sum(shown > least))])
+        if len(seen) == before or not len(free):
+            undone = actions[:rank].T / strengths[:rank] @ mixes[:, :rank].T
+            return seen, free, -undone @ asked[:, :size] @ free.T @ free
 
 
 def reach_of_noise(A: Array, *roots: Array) -> Array:
@@ -102,17 +131,44 @@ def _effects(reach: Array, rows: Array) -> Array:
     return size
 
 
-def _span(A: Array, rows: Array, tolerance: float) -> tuple[Array, Array]:
-    """Orthonormal rows that span rows, rows A, rows A A, ..., and others for all that is left."""
-    size, lengths = A.shape[1], np.linalg.norm(rows, axis=1)
-    new, left = rows[lengths > 0] / lengths[lengths > 0, None], np.eye(size)
-    seen = np.zeros((0, size))
-    while len(new) and len(left):
-        _, strengths, directions = np.linalg.svd(np.linalg.qr(new @ left.T, mode="r"))
-        found, left = np.split(directions @ left, [int(np.sum(strengths > tolerance))])
-        seen, new = np.vstack([seen, found]), (found @ A).reshape(-1, size)
-        new /= max(1.0, np.abs(A).max())
-    if not len(left):
-        return np.eye(size), left
+def _span(A: Array, rows: Array, rounding: float) -> tuple[Array, Array]:
+    """Orthonormal rows that span rows, rows A, rows A A, ..., and others for all that is left.
+
+    Each entry of a candidate is held against the terms that it was made of, not against the largest
+    in A: in a finely sampled plant, an entry of 1e-10 can be all that shows a mode.
+    """
+    size, tolerance, lengths = A.shape[1], max(UNSEEN, rounding), np.linalg.norm(rows, axis=1)
+    new = rows[lengths > 0] / lengths[lengths > 0, None]
+    if not size or np.linalg.matrix_rank(new, NEAR_UNIT_CIRCLE) == size:
+        return np.eye(size), np.zeros((0, size))
+    step = A - np.eye(size)
+    entry_errors = (tolerance * step) ** 2 + (_DIAGONAL_SHARE * rounding * A) ** 2
+    floor = (_ROUNDED_ZERO * np.abs(step).max()) ** 2
+    seen, errors = np.zeros((0, size)), (tolerance * new) ** 2 + _ROUNDED_ZERO**2  # squared
+    while len(seen) < size:
+        real = (new**2 > errors).any(axis=1)
+        new, errors = new[real], errors[real]
+        if not len(new):
+            break
+        best = new[np.argmax((new**2).sum(axis=1) / errors.sum(axis=1))]
+        best = best - best @ seen.T @ seen
+        seen = np.vstack([seen, best / np.linalg.norm(best)])
+        old = _less_projection(new, errors, seen[-1:], tolerance)
+        led_to = _less_projection(
+            seen[-1] @ step, seen[-1] ** 2 @ entry_errors + floor, seen, tolerance
+        )
+        new, errors = map(np.vstack, zip(old, led_to, strict=True))
+    if len(seen) == size:
+        return np.eye(size), np.zeros((0, size))
+    left = np.linalg.svd(seen)[2][len(seen) :]
     seen[np.abs(seen) < _ROUNDED_ZERO] = left[np.abs(left) < _ROUNDED_ZERO] = 0.0
     return seen, left
+
+
+def _less_projection(
+    rows: Array, errors: Array, onto: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """What is left of the rows, and the squares of its entries' errors."""
+    shares = rows @ onto.T
+    doubt = errors @ (onto**2).T + (tolerance * shares) ** 2
+    return rows - shares @ onto, errors + doubt @ onto**2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfgym.control.matrices import transposed
+from mfgym.algebra.matrices import transposed
 from mfgym.control.solution import Solution
 from mfgym.problem import Array, Problem, at
 

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgym.control.matrices import applied, held
+from mfgym.algebra.matrices import applied, held
 from mfgym.control.regulator import Regulator, left_alone, regulate, stabilising
 from mfgym.control.schedule import Schedule
 from mfgym.control.solution import Solution
 from mfgym.control.system import System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
+from mfgym.problem.split import common_covariance
 
 INFINITE_STEPS = 200  # how much of an infinite horizon the scales describe
 ACTION_DEVIATIONS = 5.0
@@ -76,7 +77,7 @@ def typical_scales(problem: Problem) -> Scales:
     weighty = int(np.sum(problem.discount ** np.arange(INFINITE_STEPS) >= _NO_WEIGHT)) + 1
     path = held(path_under(even, law.K, law.k, weighty), steps)
     V = mean_actions(law.K, law.k, path)
-    common = (np.tile(Sigma, (K, K)) for Sigma in (even.Sigma_X_common, even.Sigma_W_common))
+    common = (common_covariance(even, key) for key in ("Sigma_X_common", "Sigma_W_common"))
     Z_spread = _covariances(system.A, system.B, law.K, steps, *common)
     states, readings, actions = [], [], []
     for k, kind in enumerate(even.types):
@@ -101,9 +102,10 @@ def _with_even_types(problem: Problem) -> Problem:
     if problem.n_types == 1:
         return problem
     tables = problem.to_dict()["types"]
-    return problem.replace(
-        types=[table | {"n_agents": min(table["n_agents"], 2)} for table in tables]
-    )
+    try:
+        return problem.replace(types=[t | {"n_agents": min(t["n_agents"], 2)} for t in tables])
+    except MfgymError:  # with other shares it has no optimum
+        return problem
 
 
 def law_or_rest(system: System, problem: Problem) -> Regulator:

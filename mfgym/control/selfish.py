@@ -1,154 +1,178 @@
 """The equilibrium of the mean-field game in which each agent takes Z and V as given.
 
-An agent then minimises (x - x_ref)' Q (x - x_ref) + x' S z + u' R u alone: it cannot move the
-terms in P and R_mean. Its gain on its own deviation is the team's Kx. Averaging its first-order
-conditions over each type, with the mean costate p = N (Z, 1), gives
+An agent then minimises its own terms alone: it cannot move those in P, R_mean and cross_mean. Its
+gain on its own deviation is the team's Kx. Averaging its first-order conditions over each type,
+with the mean costate p = N (Z, 1), gives
 
-    R V = -discount B' E[p'],      p = (Q + S/2) Z - Q x_ref + discount A' E[p'],
+    0 = R (V - u_ref) + cross' (Z - x_ref) + discount B' E[p']
+    p = Q (Z - x_ref) + S Z / 2 + cross (V - u_ref) + discount A' E[p']
 
-where A, B, Q and R are block-diagonal in the types. The team's conditions have A + D and B + E
-here. The game has them only in the motion of Z, so N is not symmetric, and need not exist.
+where A, B, Q, R and cross are block-diagonal in the types. The team's conditions have A + D and
+B + E here. The game has them only in the motion of Z, so N is not symmetric, and need not exist.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import ordqz
+from scipy.linalg import block_diag, ordqz
 
-from mfgym.control.linear_gains import LinearGains
-from mfgym.control.matrices import applied, diagonal, is_stable, stacked, transposed
+from mfgym.algebra.matrices import applied, diagonal, stacked, transposed
+from mfgym.control.linear import LinearGains, optimal_gains
 from mfgym.control.part import part_seen
 from mfgym.control.solution import solve
-from mfgym.control.system import deviation_system, mean_field_system
+from mfgym.control.system import Frame, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
-from mfgym.problem.rounding import diagonal_root
 
 _SINGULAR = 1e-10
 
 
 class _Game(NamedTuple):
-    """The conditions on the balanced parts of Z and p that matter. Most have a time axis.
+    """The conditions on balanced parts of Z, p and V. The first five have a time axis.
 
-    Z' = motion (Z, 1) - reaction E[p'],      p = slope (Z, 1) + ahead E[p']
+    Z' = motion (Z, V, 1)
+    0  = effort (Z, V, 1) + lever E[p']
+    p  = slope (Z, V, 1) + ahead E[p']
     """
 
-    keep: Array  # from all of Z to that part
     motion: Array
-    reaction: Array
+    effort: Array
+    lever: Array
     slope: Array
     ahead: Array
-    final_slope: Array  # p at the horizon
-    response: Array  # V = -response E[p']
+    final_slope: Array  # p at the horizon, on (Z, 1)
+    frame: Frame
 
 
 def selfish_gains(problem: Problem) -> LinearGains:
     """The gains of the equilibrium. Raises `MfgymError` unless there is exactly one."""
+    solution = solve(problem)
+    for k, own in enumerate(solution.deviation):
+        system = deviation_system(problem, k)
+        if own.value is None and not system.cost.is_convex:
+            raise _no_equilibrium(f"the own cost of {problem.types[k].name!r} has no minimum")
+        if not problem.finite and system.costed.rest_drifts and system.frame.escort.any():
+            raise _no_equilibrium("agents can let a mode drift at no cost by acting along with it")
     game = _game(problem)
-    expected = _finite(game, problem.steps) if problem.finite else _stationary(game, problem)[None]
-    law = -game.response @ expected
-    return LinearGains(solve(problem).gains.Kx, law[..., :-1] @ game.keep, law[..., -1])
+    law = _finite(game, problem.steps) if problem.finite else _stationary(game, problem)[None]
+    return LinearGains(optimal_gains(solution).Kx, *game.frame.law(law[..., :-1], law[..., -1]))
 
 
 def _game(problem: Problem) -> _Game:
     types, team, discount = problem.types, mean_field_system(problem), problem.discount
     own = [deviation_system(problem, k) for k in range(len(types))]
-    A, B, R = (diagonal([getattr(kind, key) for kind in types]) for key in ("A", "B", "R"))
-    rows = diagonal([each.cost.rows for each in own])
-    final_rows = diagonal([each.final_cost.rows for each in own])
-    x_ref, S = (stacked([getattr(kind, key) for kind in types]) for key in ("x_ref", "S"))
+    A, B, Q, R, cross = (
+        diagonal([getattr(k, key) for k in types]) for key in ("A", "B", "Q", "R", "cross")
+    )
+    x_ref, u_ref, S = (stacked([getattr(k, key) for k in types]) for key in ("x_ref", "u_ref", "S"))
     # An agent puts a price only on what its own cost sees. The team's cost may see more of Z.
-    mine = np.concatenate([rows, final_rows])
+    mine = block_diag(*(each.state_rows for each in own))
     priced = part_seen(A, mine, transposed(S), team.rounding)
-    seen = np.concatenate([mine, team.cost.rows, team.final_cost.rows])
-    part = part_seen(team.A, seen, S, team.rounding)
+    part = part_seen(team.A, np.vstack([mine, team.state_rows]), S, team.rounding)
+    units = np.concatenate([each.frame.units for each in own])
 
-    def slope(rows: Array, coupling: Array, reference: Array) -> Array:
-        Q = transposed(rows) @ rows
-        pull = stacked([(Q + coupling) @ part.lift, -applied(Q, reference)[..., None]], axis=2)
-        return priced.lift.T @ pull
+    def on_all(by_state: Array, by_action: Array, constant: Array) -> Array:
+        return stacked([by_state @ part.lift, by_action * units, constant[..., None]], axis=2)
 
-    unit = diagonal_root(R)[:, :, None]
-    pushes = transposed(priced.keep @ B) / unit
-    response = discount * np.linalg.solve(R / unit / transposed(unit), pushes) / unit
+    effort = on_all(transposed(cross), R, -applied(R, u_ref) - applied(transposed(cross), x_ref))
+    slope = on_all(Q + S / 2, cross, -applied(Q, x_ref) - applied(cross, u_ref))
+    Q_final = block_diag(*(kind.Q_final for kind in types))
     return _Game(
-        keep=part.keep,
-        motion=stacked([part.motion(team.A), part.keep @ team.drift[..., None]], axis=2),
-        reaction=part.keep @ team.B @ response,
-        slope=slope(rows, S / 2, x_ref),
+        motion=part.keep @ on_all(team.A, team.B, team.drift),
+        effort=units[:, None] * effort,
+        lever=discount * transposed(priced.keep @ B * units),
+        slope=priced.lift.T @ slope,
         ahead=discount * transposed(priced.motion(A)),
-        final_slope=slope(final_rows, 0 * S[:1], x_ref[-1:])[0],
-        response=response,
+        final_slope=priced.lift.T @ np.column_stack([Q_final @ part.lift, -Q_final @ x_ref[-1]]),
+        frame=Frame(part, units, np.zeros((len(units), team.size))),
     )
 
 
 def _finite(game: _Game, steps: int) -> Array:
-    """E[p'] at each step, as a matrix on (Z, 1)."""
-    N, expected = game.final_slope, []
+    """V at each step, as a matrix on (Z, 1)."""
+    N, laws = game.final_slope, []
     for t in reversed(range(steps)):
-        expected.append(_consistent(N, at(game.motion, t), at(game.reaction, t), f"at step {t}"))
-        N = at(game.slope, t) + at(game.ahead, t) @ expected[-1]
-    return np.array(expected[::-1])
+        law, N = _step_back(N, *(at(each, t) for each in game[:5]), when=f"at step {t}")
+        laws.append(law)
+    return np.array(laws[::-1])
 
 
-def _consistent(N: Array, motion: Array, reaction: Array, when: str) -> Array:
-    """The E[p'] = N (Z', 1) that brings about the very Z' which it expects."""
-    feedback = N[:, :-1] @ reaction
-    if not np.isfinite(feedback).all() or _cancels(feedback):
+def _step_back(N: Array, *conditions: Array, when: str) -> tuple[Array, Array]:
+    """The V that agents choose if they expect it, and p, given the next p = N (Z', 1)."""
+    motion, effort, lever, slope, ahead = conditions
+    expected, actions = N @ np.vstack([motion, np.eye(motion.shape[1])[-1]]), slice(len(motion), -1)
+    response = effort + lever @ expected
+    size = abs(effort[:, actions]) + abs(lever) @ abs(expected[:, actions])
+    if _is_singular(response[:, actions], size):
         raise _no_equilibrium(
             f"{when}, the mean action that agents choose follows the one they expect one for "
             "one, so the two agree either never or in many ways"
         )
-    unopposed = N @ np.vstack([motion, np.eye(motion.shape[1])[-1]])
-    return np.linalg.solve(np.eye(len(feedback)) + feedback, unopposed).astype(float)
+    law = -np.linalg.solve(response[:, actions], np.delete(response, actions, axis=1)).astype(float)
+    price = slope + ahead @ expected
+    return law, np.delete(price, actions, axis=1) + price[:, actions] @ law
 
 
 def _stationary(game: _Game, problem: Problem) -> Array:
-    """E[p'] on the stable subspace of the conditions, as a difference equation in (Z, p)."""
-    (motion,), (reaction,), (slope,), (ahead,) = game.motion, game.reaction, game.slope, game.ahead
-    curvature = _stable_subspace(
-        np.sqrt(problem.discount), motion[:, :-1], reaction, slope[:, :-1], ahead
+    """V on the stable subspace of the conditions, as a difference equation in (Z, V, p)."""
+    motion, effort, lever, slope, ahead = conditions = [each[0] for each in game[:5]]
+    size, prices, actions = len(motion), len(slope), len(effort)
+    now = np.hstack(
+        [
+            np.vstack([motion, -effort, -slope])[:, :-1],
+            np.eye(size + actions + prices)[:, size + actions :],
+        ]
     )
-    # The constant: E[p'] = curvature Z' + g, with Z' = drift - reaction E[p'] at Z = 0.
-    feedback = curvature @ reaction - ahead
-    if _cancels(feedback):
+    later = block_diag(
+        np.eye(size), np.hstack([np.zeros((actions + prices, actions)), np.vstack([lever, ahead])])
+    )
+    paths = _stable_paths(np.sqrt(problem.discount) * now, later, size)
+    curvature = paths[size + actions :]
+    # The constant g in p = curvature Z + g is the fixed point of a step back, an affine map.
+    steps_back = [
+        _step_back(np.column_stack([curvature, g]), *each, when="in the long run")[1][:, -1]
+        for g, each in [(np.zeros(prices), conditions)]
+        + [
+            (g, [*map(_without_constant, (motion, effort)), lever, _without_constant(slope), ahead])
+            for g in np.eye(prices)
+        ]
+    ]
+    feedback = np.reshape(steps_back[1:], (prices, prices)).T
+    if _is_singular(np.eye(prices) - feedback, np.eye(prices) + abs(feedback)):
         raise _no_equilibrium("no single resting point confirms the agents' expectations")
-    pull = curvature @ motion[:, -1] + slope[:, -1]
-    g = slope[:, -1] + ahead @ np.linalg.solve(np.eye(len(feedback)) + feedback, pull)
-    return _consistent(np.column_stack([curvature, g]), motion, reaction, "in the long run")
+    g = np.linalg.solve(np.eye(prices) - feedback, steps_back[0])
+    return _step_back(np.column_stack([curvature, g]), *conditions, when="in the long run")[0]
 
 
-def _stable_subspace(root: float, A: Array, reaction: Array, Q: Array, ahead: Array) -> Array:
-    """N, such that p = N Z on the paths that settle after discounting."""
-    (size, prices), no_path = (
-        reaction.shape,
-        "no stable path of the mean-field confirms the agents' expectations",
-    )
-    if not (size and prices):
-        if not is_stable(root * A):
-            raise _no_equilibrium(no_path)
-        return np.zeros((prices, size))
-    now = np.block([[A, np.zeros((size, prices))], [-Q, np.eye(prices)]])
-    later = np.block([[np.eye(size), reaction], [np.zeros((prices, size)), ahead]])
+def _without_constant(condition: Array) -> Array:
+    return np.pad(condition[:, :-1], ((0, 0), (0, 1)))
+
+
+def _stable_paths(now: Array, later: Array, size: int) -> Array:
+    """Of later w' = now w, each w on a path that settles, from its first `size` entries."""
 
     def stable(alpha: Array, beta: Array) -> NDArray[np.bool_]:
         # The margin keeps a pair of roots on the unit circle from being split by rounding.
         return np.abs(alpha) < (1 - _SINGULAR) * np.abs(beta)
 
-    _, _, alpha, beta, _, basis = ordqz(root * now, later, sort=stable, output="real")
-    count = int(stable(alpha, beta).sum())
+    _, _, alpha, beta, _, basis = ordqz(now, later, sort=stable, output="real")
+    count, states = int(stable(alpha, beta).sum()), basis[:size, :size]
     if count > size:
         raise _no_equilibrium("many paths of the mean-field confirm the agents' expectations")
-    states, costates = basis[:size, :size], basis[size:, :size]
-    if count < size or np.linalg.svd(states, compute_uv=False)[-1] < _SINGULAR:
-        raise _no_equilibrium(no_path)
-    return np.linalg.solve(states.T, costates.T).T.astype(float)
+    if count < size or _is_singular(states, np.ones_like(states)):
+        raise _no_equilibrium("no stable path of the mean-field confirms the agents' expectations")
+    return np.linalg.solve(states.T, basis[:, :size].T).T.astype(float)
 
 
-def _cancels(feedback: Array) -> bool:
-    """Whether I + feedback is singular. Eigenvalues, unlike singular values, ignore units."""
-    return bool(np.abs(1 + np.linalg.eigvals(feedback)).min(initial=1.0) < _SINGULAR)
+def _is_singular(matrix: Array, size: Array) -> bool:
+    """Judged beside the `size` of the terms that it is the sum of."""
+    if not np.isfinite(matrix).all():
+        return True
+    unit = np.sqrt(np.where(np.diag(size) > 0, np.diag(size), 1.0))
+    return bool(
+        np.linalg.svd(matrix / np.outer(unit, unit), compute_uv=False).min(initial=1) < _SINGULAR
+    )
 
 
 def _no_equilibrium(reason: str) -> MfgymError:

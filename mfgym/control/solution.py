@@ -99,6 +99,12 @@ def _solve(problem: Problem) -> Solution:
     own: tuple[Filter, ...] = ()
     if problem.noisy:
         central, own = filters(problem, "central"), filters(problem, policy_filter(problem))
+        if any(each.is_beyond_rounding for each in central):
+            raise MfgymError(
+                "Sigma_V: these exact readings give the state only through an unstable inverse, "
+                "which rounding errors would blow up, so the least cost cannot be played. Give "
+                "Sigma_V or Sigma_W a small positive diagonal."
+            )
         bound = baseline = bound + np.append(deviation_losses(problem, laws, central), 0)
         if not np.isfinite(bound).all():
             raise MfgymError(
@@ -111,7 +117,7 @@ def _solve(problem: Problem) -> Solution:
         baseline = np.append(
             baseline[:-1], baseline[-1] + mean_loss(problem, mean_field, laws, own)
         )
-    costs = float(bound.sum()), float(baseline.sum())
+    costs = float(bound.sum()), float(max(baseline.sum(), bound.sum()))
     gains = LinearGains(
         frozen(np.stack([law.K for law in laws], axis=1)), mean_field.K, mean_field.k
     )

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfgym.algebra.matrices import applied, diagonal, stacked
 from mfgym.control.kalman import filter_gains, policy_filter
-from mfgym.control.matrices import applied, diagonal, stacked
 from mfgym.control.modes import steps_until_grown
 from mfgym.control.scales import INFINITE_STEPS, law_or_rest, mean_actions, path_under
 from mfgym.control.solution import solve

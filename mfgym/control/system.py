@@ -1,135 +1,161 @@
-"""The LQ problems that a team's problem splits into: one deviation a type, and the mean-field."""
+"""The LQ problems that a team's problem splits into, centred and balanced for solving."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from mfgym.control.matrices import added, diagonal, power_of_two, stacked, transposed
-from mfgym.control.part import Part, part_seen
-from mfgym.control.state_cost import StateCost, Term, one_square
+from mfgym.algebra.matrices import applied, power_of_two, product, spectral_radius, stacked
+from mfgym.algebra.rounding import diagonal_root, is_definite
+from mfgym.control.part import UNSEEN, Part, cancellable, part_seen
+from mfgym.control.stage_cost import StageCost, one_square
 from mfgym.problem import Array, Problem
-from mfgym.problem.rounding import diagonal_root
-from mfgym.problem.schema import STATE_WEIGHTS
+from mfgym.problem.split import (
+    WEIGHTS,
+    Subproblem,
+    common_covariance,
+    deviation_problem,
+    mean_field_problem,
+)
 
-STRUCTURE = ("A", "D", "Cx", "Cz", *STATE_WEIGHTS)  # the keys that decide which modes are seen
+STRUCTURE = ("A", "D", "Cx", "Cz", *WEIGHTS)  # the keys that decide which modes are seen
+
+
+class Frame(NamedTuple):
+    """Coordinates in which the state is part.keep @ s, and u = escort @ s + units * the action.
+
+    The escort is zero unless some state costs nothing only if an action goes along with it.
+    """
+
+    part: Part
+    units: Array
+    escort: Array
+
+    def law(self, K: Array, k: Array) -> tuple[Array, Array]:
+        """A law in these coordinates, as one in the system's own."""
+        return self.escort + self.units[:, None] * K @ self.part.keep, self.units * k
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """s' = A s + B u + drift + w, at the cost `cost` + u'Ru. A to `cost` have a time axis."""
+    """s' = A s + B u + drift + w, at the `cost` of (s, u). A to `cost` have a time axis."""
 
     name: str
     A: Array
     B: Array
     drift: Array
-    R: Array
-    cost: StateCost
-    final_cost: StateCost
+    cost: StageCost
+    final_cost: StageCost
     start: Array  # the mean of s at t = 0
     Sigma_X: Array
     Sigma_W: Array
     rounding: float  # the relative error of its data
 
-    def part_seen_by(self, A: Array, *outputs: Array) -> Part:
-        """What the costs and these further outputs show of the state, if it moves by `A`."""
-        costs = self.cost, self.final_cost
-        rows = [each.reshape(-1, A.shape[1]) for each in (*(c.rows for c in costs), *outputs)]
-        tilts = np.vstack([cost.tilt for cost in costs])
-        return part_seen(A, np.vstack(rows), tilts, self.rounding)
+    @property
+    def size(self) -> int:
+        return len(self.start)
 
     @cached_property
+    def R(self) -> Array:
+        return self.cost.weight[:, self.size :, self.size :]
+
+    @cached_property
+    def state_rows(self) -> Array:
+        """All that the squares in the two costs show of the state, (rows, size)."""
+        return np.vstack([*self.cost.rows_on(self.size), *self.final_cost.rows])
+
+    def part_seen(self, *also: Array) -> Part:
+        """What the costs, and these rows in any units, ever show of the state."""
+        rows = self.cost.tilt[:, : self.size], self.final_cost.tilt, *also
+        return part_seen(self.A, self.state_rows, np.vstack(rows), self.rounding)
+
+    def frame_on(self, part: Part) -> Frame:
+        """A unit of each action costs about 1, by itself or by what it moves."""
+        moved = (product(part.keep, self.B) ** 2).sum(axis=1).max(axis=0)
+        units = 1 / power_of_two(np.sqrt(diagonal_root(self.R).max(axis=0) ** 2 + moved))
+        return Frame(part, units, np.zeros((len(units), self.size)))
+
+    @cached_property
+    def frame(self) -> Frame:
+        """On all that the least cost depends on. The rest is free to drift."""
+        frame = self.frame_on(part := self.part_seen())
+        if max(map(len, (self.A, self.B, self.cost.rows))) > 1 or not self.cost.is_convex:
+            return frame
+        R = self.R[0]
+        if not self.cost.weight[0, : self.size, self.size :].any() and is_definite(R):
+            return frame  # every action costs, so none can keep the cost at zero
+        inner = self.in_frame(frame)
+        A, B, final = inner.A[0], inner.B[0], inner.final_cost
+        rows = np.vstack([inner.cost.rows[0], _unit_rows(inner.cost.tilt)])
+        ends = np.vstack([final.rows[0], _unit_rows(final.tilt)])
+        seen, free, escort = cancellable(A, B, rows, ends, max(UNSEEN, self.rounding))
+        if not len(free):
+            return frame
+        growth = max(part.rest_growth, spectral_radius(free @ (A + B @ escort) @ free.T))
+        rest = np.hstack([part.rest, part.lift @ free.T])
+        costed = Part(seen @ part.keep, part.lift @ seen.T, rest, growth)
+        return Frame(costed, frame.units, frame.units[:, None] * escort @ part.keep)
+
+    @property
     def costed(self) -> Part:
-        """All that the cost ever depends on. The rest is free to drift."""
-        return self.part_seen_by(self.A)
+        return self.frame.part
 
-    @cached_property
-    def action_units(self) -> Array:
-        """The size of each action that costs about 1, by itself or by what it moves."""
-        moved = ((self.costed.keep @ self.B) ** 2).sum(axis=1).max(axis=0)
-        return 1 / power_of_two(np.sqrt(diagonal_root(self.R).max(axis=0) ** 2 + moved))
-
-    @cached_property
-    def balanced(self) -> "System":
-        """The same problem on the `costed` part, with actions in `action_units`."""
-        system, units = self.in_part(self.costed), self.action_units
-        return replace(system, B=system.B * units, R=system.R * np.outer(units, units))
-
-    def in_part(self, part: Part) -> "System":
+    def in_frame(self, frame: Frame) -> "System":
+        (part, units, escort), keep, lift = frame, frame.part.keep, frame.part.lift
+        to = block_diag(keep, np.diag(1 / units))
+        to[len(keep) :, : self.size] = -escort / units[:, None]
         return replace(
             self,
-            A=part.motion(self.A),
-            B=part.keep @ self.B,
-            drift=self.drift @ part.keep.T,
-            cost=self.cost.in_part(part.keep, part.lift),
-            final_cost=self.final_cost.in_part(part.keep, part.lift),
-            start=part.keep @ self.start,
+            A=part.motion(self.A),  # the escort is zero on all that `lift` gives
+            B=product(keep, self.B) * units,
+            drift=applied(keep, self.drift),
+            cost=self.cost.in_coordinates(to, block_diag(lift, np.diag(units))),
+            final_cost=self.final_cost.in_coordinates(keep, lift),
+            start=keep @ self.start,
             Sigma_X=part.covariance(self.Sigma_X),
             Sigma_W=part.covariance(self.Sigma_W),
         )
 
 
+def _unit_rows(rows: Array) -> Array:
+    lengths = np.linalg.norm(rows, axis=1)
+    return rows[lengths > 0] / lengths[lengths > 0, None]
+
+
 def deviation_system(problem: Problem, k: int) -> System:
     """x_i - z_k for an agent of type k. The type's weight is left out."""
-    name = "deviation system" + (f" of type {problem.types[k].name!r}" * (problem.n_types > 1))
-    return _deviation_system(problem, k, name)
+    return _deviation_system(problem, k, problem.types[k].name)
 
 
 @lru_cache(maxsize=32)
-def _deviation_system(problem: Problem, k: int, name: str) -> System:
+def _deviation_system(problem: Problem, k: int, _name: str) -> System:
+    """Equal problems may name their types differently, and errors use the name."""
     kind, origin = problem.types[k], np.zeros((1, problem.dx))
-    share, rounding = 1 - 1 / kind.n_agents, problem.rounding_of("Q", "Q_final")
-    return System(
-        name,
-        A=kind.A,
-        B=kind.B,
-        drift=origin,
-        R=kind.R,
-        cost=one_square([Term(kind.Q, origin)], rounding),
-        final_cost=one_square([Term(kind.Q_final[None], origin)], rounding),
-        start=origin[0],
-        Sigma_X=share * kind.Sigma_X,
-        Sigma_W=share * kind.Sigma_W,
-        rounding=problem.rounding_of(*STRUCTURE),
-    )
+    noises = ((1 - 1 / kind.n_agents) * Sigma for Sigma in (kind.Sigma_X, kind.Sigma_W))
+    return _system(problem, deviation_problem(problem, k), origin, origin[0], *noises)
 
 
 @lru_cache(maxsize=16)
 def mean_field_system(problem: Problem) -> System:
     """Z, the types' means stacked."""
-    types, rounding = problem.types, problem.rounding_of(*STATE_WEIGHTS)
-
-    def each(key: str) -> list[Array]:
-        return [getattr(kind, key) for kind in types]
-
-    def weighted(key: str) -> list[Array]:
-        return [kind.weight * np.array(getattr(kind, key), ndmin=3) for kind in types]
-
-    def covariance(key: str) -> Array:
-        means = block_diag(*(getattr(kind, key) / kind.n_agents for kind in types))
-        return means + np.tile(getattr(problem, f"{key}_common"), (len(types), len(types)))
-
-    x_ref, S = stacked(each("x_ref")), stacked(weighted("S"))
-    running = [
-        Term(diagonal(weighted("Q")), x_ref),
-        Term(problem.P, problem.z_ref),
-        Term((S + transposed(S)) / 2, 0 * x_ref[:1]),
-    ]
-    final = [
-        Term(diagonal(weighted("Q_final")), x_ref[-1:]),
-        Term(problem.P_final[None], problem.z_ref[-1:]),
-    ]
-    return System(
-        "mean-field system",
-        A=added(diagonal(each("A")), stacked(each("D"))),
-        B=added(diagonal(each("B")), stacked(each("E"))),
-        drift=stacked(each("drift")),
-        R=diagonal(weighted("R")) + problem.R_mean,
-        cost=one_square(running, rounding),
-        final_cost=one_square(final, rounding),
-        start=np.concatenate(each("init_mean")),
-        Sigma_X=covariance("Sigma_X"),
-        Sigma_W=covariance("Sigma_W"),
-        rounding=problem.rounding_of(*STRUCTURE),
+    types = problem.types
+    noises = (
+        block_diag(*(getattr(kind, key) / kind.n_agents for kind in types))
+        + common_covariance(problem, f"{key}_common")
+        for key in ("Sigma_X", "Sigma_W")
     )
+    drift, start = stacked([k.drift for k in types]), np.concatenate([k.init_mean for k in types])
+    return _system(problem, mean_field_problem(problem), drift, start, *noises)
+
+
+def _system(
+    problem: Problem, sub: Subproblem, drift: Array, start: Array, *noises: Array
+) -> System:
+    rounding, (Sigma_X, Sigma_W) = problem.rounding_of(*WEIGHTS), noises
+    cost, final = (
+        one_square(terms, rounding, not problem.finite) for terms in (sub.running, sub.final)
+    )
+    structure = problem.rounding_of(*STRUCTURE)
+    return System(sub.name, sub.A, sub.B, drift, cost, final, start, Sigma_X, Sigma_W, structure)

@@ -26,7 +26,7 @@ def as_array(values: Any) -> NDArray[Any]:
 def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:
     """`actions` as an array of real numbers in one of `shapes`."""
     try:
-        array = as_array(actions)
+        array = actions if type(actions) is np.ndarray else as_array(actions)
     except ValueError as error:
         raise MfgymError(f"Actions must form an array of shape {shapes[0]}: {error}") from None
     if array.dtype.kind not in "fiu":

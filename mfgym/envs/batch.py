@@ -14,7 +14,7 @@ from mfgym.envs.divergence import DivergenceTest
 from mfgym.envs.kalman import OwnStateFilter
 from mfgym.envs.layout import Layout, Rows, row_box
 from mfgym.envs.precision import DTYPES
-from mfgym.envs.rows import RowWriter
+from mfgym.envs.rows import RowWriter, spread_out
 from mfgym.envs.stamp import stamp_text, stamped
 from mfgym.envs.units import reward_factor
 from mfgym.errors import MfgymError, whole
@@ -108,7 +108,9 @@ class Batch:
 
         self._divergence = DivergenceTest(problem)
         self._action_shape = (self.num_envs, problem.n_agents, problem.du)
-        self._action_scale = np.atleast_2d(self.layout.action_scale).T[:, None]
+        self._action_scale = spread_out(
+            np.atleast_2d(self.layout.action_scale).T[:, None], *self._action_shape[:2]
+        )
         self._horizon = problem.steps if problem.finite else -1
         self._age: Clock = 0
         self._diverged = np.zeros(self.num_envs, dtype=bool)
@@ -248,7 +250,7 @@ class Batch:
         actions = shaped(actions, self._action_shape)
         if self.layout.action_levels:
             actions = self.layout.off_grid(actions)
-        if not np.vdot(actions, actions) < np.inf:
+        if not float(np.vdot(actions, actions)) < np.inf:
             require_finite(actions)
         np.multiply(actions.transpose(2, 0, 1), self._action_scale, simulator.u)
         if (tracker := self.tracker) is not None:

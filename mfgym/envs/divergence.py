@@ -29,15 +29,17 @@ class DivergenceTest:
         self._most_cost = np.inf
         if free.any():
             weights = np.max([np.diag(kind.Q[0]) for kind in problem.types], axis=0)
-            means = np.diag(system.cost.weight[0]).reshape(-1, problem.dx).sum(axis=0)
-            efforts = np.diag(problem.types[0].R[0]) @ scales.action_bound**2
+            means = (
+                np.diag(system.cost.weight[0])[: system.size].reshape(-1, problem.dx).sum(axis=0)
+            )
+            efforts = np.diag(system.R[0]) @ np.tile(scales.action_bound, problem.n_types) ** 2
             self._most_cost = DIVERGENCE_FACTOR**2 * ((weights + means) @ size**2 + efforts)
         self._safe = max(float(np.min(DIVERGENCE_FACTOR * size - abs(scales.state_mean))), 0) ** 2
 
     def check(self, x: Array, cost: Array) -> Mask | None:
         """The envs that have diverged, or None if no state is even near a limit."""
         # One sum of squares clears all envs at once in the usual case. NaN fails it too.
-        if np.vdot(x, x) <= self._safe:
+        if float(np.vdot(x, x)) <= self._safe:
             return None
         inside = (abs(x - self._centre) <= self._limit).all(axis=(0, 2))
         return ~(inside & (cost <= self._most_cost))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from mfgym.algebra.matrices import held
 from mfgym.control import solve
 from mfgym.control.estimates import corrected, predicted
 from mfgym.control.kalman import filters
-from mfgym.control.matrices import held
 from mfgym.control.scales import endless_path
 from mfgym.control.schedule import Schedule
 from mfgym.errors import MfgymError

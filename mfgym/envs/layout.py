@@ -17,6 +17,13 @@ Rows = NDArray[np.float32]
 # Checkers want finite bounds on observations. Only a diverged episode comes near this one.
 ROW_BOUND = 1e15
 MEASURED = ("own", "mean", "mean_reading", "last_action")
+REFERENCES = ("x_ref", "z_ref", "u_ref", "v_ref")
+
+
+def references(problem: Problem, k: int) -> dict[str, Array]:
+    """The schedules of the targets for an agent of type k."""
+    kind = problem.types[k]
+    return {name: getattr(kind if hasattr(kind, name) else problem, name) for name in REFERENCES}
 
 
 def row_box(*shape: int, dtype: str = "float32") -> Box:
@@ -33,7 +40,8 @@ class Layout:
         mean          Z, the types' mean states (unless sharing is "none")
         mean_reading  the types' mean readings (sharing "mean_observation")
         last_action   the agent's previous action, 0 at first (noisy observation)
-        x_ref, z_ref  the references now in force (where they vary with time)
+        x_ref, z_ref, u_ref, v_ref
+                      the targets now in force (those that vary with time)
         type          one-hot (several types)
         time_left     steps left; unless physical, the fraction of the horizon (finite horizon)
 
@@ -80,10 +88,9 @@ class Layout:
             columns["mean_reading"] = of_all_types(reading)
         if problem.noisy:
             columns["last_action"] = unshifted(scaling.action)
-        if any(np.ptp(kind.x_ref, axis=0).any() for kind in problem.types):
-            columns["x_ref"] = scaling.x_ref
-        if np.ptp(problem.z_ref, axis=0).any():
-            columns["z_ref"] = scaling.z_ref
+        for name in REFERENCES:
+            if any(np.ptp(references(problem, k)[name], axis=0).any() for k in range(K)):
+                columns[name] = getattr(scaling, name)
         if K > 1:
             columns["type"] = unshifted(np.ones((K, K)))
         if problem.finite:

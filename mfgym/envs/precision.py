@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from mfgym.algebra.matrices import held
 from mfgym.control import filter_gains, solve
 from mfgym.control.kalman import policy_filter
-from mfgym.control.matrices import held
 from mfgym.control.modes import longest_episode
 from mfgym.control.regret import error_prices
 from mfgym.control.spreads import riccati_spreads

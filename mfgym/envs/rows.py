@@ -3,14 +3,23 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym.algebra.matrices import held
 from mfgym.envs.consensus import Averaging
-from mfgym.envs.layout import ROW_BOUND, Layout, Rows
+from mfgym.envs.layout import ROW_BOUND, Layout, Rows, references
 from mfgym.envs.warp import warped
 from mfgym.problem import Array
 from mfgym.simulator import Mask, Simulator
 
-# Up to this width, a product with the identity transposes faster than a copy, and as exactly.
-_NARROW = 16
+# Rows up to this width, of more agents than this, are faster to fill column by column.
+_NARROW, _FEW = 12, 256
+_SMALL = 4096  # agents in all envs
+
+
+def spread_out(constants: Array, num_envs: int, agents: int) -> Array:
+    """Constants (components, 1, ...) at full size if that is small, to spare broadcasting."""
+    if num_envs * agents > _SMALL:
+        return constants
+    return np.broadcast_to(constants, (len(constants), num_envs, agents)).copy()
 
 
 class RowWriter:
@@ -38,12 +47,20 @@ class RowWriter:
         width = offset.shape[1]
         fields = {**layout.fields, "estimate": slice(layout.row_size, width)}
 
-        def components_first(by_type: Array) -> Array:
+        def components_first(by_type: Array, agents: int) -> Array:
             alike = (by_type == by_type[0]).all()
-            return np.atleast_2d(by_type[0] if alike else layout.by_agent(by_type)).T[:, None]
+            constants = np.atleast_2d(by_type[0] if alike else layout.by_agent(by_type)).T[:, None]
+            return spread_out(constants, num_envs, agents) if alike else constants
 
+        widths = dict.fromkeys(("own", "last_action", "estimate"), problem.n_agents)
         self._units = {
-            name: (at, components_first(offset[:, at]), components_first(1 / scale[:, at]))
+            name: (
+                at,
+                *(
+                    components_first(each[:, at], widths.get(name, 1))
+                    for each in (offset, 1 / scale)
+                ),
+            )
             for name, at in fields.items()
         }
         self._past = slice(width, width + history * self._measured)
@@ -57,8 +74,7 @@ class RowWriter:
         ]
         self._finite, self._slices = problem.finite, problem.slices
         self._shape = num_envs, problem.n_agents, self.row_size
-        narrow = self.row_size <= _NARROW
-        self._identity = np.eye(self.row_size, dtype=dtype) if narrow else None
+        self._copies_by_column = self.row_size <= _NARROW and num_envs * problem.n_agents > _FEW
 
     @property
     def private_columns(self) -> NDArray[np.bool_]:
@@ -75,10 +91,8 @@ class RowWriter:
         """The columns that depend on time and type alone, (columns, T + 1 or 1, 1)."""
         problem = self._problem
         times = np.arange(problem.steps + 1 if problem.finite else 1)
-        x_ref, z_ref = problem.types[k].x_ref, problem.z_ref
         values = {
-            "x_ref": x_ref[np.minimum(times, len(x_ref) - 1)],
-            "z_ref": z_ref[np.minimum(times, len(z_ref) - 1)],
+            **{name: held(values, times) for name, values in references(problem, k).items()},
             "type": np.eye(problem.n_types)[k],
             "time_left": problem.steps - times[:, None],
         }
@@ -92,8 +106,12 @@ class RowWriter:
     def _put(self, field: str, values: Array) -> None:
         columns, offset, gain = self._units[field]
         scaled = values - offset
-        scaled *= gain
-        self._columns[columns] = scaled
+        if scaled.shape[2] > 1:
+            np.multiply(scaled, gain, self._columns[columns])
+        else:  # one value for all agents: if they are many, it is narrowed before it is repeated
+            scaled *= gain
+            many = self._copies_by_column
+            self._columns[columns] = scaled.astype(self._columns.dtype) if many else scaled
 
     def remember(self) -> None:
         """Move the present row into the history, before a step."""
@@ -138,6 +156,9 @@ class RowWriter:
         if may_be_huge:
             # Keep rows in their space, so that a policy can still be called on them.
             columns = np.nan_to_num(columns, nan=ROW_BOUND).clip(-ROW_BOUND, ROW_BOUND)
-        if self._identity is None:
+        if not self._copies_by_column:
             return columns.transpose(1, 2, 0).copy()
-        return columns.reshape(self.row_size, -1).T.dot(self._identity).reshape(self._shape)
+        rows = np.empty(self._shape, columns.dtype)
+        for index, column in enumerate(columns):
+            rows[:, :, index] = column
+        return rows

@@ -141,6 +141,8 @@ class Session(Batch):
 
     def first_info(self, step: Step | None) -> dict[str, Any]:
         """`info` of the first env, as Python numbers."""
+        if step is not None and self.tracker is None:  # the usual case, without the arrays between
+            return {"cost": step.cost.item(0), "diverged": step.diverged.item(0)}
         return {key: values.item(0) for key, values in self.info(step).items()}
 
     def frame(self, env: int) -> NDArray[np.uint8] | None:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from mfgym.algebra.matrices import power_of_two
 from mfgym.control import solve, typical_scales
-from mfgym.control.matrices import power_of_two
 from mfgym.control.scales import ACTION_DEVIATIONS, CANCELLED
 from mfgym.control.spreads import Spread, riccati_spreads
 from mfgym.errors import MfgymError
@@ -32,6 +32,8 @@ class Scaling(NamedTuple):
     reading: Affine
     x_ref: Affine
     z_ref: Affine
+    u_ref: Affine
+    v_ref: Affine
     action: Array  # (K, du): the physical size of the action box
 
 
@@ -56,6 +58,8 @@ def _normalized(problem: Problem) -> Scaling:
         for_all(scales.reading_mean, scales.reading_std),
         spanning(np.concatenate([kind.x_ref for kind in problem.types])),
         spanning(problem.z_ref),
+        spanning(np.concatenate([kind.u_ref for kind in problem.types])),
+        spanning(problem.v_ref),
         np.tile(scales.action_bound, (problem.n_types, 1)),
     )
 
@@ -74,13 +78,18 @@ def _neutral(problem: Problem) -> Scaling:
         return Affine(start, power_of_two(abs(values - start).max(axis=0)))
 
     starts = state.mean[0]
-    x_refs = np.stack(np.broadcast_arrays(*(kind.x_ref for kind in problem.types)), axis=1)
+    x_refs, u_refs = (
+        np.stack(np.broadcast_arrays(*(getattr(kind, key) for kind in problem.types)), axis=1)
+        for key in ("x_ref", "u_ref")
+    )
     reach = (abs(action.mean) + ACTION_DEVIATIONS * np.sqrt(action.variance)).max(axis=0)
     return Scaling(
         about_start(state),
         about_start(reading),
         reference(x_refs, starts),
         reference(problem.z_ref[:, None], np.tile(starts.ravel(), (problem.n_types, 1))),
+        reference(u_refs, 0 * u_refs[0]),
+        reference(problem.v_ref[:, None], np.zeros((problem.n_types, problem.v_ref.shape[1]))),
         power_of_two(reach, np.ceil),
     )
 

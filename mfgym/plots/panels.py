@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from mfgym.algebra.matrices import held
 from mfgym.plots.style import INK, REFERENCE, colour, drawable, plain
 from mfgym.problem import Array, Problem, at
 from mfgym.scoring import Trajectory
@@ -19,31 +20,45 @@ REFERENCE_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 1.6, "zorder"
 
 def draw_state(axes: Axes, problem: Problem, episode: Trajectory, index: int) -> None:
     """One component of the state against time, with the references that the cost holds it to."""
-    values = episode.states[:, :, index]
-    means = _draw_population(axes, problem, values)
-    steps = range(len(values))
-    z_ref = np.array([at(problem.z_ref, t)[index :: problem.dx] for t in steps])
-    # The weight on this component of the K type means, at whatever time it applies.
-    P = (problem.P.sum(axis=0) + problem.P_final)[index :: problem.dx, index :: problem.dx]
-    mix = _tracked_mix(P)
-    if mix is not None:
-        axes.plot(z_ref @ mix, color=REFERENCE, label="reference", **REFERENCE_STYLE)
-        if problem.n_types > 1:
-            axes.plot(drawable(means @ mix), label="tracked mean", **MEAN_STYLE)
-    for k, kind in enumerate(problem.types):
-        if mix is None and P[k, k] > 0:
-            label = plain(f"reference: {kind.name}")
-            axes.plot(z_ref[:, k], color=colour(k), label=label, **REFERENCE_STYLE)
-        if kind.x_ref[:, index].any():
-            x_ref = [at(kind.x_ref, t)[index] for t in steps]
-            axes.plot(x_ref, ":", color=colour(k), label=plain(f"own target: {kind.name}"))
+    weights, own = problem.P.sum(axis=0) + problem.P_final, [kind.x_ref for kind in problem.types]
+    _draw_component(axes, problem, episode.states, index, weights, problem.z_ref, own)
     _span_episode(axes, episode)
 
 
 def draw_action(axes: Axes, problem: Problem, episode: Trajectory, index: int) -> None:
-    """One component of the action against time, in physical units."""
-    _draw_population(axes, problem, episode.actions[:, :, index])
+    """The same for the action, in physical units. A mean's target of zero is not drawn."""
+    weights, own = problem.R_mean.sum(axis=0), [kind.u_ref for kind in problem.types]
+    _draw_component(
+        axes, problem, episode.actions, index, weights * problem.v_ref.any(), problem.v_ref, own
+    )
     _span_episode(axes, episode)
+
+
+def _draw_component(
+    axes: Axes,
+    problem: Problem,
+    values: Array,
+    index: int,
+    weights: Array,
+    shared: Array,
+    own: list[Array],
+) -> None:
+    """`weights` hold the types' means to the targets `shared`, at whatever time they apply."""
+    steps, picked = len(values), slice(index, None, values.shape[2])
+    means = _draw_population(axes, problem, values[:, :, index])
+    targets, weights = held(shared, steps)[:, picked], weights[picked, picked]
+    mix = _tracked_mix(weights)
+    if mix is not None:
+        axes.plot(targets @ mix, color=REFERENCE, label="reference", **REFERENCE_STYLE)
+        if problem.n_types > 1:
+            axes.plot(drawable(means @ mix), label="tracked mean", **MEAN_STYLE)
+    for k, kind in enumerate(problem.types):
+        if mix is None and weights[k, k] > 0:
+            label = plain(f"reference: {kind.name}")
+            axes.plot(targets[:, k], color=colour(k), label=label, **REFERENCE_STYLE)
+        if own[k][:, index].any():
+            label = plain(f"own target: {kind.name}")
+            axes.plot(held(own[k], steps)[:, index], ":", color=colour(k), label=label)
 
 
 def draw_readings(axes: Axes, problem: Problem, episode: Trajectory, index: int) -> None:

@@ -27,6 +27,12 @@ def _check_observation(keys: Keys, tables: list[Keys]) -> None:
             f"types[{noisy.index(False)}].Sigma_V is missing, but another type has one. "
             "Give every type a Sigma_V; 0 means exact readings."
         )
+    if any(noisy) and keys.get("noise", "gaussian") != "gaussian":
+        raise MfgymError(
+            f'noise: expected "gaussian" under noisy observation, got "{keys["noise"]}". With '
+            "other noise a nonlinear filter can beat the Kalman filter, so no lower bound is "
+            "known. Leave out noise or Sigma_V."
+        )
     if not any(noisy):
         unused = [key for key in ("Cx", "Cz") if any(key in table for table in tables)]
         unused += ['sharing = "mean_observation"'] * (keys.get("sharing") == "mean_observation")

@@ -7,8 +7,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mfgym.errors import MfgymError
-from mfgym.problem import schema
 from mfgym.problem.limits import MAX_ENTRIES, MAX_HORIZON, MAX_TYPES, MAX_WARP
+from mfgym.problem.schema import (
+    ARRAYS,
+    CHOICES,
+    FORMAT_VERSION,
+    TOP_KEYS,
+    TYPE_ARRAYS,
+    canonical_key,
+    find_name,
+    suggestion,
+)
 from mfgym.problem.values import (
     is_list,
     refuse,
@@ -26,7 +35,7 @@ Keys: TypeAlias = dict[str, Any]
 def _horizon(value: Any) -> int | str:
     value = unwrap(value)
     if isinstance(value, str):
-        if schema.find_name(value, ("inf", "infinite", "infinity")):
+        if find_name(value, ("inf", "infinite", "infinity")):
             return "inf"
     elif isinstance(value, float) and value == math.inf:
         return "inf"
@@ -38,7 +47,7 @@ def _horizon(value: Any) -> int | str:
 
 
 def _tidy_value(key: str, label: str, value: Any) -> Any:
-    if key in schema.ARRAYS:
+    if key in ARRAYS:
         return to_array(label, value)
     if key == "n_agents":
         return to_count(label, value)
@@ -55,11 +64,13 @@ def _tidy_value(key: str, label: str, value: Any) -> Any:
         if number <= 0 or (key == "discount" and number > 1):
             refuse(label, "a number above 0" + " and at most 1" * (key == "discount"), value)
         return number
-    if key == "sharing":
+    if choices := CHOICES.get(key):
+        if key == "noise" and not isinstance(unwrap(value), str):
+            refuse(label, "a distribution's name", value, "Its size is the covariance Sigma_W.")
         text = to_text(label, value)
-        if choice := schema.find_name(text, schema.SHARING):
+        if choice := find_name({"normal": "gaussian"}.get(text.lower(), text), choices):
             return choice
-        refuse(label, "a kind of sharing", text, schema.suggestion(text, schema.SHARING))
+        refuse(label, f"a kind of {key}", text, suggestion(text, choices))
     if key in ("state_labels", "action_labels"):
         return tuple(to_text(label, text) for text in (value if is_list(value) else [value]))
     return to_text(label, value)
@@ -69,7 +80,7 @@ def _spelled(table: Mapping[Any, Any], in_type: bool = False, where: str = "") -
     """`table` under the documented spelling of each key."""
     result: Keys = {}
     for given, value in table.items():
-        key = schema.canonical_key(given, in_type, where)
+        key = canonical_key(given, in_type, where)
         if key in result:
             raise MfgymError(
                 f"Duplicate key {where + key!r}: letter case does not tell keys apart. Keep one."
@@ -90,11 +101,11 @@ def _type_tables(value: Any) -> list[Keys]:
 def _without_version(table: Mapping[Any, Any]) -> dict[Any, Any]:
     result = dict(table)
     for key in table:
-        if schema.find_name(str(key), ["format_version"]):
+        if find_name(str(key), ["format_version"]):
             version = to_count("format_version", result.pop(key))
-            if version != schema.FORMAT_VERSION:
+            if version != FORMAT_VERSION:
                 advice = "The file comes from a newer mfgym: upgrade to read it."
-                refuse("format_version", str(schema.FORMAT_VERSION), version, advice)
+                refuse("format_version", str(FORMAT_VERSION), version, advice)
     return result
 
 
@@ -109,7 +120,7 @@ def tidy(given: Mapping[Any, Any]) -> Keys:
         math.prod(shape_of(where + key, value))
         for where, table in tables.items()
         for key, value in table.items()
-        if key in schema.ARRAYS
+        if key in ARRAYS
     )
     if entries > MAX_ENTRIES:
         raise MfgymError(f"The arrays hold {entries:,} numbers; the limit is {MAX_ENTRIES:,}.")
@@ -151,7 +162,7 @@ def _set_in_type(keys: Keys, path: str, value: Any) -> None:
             f"{path}: expected types.NAME.KEY, with the name or number of a type. "
             f"This problem's types: {', '.join(names) or 'none'}."
         )
-    keys["types"][index[which]][schema.canonical_key(key, True, f"types.{which}.")] = value
+    keys["types"][index[which]][canonical_key(key, True, f"types.{which}.")] = value
 
 
 def override(given: Mapping[Any, Any], changes: Mapping[str, Any]) -> Keys:
@@ -163,7 +174,7 @@ def override(given: Mapping[Any, Any], changes: Mapping[str, Any]) -> Keys:
         base.pop("n_agents", None)
     keys = tidy(base | plain)
     tables = keys.get("types", [])
-    for key in plain.keys() & set(schema.TYPE_ARRAYS):
+    for key in plain.keys() & set(TYPE_ARRAYS):
         if tables and "types" not in plain and all(key in table for table in tables):
             raise MfgymError(
                 f"{key}: every type has its own, so this would change nothing. "
@@ -181,7 +192,7 @@ def override(given: Mapping[Any, Any], changes: Mapping[str, Any]) -> Keys:
 def to_plain(value: Any) -> Any:
     """Tidied keys as fresh dictionaries, lists, numbers and texts."""
     if isinstance(value, dict):
-        return {key: to_plain(value[key]) for key in (*schema.TOP_KEYS, "weight") if key in value}
+        return {key: to_plain(value[key]) for key in (*TOP_KEYS, "weight") if key in value}
     if isinstance(value, list | tuple):
         return [to_plain(entry) for entry in value]
     return value.tolist() if isinstance(value, np.ndarray) else value

@@ -1,13 +1,7 @@
 """Stated limits on a problem's size, checked before anything that large is allocated."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from mfgym.errors import MfgymError
-
-if TYPE_CHECKING:
-    from mfgym.problem.model import Problem
+from mfgym.problem.record import ProblemRecord
 
 MAX_TEXT_BYTES = 16 * 2**20
 MAX_BINARY_BYTES = 256 * 2**20  # on disk, and again once decompressed
@@ -46,7 +40,7 @@ def check_problem_size(steps: int, n_types: int, dx: int, du: int, dy: int) -> N
         )
 
 
-def check_simulation_size(problem: Problem, num_envs: int) -> None:
+def check_simulation_size(problem: ProblemRecord, num_envs: int) -> None:
     """Refuse a simulation of `num_envs` populations that would not fit in memory."""
     # States, actions and readings with their temporaries, and a row that shows every type's mean.
     floats = 4 * problem.dx + 2 * (problem.du + problem.dy) + problem.n_types * (problem.dx + 1)

@@ -2,57 +2,32 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import NamedTuple
 
 from mfgym.errors import MfgymError
+from mfgym.problem.record import AgentType, ProblemRecord, specs_of
 
 FORMAT_VERSION = 1
-
-
-class Spec(NamedTuple):
-    """An array key. Axes: x state, u action, y reading; a capital may be K times as wide."""
-
-    axes: str
-    per_step: bool = False
-    symmetric: bool = False
-    semidefinite: bool = False
-
-
-ARRAYS = {
-    "A": Spec("xx", per_step=True),
-    "B": Spec("xu", per_step=True),
-    "D": Spec("xX", per_step=True),
-    "E": Spec("xU", per_step=True),
-    "drift": Spec("x", per_step=True),
-    "Q": Spec("xx", per_step=True, symmetric=True, semidefinite=True),
-    "R": Spec("uu", per_step=True, symmetric=True),
-    "S": Spec("xx", per_step=True),
-    "P": Spec("XX", per_step=True, symmetric=True),
-    "R_mean": Spec("UU", per_step=True, symmetric=True),
-    "x_ref": Spec("x", per_step=True),
-    "z_ref": Spec("X", per_step=True),
-    "Q_final": Spec("xx", symmetric=True, semidefinite=True),
-    "P_final": Spec("XX", symmetric=True),
-    "init_mean": Spec("x"),
-    "Sigma_X": Spec("xx", symmetric=True, semidefinite=True),
-    "Sigma_X_common": Spec("xx", symmetric=True, semidefinite=True),
-    "Sigma_W": Spec("xx", symmetric=True, semidefinite=True),
-    "Sigma_W_common": Spec("xx", symmetric=True, semidefinite=True),
-    "Cx": Spec("yx", per_step=True),
-    "Cz": Spec("yX", per_step=True),
-    "Sigma_V": Spec("yy", symmetric=True, semidefinite=True),
+ARRAYS = specs_of(AgentType) | specs_of(ProblemRecord)
+SHARED_ARRAYS = tuple(key for key, spec in ARRAYS.items() if spec.shared)
+TYPE_ARRAYS = tuple(key for key, spec in ARRAYS.items() if not spec.shared)
+CHOICES = {
+    "sharing": ("mean_field", "mean_observation", "none"),
+    "noise": ("gaussian", "uniform", "laplace", "student"),
 }
-SHARED_ARRAYS = ("S", "P", "R_mean", "z_ref", "P_final", "Sigma_X_common", "Sigma_W_common")
-TYPE_ARRAYS = tuple(key for key in ARRAYS if key not in SHARED_ARRAYS)
-STATE_WEIGHTS = ("Q", "P", "S", "Q_final", "P_final")
+SETTINGS = {
+    "n_agents": "the number of agents",
+    "horizon": 'the number of steps, or "inf"',
+    "discount": 'for each step (default: 1, which with "inf" means the long-run average)',
+    "sharing": f"what agents see of each other: {', '.join(CHOICES['sharing'])}",
+    "noise": f"the distribution of all draws: {', '.join(CHOICES['noise'])}",
+    "warp": "layers of a fixed, invertible map over each agent's row",
+}
 LABELS = ("name", "agent_name", "time_label", "state_labels", "action_labels")
-TOP_KEYS = (*LABELS, "n_agents", "horizon", "discount", "sharing", "warp", *ARRAYS, "types")
+TOP_KEYS = (*LABELS, *SETTINGS, *ARRAYS, "types")
 TYPE_KEYS = ("name", "n_agents", "weight", *TYPE_ARRAYS)
-SHARING = ("mean_field", "mean_observation", "none")
 
 # Names from the paper and from other libraries, which no spelling distance would find.
 _USUAL_NAMES = {
-    "n": "n_agents",
     "t": "horizon",
     "steps": "horizon",
     "gamma": "discount",
@@ -62,6 +37,32 @@ _USUAL_NAMES = {
     "x0": "init_mean",
     "qf": "Q_final",
 }
+_CONTINUOUS = (
+    "A problem's keys are those of one step. For a model in continuous time use "
+    "Problem.from_continuous(dt, ...), and save the result. If the matrices are discrete "
+    "already, leave this out; time_label can name the step."
+)
+# Names for which one suggestion could be a wrong guess, and give a plausible number.
+_AMBIGUOUS = {
+    "n": "If it is the number of agents, write 'n_agents'; if the cross term 2 x'Nu of MATLAB and "
+    "python-control, 'cross'; if the number of steps, 'horizon'.",
+    "sigma": "Write 'Sigma_W' for the process noise, 'Sigma_V' for the readings' or 'Sigma_X' for "
+    "the start's. Each is a covariance, so square a standard deviation.",
+    "beta": "If it is a step's discount factor, write 'discount'. A discount rate needs "
+    "Problem.from_continuous(dt, discount_rate=...).",
+    **dict.fromkeys(("dt", "ts", "delta_t", "time_step", "timestep", "sample_time"), _CONTINUOUS),
+    **dict.fromkeys(("duration", "discount_rate"), _CONTINUOUS),
+}
+
+
+def key_table() -> str:
+    """Every key with its shape and its meaning, as text."""
+    lines = [(key, "", meaning) for key, meaning in SETTINGS.items()]
+    for key, spec in ARRAYS.items():
+        lines.append((key, " x ".join(f"d{axis}" for axis in spec.letters), spec.meaning))
+    lines.append(("types", "", "a table for each type of agent, with its n_agents and own keys"))
+    table = [f"    {key:<16}{shape:<9}{meaning}" for key, shape, meaning in lines]
+    return "\n".join(["Keys:", *table, f"    and for figures: {', '.join(LABELS)}"])
 
 
 def _fold(name: str) -> str:
@@ -96,4 +97,5 @@ def canonical_key(key: object, in_type: bool = False, where: str = "") -> str:
             else "belongs in a table of types. Move it there"
         )
         raise MfgymError(f"{where}{misplaced} {place}.")
-    raise MfgymError(f"Unknown key {where + text[:80]!r}. {suggestion(text, here)}")
+    advice = _AMBIGUOUS.get(_fold(text)) or suggestion(text, here)
+    raise MfgymError(f"Unknown key {where + text[:80]!r}. {advice}")

@@ -1,17 +1,20 @@
 """Find a problem's dimensions, and bring each array to its full shape."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from mfgym.algebra.rounding import FLOAT32_ROUNDING, ROUNDING, is_from_float32, without_rounding
 from mfgym.errors import MfgymError
 from mfgym.problem.keys import Keys
-from mfgym.problem.rounding import FLOAT32_ROUNDING, ROUNDING, is_from_float32, without_rounding
 from mfgym.problem.schema import ARRAYS
 from mfgym.problem.values import Array
 
-TRACKING = ("P", "P_final", "z_ref")  # these act on one vector, so they agree in width
+# The keys with one of these axes act on one vector, so they agree in its width.
+_AGREEING = {axis: [key for key in ARRAYS if axis in ARRAYS[key].axes] for axis in "ZV"}
+_COMMON = [key for key, spec in ARRAYS.items() if spec.covariance and spec.shared]
 _NOUNS = {"x": "state", "u": "action", "y": "reading"}
 
 
@@ -23,7 +26,7 @@ class Sizes:
     source: dict[str, str]
     n_types: int
     horizon: int | str
-    stacked_tracking: bool
+    stacked: str  # those of the axes Z and V that stack the types' means
 
 
 def _given_arrays(keys: Keys) -> Iterator[tuple[str, str, Array]]:
@@ -71,42 +74,71 @@ def find_sizes(keys: Keys) -> Sizes:
         _check_axes(key, label, array, keys["horizon"])
         axes = ARRAYS[key].axes
         if array.ndim:
-            for axis, size in zip(axes, array.shape[-len(axes) :], strict=True):
+            for axis, letter, size in zip(
+                axes, ARRAYS[key].letters, array.shape[-len(axes) :], strict=True
+            ):
                 # A width that may or may not be stacked over the types fixes nothing.
-                if (axis.islower() or n_types == 1) and axis.lower() not in length:
-                    length[axis.lower()], source[axis.lower()] = size, label
+                if (axis.islower() or n_types == 1) and letter not in length:
+                    length[letter], source[letter] = size, label
         elif key in ("B", "Cx"):
             square.append(axes)
     # A number for B or Cx is a multiple of the identity, which ties du or dy to dx.
     tied = [axis for axis in "uy" if any(axis in axes for axes in square)]
     origin = next((axis for axis in ("x", *tied) if axis in length), None)
+    if origin is None and (found := _size_from_common_noise(keys, n_types)):
+        origin, (length["x"], source["x"]) = "x", found
     for axis in "xuy":
         if axis not in length:
             length[axis] = length[origin] if origin else 1
             source[axis] = source[origin] if origin else "A being a number"
-    stacked = n_types > 1 and any(
-        keys[key].shape[-1:] == (n_types * length["x"],) for key in TRACKING if key in keys
+    stacked = "".join(
+        axis
+        for key, _, array in _given_arrays(keys)
+        for axis, letter, size in zip(
+            ARRAYS[key].axes[::-1], ARRAYS[key].letters[::-1], array.shape[::-1], strict=False
+        )
+        if axis in _AGREEING and n_types > 1 and size == n_types * length[letter]
     )
     return Sizes(length, source, n_types, keys["horizon"], stacked)
 
 
+def _size_from_common_noise(keys: Keys, n_types: int) -> tuple[int, str] | None:
+    """dx and its source, if only a common covariance is written out. It may be for each type."""
+    key = next((key for key in _COMMON if key in keys and keys[key].ndim), None)
+    if key is None:
+        return None
+    if "state_labels" in keys:
+        return len(keys["state_labels"]), "state_labels"
+    if len(keys[key]) % n_types == 0:
+        warnings.warn(
+            f"{key} is the only matrix that is written out, so its {len(keys[key])} rows are read "
+            "as the state's components. If they are for the types, write A out, or give "
+            "state_labels.",
+            stacklevel=5,
+        )
+    return len(keys[key]), key
+
+
 def _allowed_shapes(key: str, sizes: Sizes) -> list[tuple[int, ...]]:
     """The shapes of one step's value. A number takes the first."""
-    axes = ARRAYS[key].axes
-    narrow = tuple(sizes.length[axis.lower()] for axis in axes)
-    wide = tuple(n * sizes.n_types if a.isupper() else n for a, n in zip(axes, narrow, strict=True))
-    if key in TRACKING and sizes.stacked_tracking:
-        return [wide]
-    return list(dict.fromkeys([narrow, wide]))
+    spec = ARRAYS[key]
+
+    def shape(wide: str) -> tuple[int, ...]:
+        axes = zip(spec.axes, spec.letters, strict=True)
+        return tuple(
+            sizes.length[letter] * (sizes.n_types if a in wide else 1) for a, letter in axes
+        )
+
+    return list(dict.fromkeys([shape(sizes.stacked), shape(sizes.stacked + "XU")]))
 
 
 def _shape_error(key: str, label: str, got: str, sizes: Sizes, advice: str = "") -> MfgymError:
     reasons = [
         f"the {_NOUNS[axis]} has {sizes.length[axis]} component(s), from {sizes.source[axis]}"
-        for axis in dict.fromkeys(ARRAYS[key].axes.lower())
+        for axis in dict.fromkeys(ARRAYS[key].letters)
     ]
-    if key in TRACKING and sizes.stacked_tracking:
-        reasons.append("P, P_final and z_ref agree in width")
+    for axis in sorted(set(sizes.stacked) & set(ARRAYS[key].axes)):
+        reasons.append(f"{', '.join(_AGREEING[axis])} agree in width")
     expected = " or ".join(map(str, _allowed_shapes(key, sizes)))
     message = f"{label}: expected shape {expected}, got {got}: {'; '.join(reasons)}. {advice}"
     return MfgymError(message.rstrip())
@@ -147,18 +179,22 @@ def full_shape(key: str, label: str, given: Array | None, sizes: Sizes) -> Array
     if spec.symmetric:
         coarse = is_from_float32(steps)
         steps = _symmetric(label, steps, FLOAT32_ROUNDING if coarse else ROUNDING)
-        steps = without_rounding(steps, coarse, spec.semidefinite)
+        steps = without_rounding(
+            steps, coarse, spec.covariance or (key == "Q" and sizes.horizon == "inf")
+        )
     return (steps if spec.per_step else steps[0]) + 0.0  # adding 0.0 turns -0.0 into 0.0
 
 
 def on_type_means(key: str, array: Array, shares: Array, sizes: Sizes) -> Array:
     """Rewrite an array that acts on the population's mean to act on the stacked type means."""
-    axes = "xX" if key == "S" else ARRAYS[key].axes
-    width = sizes.length[axes[-1].lower()]
-    if axes[-1].islower() or sizes.n_types == 1 or array.shape[-1] != width:
+    spec = ARRAYS[key]
+    if sizes.n_types == 1 or spec.covariance:
         return array
-    if key == "z_ref":
-        return np.tile(array, sizes.n_types)
+    axes = "xX" if key == "S" else spec.axes
+    lengths = zip(axes, spec.letters, array.shape[-len(axes) :], strict=True)
+    narrow = [axis.isupper() and size == sizes.length[letter] for axis, letter, size in lengths]
+    if len(axes) == 1:  # a target, which holds for every type
+        return np.tile(array, sizes.n_types if narrow[0] else 1)
     # The population's mean is kron(shares, I) times the stacked means.
-    weights = np.outer(shares, shares) if axes[0].isupper() else shares[None]
+    weights = np.outer(*(shares if is_narrow else np.ones(1) for is_narrow in narrow))
     return np.asarray(np.kron(weights, array), dtype=np.float64)

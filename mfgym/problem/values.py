@@ -4,15 +4,13 @@ import math
 import re
 import reprlib
 from numbers import Integral, Real
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mfgym.algebra import Array as Array
 from mfgym.errors import MfgymError
 from mfgym.problem.limits import MAX_ENTRIES, MAX_MAGNITUDE
-
-Array: TypeAlias = NDArray[np.float64]
 
 COMMA_ADVICE = (
     "Write decimals with a point (0.5, not 0,5), no thousands separator, and lists in brackets."

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfgym.control import Solution, solve
 from mfgym.control.linear import LinearGains, optimal_gains
+from mfgym.control.spreads import riccati_spreads
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, at
@@ -85,9 +86,12 @@ def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]
                 for regression, d, u in zip(own[index], seen.deviations, seen.efforts, strict=True):
                     regression.add(d, u)
     batch = player.stage.batch
-    scales = Layout(problem, "neutral").state_units.scale
-    # Wider rows lose nothing by an offset that is far from the states.
-    offset = batch.layout.state_units.offset.ravel() if batch.dtype == "float32" else None
+    scales, offset = np.sqrt(riccati_spreads(problem).state.variance.mean(axis=0)), None
+    if batch.dtype == "float32":  # such rows blur what varies little beside how far it travels
+        scales, offset = (
+            Layout(problem, "neutral").state_units.scale,
+            batch.layout.state_units.offset.ravel(),
+        )
     return (
         [
             [each.solve(None, scale) for each, scale in zip(step, scales, strict=True)]

@@ -18,6 +18,8 @@ NEGLIGIBLE = 1e-10  # a regret below this share of the cost has nothing left to 
 ROUNDING_MARGIN = 100.0  # over the regret that the rows' rounding is expected to cause
 FORGOTTEN = 0.5  # the most of a state that may be left after an eighth of an episode
 EXPLODING = 1.2  # where more than this is left, longer episodes will soon show a runaway
+RUNAWAY = 1e10  # times the usual size, at which a state that still explodes is given up
+_GROWING = 0.999  # the least ratio of two eighths' regrets that shows no fading
 TIME_CONSTANTS = 16  # in an episode of the long-run average, and so 4 in its burn-in
 SHORTEST_DISCOUNTED, SHORTEST_AVERAGE = 64, 400
 
@@ -27,7 +29,7 @@ class Trend(NamedTuple):
 
     verdict: Literal["settled", "unsettled", "runaway"]
     steps_needed: float = 0.0  # if unsettled; infinite if no length is known to do
-    is_stable: bool = False  # whether the state itself settles, without a discount's help
+    explodes: bool = True  # False if the state is known not to grow exponentially
 
 
 def steps_for(solution: Solution, pole: float | None = None) -> float:
@@ -58,23 +60,24 @@ def trend_of(tally: Tally, ledger: Ledger) -> Trend:
         return Trend("runaway")
     levels, blur = tally.eighths / tally.count, _blur(tally, ledger)
     floor = _floor(levels, blur, solution, span)
-    if tally.diverged and levels[-1] > (2 if problem.average else 0.999) * levels[-2] + floor:
-        return Trend("runaway")
-    kept = tally.persistence.gain(solution, 10 * np.sqrt(blur))
-    pole, is_stable = kept ** (1 / (span.steps // EIGHTHS)), kept < FORGOTTEN
-    if levels[-2:].max() <= floor:
-        return Trend("settled", is_stable=True)
+    kept, lag = tally.persistence.gain(solution, 10 * np.sqrt(blur)), span.steps // EIGHTHS
+    explodes, is_negligible = kept > EXPLODING, levels[-2:].max() <= floor
     if problem.average:
+        is_forgotten = kept < FORGOTTEN and forgets(filter_pole(problem), span)
         settled = (
-            is_stable and forgets(filter_pole(problem), span) and _is_level(tally, levels, floor)
+            not explodes if is_negligible else is_forgotten and _is_level(tally, levels, floor)
         )
     else:
-        fades = problem.discount ** (span.steps // EIGHTHS) * kept**2 < FORGOTTEN
-        settled = fades and _tail(levels, span) <= TAIL * tally.regret.mean
+        fades = problem.discount**lag * kept**2 < FORGOTTEN
+        settled = fades and (is_negligible or _tail(levels, span) <= TAIL * tally.regret.mean)
     if settled:
-        return Trend("settled", is_stable=is_stable)
-    needed = 0.0 if kept > EXPLODING else steps_for(solution, pole)
-    return Trend("unsettled", max(2 * span.steps, needed), is_stable)
+        return Trend("settled", explodes=explodes)
+    usual = abs(solution.lower_bound) * (1 if problem.average else 1 - problem.discount)
+    is_far = levels[-1] > RUNAWAY**2 * usual * problem.discount**span.steps
+    if tally.diverged and explodes and is_far and levels[-1] > _GROWING * levels[-2]:
+        return Trend("runaway")
+    needed = 0.0 if explodes else steps_for(solution, kept ** (1 / lag))
+    return Trend("unsettled", max(2 * span.steps, needed), explodes)
 
 
 def _blur(tally: Tally, ledger: Ledger) -> np.ndarray:

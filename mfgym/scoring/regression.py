@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgym.control.matrices import inverse_where_varied
+from mfgym.algebra.matrices import inverse_where_varied
 from mfgym.problem import Array
 
 RESOLUTION = 1e-5  # variation below this share of an input's size is float32 rounding

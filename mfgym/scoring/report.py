@@ -75,7 +75,9 @@ class Score:
     def _why_unsettled(self) -> str:
         if not math.isfinite(self.regret):
             return "the regret grows without limit, so the policy is unstable"
-        to = f"to {self.steps_needed}" if self.steps_needed else "a hundredfold"
+        to = (
+            f"to {self.steps_needed}" if self.steps_needed else "manyfold, if floating point allows"
+        )
         return (
             "the regret depends on the episodes' length, and these cannot tell whether it has a "
             f"limit: raise episode_steps {to}"

@@ -1,5 +1,7 @@
 """Score a policy against the lower bound on the team's cost."""
 
+import math
+import sys
 from collections import deque
 from dataclasses import replace
 from typing import Any
@@ -24,6 +26,7 @@ from mfgym.tracking.tally import regrets_of
 
 # The longest episodes that are played unasked.
 LONGEST, LONGEST_SIDE_BY_SIDE, LONGEST_DISCOUNTED = 6400, 25_600, 200_000
+ONE_MORE_LOOK = 3200
 
 
 def score(
@@ -77,9 +80,13 @@ def _score(player: Player, episodes: int, episode_steps: int | None) -> Score:
         while True:
             tally, regrets, ledger = _play(player, episodes, steps)
             trend = trend_of(tally, ledger)
-            if trend.verdict != "unsettled" or known or trend.steps_needed > longest:
+            # Where no end is in sight, one longer look may still show that it was a slow start.
+            longer = (
+                trend.steps_needed if trend.steps_needed <= longest else min(ONE_MORE_LOOK, longest)
+            )
+            if trend.verdict != "unsettled" or longer <= steps:
                 break
-            steps = int(trend.steps_needed)
+            steps = int(longer)
         if player.actor.carries_over and episodes > 1 and memory.changed():
             notes.append(CARRIED_OVER)
     trend = trend if known is None else _in_light_of(known, trend, ledger)
@@ -90,11 +97,14 @@ def _score(player: Player, episodes: int, episode_steps: int | None) -> Score:
         centralised = reads_other_rows(player.actor, player.policy, player.stage)
         if centralised is None:
             notes.append("it could not be checked whether each agent kept to its own row")
-    # An unsettled score must say so if longer episodes could not be carried.
-    reach = trend.steps_needed if trend.verdict == "unsettled" and not known else steps
-    notes += filter(
-        None, [precision_problem(batch.layout, batch.dtype, int(min(reach, 2 * steps)))]
-    )
+    notes += filter(None, [precision_problem(batch.layout, batch.dtype, steps)])
+    if trend.verdict == "unsettled" and trend.steps_needed > longest_episode(
+        player.problem, batch.dtype
+    ):
+        notes += filter(
+            None, [precision_problem(batch.layout, batch.dtype, sys.maxsize)] * (not known)
+        )
+        trend = trend._replace(steps_needed=math.inf)
     result = replace(
         summarise(tally, regrets, ledger, trend),
         acts_for=player.actor.acts_for,
@@ -142,19 +152,17 @@ def _lengths(player: Player, known: Known | None, episode_steps: int | None) -> 
                 "episode_steps to run them, or score the long-run average with discount=1."
             )
         longest = int(max(longest, 4 * steps))
-    return int(min(steps, longest, carried)), min(longest, carried)
+    return int(min(steps if steps <= longest else SHORTEST_AVERAGE, carried)), min(longest, carried)
 
 
 def _in_light_of(known: Known, trend: Trend, ledger: Ledger) -> Trend:
     """Whether the cost is finite need not be guessed, nor how long the loop takes to settle."""
     if not known.is_finite:
         return Trend("runaway")
-    span, is_stable = ledger.span, known.pole <= 1
+    span, explodes = ledger.span, known.pole > 1
     if trend.verdict == "settled" and (not span.problem.average or forgets(known.pole, span)):
-        return trend._replace(is_stable=is_stable)
-    return Trend(
-        "unsettled", max(steps_for(ledger.solution, known.pole), 2 * span.steps), is_stable
-    )
+        return trend._replace(explodes=explodes)
+    return Trend("unsettled", max(steps_for(ledger.solution, known.pole), 2 * span.steps), explodes)
 
 
 def _play(player: Player, episodes: int, steps: int) -> tuple[Tally, Array, Ledger]:

@@ -11,6 +11,8 @@ from mfgym.scoring.intervals import interval_of
 from mfgym.scoring.report import Score
 from mfgym.tracking import Ledger, Tally
 
+MOST_ADVISED = 10**7  # steps; an estimate beyond this only says that no end is in sight
+
 
 def summarise(tally: Tally, regrets: Array, ledger: Ledger, trend: Trend) -> Score:
     """All that the episodes themselves tell. `regrets` are those that are known one by one."""
@@ -30,7 +32,7 @@ def summarise(tally: Tally, regrets: Array, ledger: Ledger, trend: Trend) -> Sco
         sampled_cost=tally.cost.mean,
         sampled_cost_ci=interval_of(tally.cost),
         episodes=count,
-        diverged=0 if trend.is_stable else tally.diverged,  # a stable loop comes back
+        diverged=tally.diverged * trend.explodes,  # a stable loop may go far, and come to rest
         saturated=tally.saturated / count,
         lower_bound=bound,
         baseline_cost=solution.baseline_cost,
@@ -40,7 +42,7 @@ def summarise(tally: Tally, regrets: Array, ledger: Ledger, trend: Trend) -> Sco
         episode_steps=span.steps,
         burn_in=span.burn_in,
         settled=trend.verdict == "settled",
-        steps_needed=int(trend.steps_needed) if 0 < trend.steps_needed < math.inf else None,
+        steps_needed=int(trend.steps_needed) if 0 < trend.steps_needed <= MOST_ADVISED else None,
         individual=individual,
         collective=collective,
         by_type=dict(zip(names, (tally.by_type / count).tolist(), strict=True)),

@@ -6,112 +6,81 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mfgym.control.system import deviation_system
+from mfgym.equations import (
+    Step,
+    final_matrices,
+    matrices_at,
+    next_state,
+    reading,
+    team_cost,
+    times,
+)
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, check_simulation_size, load
-from mfgym.simulator.arrays import Clock, Mask, Product, join, root, set_clock
-from mfgym.simulator.buffers import Buffers
-from mfgym.simulator.cost import Cost
+from mfgym.simulator.arrays import Clock, Mask, set_clock
 from mfgym.simulator.noise import NoiseStreams, Seed
-from mfgym.simulator.split_cost import cost_for
+from mfgym.simulator.rewards import difference_costs, local_costs
+from mfgym.simulator.roots import NoiseRoots
+from mfgym.simulator.split_cost import SplitCost, terms_cancel
+from mfgym.simulator.tuned.buffers import Buffers
+from mfgym.simulator.tuned.cost import TunedCost
+from mfgym.simulator.tuned.motion import TunedMotion
 
-_Terms = tuple[Product, Product | None, Array]  # their sum goes into the array
+ATTRIBUTIONS = {"local": local_costs, "difference": difference_costs}
 
 
 class Simulator:
-    """`num_envs` independent populations, stepped together in float64.
-
-        x_i' = A x_i + B u_i + D Z + E V + drift + w_i + w_common
-        y_i  = Cx x_i + Cz Z + noise_i
+    """`num_envs` independent populations, stepped together in float64 by `mfgym.equations`.
 
     Components come first: `x` is (dx, envs, n), `y` (dy, envs, n), `u` (du, envs, n) the last
     action, and `Z` (K dx, envs). They are overwritten in place, so copy what you keep.
 
-    With `attribution` "local" or "difference", each step also leaves every agent's cost of that
-    kind in `agent_costs`, (envs, n).
+    attribution: with "local" or "difference", each step also leaves every agent's cost of that
+                 kind in `agent_costs`, (envs, n).
+    tuned:       False keeps to the equations even where a faster form of them applies.
     """
 
     def __init__(
-        self, problem: ProblemLike, num_envs: int = 1, attribution: str | None = None
+        self,
+        problem: ProblemLike,
+        num_envs: int = 1,
+        attribution: str | None = None,
+        tuned: bool = True,
     ) -> None:
         self.problem = problem = load(problem)
         self.num_envs = whole("num_envs", num_envs, 1)
         check_simulation_size(problem, self.num_envs)
-        self._attribute = (
-            attribution and {"local": Cost.local, "difference": Cost.difference}[attribution]
-        )
+        self._attribute, self._tuned = attribution and ATTRIBUTIONS[attribution], tuned
         self.agent_costs: Array | None = None
         self.clock: Clock = 0
         self._last_step = problem.steps - 1 if problem.finite else np.iinfo(np.int64).max
         self._build()
-        self.noise = NoiseStreams(self.num_envs, max(self._start_draw, self._step_draw))
+        largest_draw = max(self._start_draw, self._step_draw)
+        self.noise = NoiseStreams(self.num_envs, largest_draw, problem.noise)
 
     def _build(self) -> None:
-        """Allocate the buffers, and tie each matrix to the views that it reads and writes."""
         problem, n = self.problem, self.problem.n_agents
-        types = problem.types
-        own_roots = [root(kind.Sigma_W) for kind in types]
-        common_root = root(problem.Sigma_W_common)
-        own_rank = max(factor.shape[1] for factor in own_roots)
-        self._buffers = buffers = Buffers(problem, self.num_envs, own_rank, common_root.shape[1])
+        self._roots = roots = NoiseRoots.of(problem)
+        start, common_start, own, common, readings = (each.shape[2] for each in roots)
+        # The numbers that one env uses up. A draw is laid out as (own, common, readings).
+        self._own_draw, self._reading_draw = own * n, readings * n
+        self._start_draw = start * n + common_start + self._reading_draw
+        self._step_draw = self._own_draw + common + self._reading_draw
+
+        self._buffers = buffers = Buffers(problem, self.num_envs, own, common)
         self.x, self.u, self.Z = buffers.x, buffers.u, buffers.Z
-        self._cost = cost_for(problem, buffers)
-        has_final = problem.P_final.any() or any(kind.Q_final.any() for kind in types)
-        self._final_cost = cost_for(problem, buffers, final=True) if has_final else None
-
-        self._moves = []
-        for kind, agents, factor in zip(types, problem.slices, own_roots, strict=True):
-            factor = np.pad(factor, ((0, 0), (0, own_rank - factor.shape[1])))
-            own = join([kind.A, kind.drift[:, :, None], kind.B, factor[None]])
-            shared = join([kind.D, np.zeros((1, problem.dx, 1)), kind.E, common_root[None]])
-            self._moves.append(
-                self._terms(own, buffers.agents, shared, buffers.means, self.x, agents)
-            )
-
-        self.y = self.x
-        reading_rank = 0
-        if problem.noisy:
-            reading_roots = [root(kind.Sigma_V) for kind in types]
-            reading_rank = max(factor.shape[1] for factor in reading_roots)
-            self.y = np.zeros((problem.dy, self.num_envs, n))
-            self._sensed = np.zeros((problem.dx + reading_rank, self.num_envs, n))
-            self._sensors = []
-            for kind, agents, factor in zip(types, problem.slices, reading_roots, strict=True):
-                factor = np.pad(factor, ((0, 0), (0, reading_rank - factor.shape[1])))
-                own = join([kind.Cx, factor[None]])
-                self._sensors.append(
-                    self._terms(own, self._sensed, kind.Cz, self.Z, self.y, agents)
-                )
-
-        self._start_roots = [root(kind.Sigma_X) for kind in types]
-        self._common_start_root = root(problem.Sigma_X_common)
-        self._start_rank = max(factor.shape[1] for factor in self._start_roots)
-        # Numbers used up by one env. A draw is laid out as (own, common, readings).
-        self._reading_draw = reading_rank * n
-        self._own_draw = own_rank * n
-        self._step_draw = self._own_draw + common_root.shape[1] + self._reading_draw
-        self._start_draw = (
-            self._start_rank * n + self._common_start_root.shape[1] + self._reading_draw
-        )
-
-    @staticmethod
-    def _terms(
-        own: Array, values: Array, shared: Array, means: Array, out: Array, agents: slice
-    ) -> _Terms:
-        """One type's product with its agents' own values, and with the means if they matter."""
-        coupling = Product(shared, means) if shared.any() else None
-        return Product(own, values[:, :, agents]), coupling, out[:, :, agents]
-
-    @staticmethod
-    def _apply(terms: list[_Terms], t: Clock) -> None:
-        for own, shared, out in terms:
-            if shared is None:
-                out[...] = own(t)
-            else:
-                np.add(own(t), shared(t)[:, :, None], out)
+        self.y = np.zeros((problem.dy, self.num_envs, n)) if problem.noisy else self.x
+        self._motion = TunedMotion(problem, roots, buffers, self.y)
+        self._split_cost = SplitCost(problem) if terms_cancel(problem) else None
+        is_convex = all(deviation_system(problem, k).cost.is_convex for k in range(problem.n_types))
+        self._tuned_cost = TunedCost(problem, buffers) if is_convex and self._tuned else None
+        has_final = problem.P_final.any() or any(kind.Q_final.any() for kind in problem.types)
+        self._final = final_matrices(problem) if has_final else None
 
     # Copying would cut the ties between views, so a copy builds its own and takes the values.
     def __getstate__(self) -> dict[str, Any]:
-        names = "problem num_envs _attribute agent_costs clock _last_step noise x y u Z"
+        names = "problem num_envs _attribute _tuned agent_costs clock _last_step noise x y u Z"
         return {name: getattr(self, name) for name in names.split()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -134,16 +103,19 @@ class Simulator:
             self._require_started("A reset of only some envs")
         self.noise.seed(seeds, mask)
         draw = self.noise.take(self._start_draw, mask)
-        problem, edge = self.problem, self._start_rank * self.problem.n_agents
-        own = draw[:, :edge].reshape(self.num_envs, self._start_rank, problem.n_agents)
-        common = self._common_start_root @ draw[:, edge : self._start_draw - self._reading_draw].T
-        x = np.empty_like(self.x)
-        for kind, agents, factor in zip(
-            problem.types, problem.slices, self._start_roots, strict=True
-        ):
-            x[:, :, agents] = np.einsum("dr,ern->den", factor, own[:, : factor.shape[1], agents])
-            x[:, :, agents] += (kind.init_mean[:, None] + common)[:, :, None]
-        self._place(0, x, draw, mask)
+        roots, edge = self._roots, self._roots.start.shape[2] * self.problem.n_agents
+        own, common = (
+            self._by_agent(draw[:, :edge]),
+            draw[:, edge : draw.shape[1] - self._reading_draw],
+        )
+        starts = [
+            times(roots.start[k], own[..., agents].swapaxes(1, 2))
+            + (kind.init_mean + times(roots.common_start[k], common[:, None]))
+            for k, (kind, agents) in enumerate(
+                zip(self.problem.types, self.problem.slices, strict=True)
+            )
+        ]
+        self._place(0, _components_first(starts), draw, mask)
 
     def restart(self, t: ArrayLike, x: ArrayLike, mask: Mask | None = None) -> None:
         """Put the selected envs at the steps `t` (envs,) and the states `x` (dx, envs, n)."""
@@ -180,13 +152,65 @@ class Simulator:
             if mask is not None:
                 self.y[:, ~mask] = kept[:, ~mask]
 
+    def _by_agent(self, draws: Array) -> Array:
+        """(envs, rank, n)."""
+        return draws.reshape(self.num_envs, -1, self.problem.n_agents)
+
+    def _arguments(self) -> tuple[list[Array], list[Array], Array, Array]:
+        """x, u, Z and V as the equations take them."""
+        x, u = (
+            [a[:, :, agents].transpose(1, 2, 0) for agents in self.problem.slices]
+            for a in (self.x, self.u)
+        )
+        return x, u, self.Z.T[:, None], self._buffers.V.T[:, None]
+
     def _observe(self, draw: Array) -> None:
-        dx = len(self.x)
-        self._sensed[:dx] = self.x
-        noise = self._sensed[dx:].transpose(1, 0, 2)
-        noise[...] = draw[:, draw.shape[1] - self._reading_draw :].reshape(noise.shape)
-        # The reading after the last step uses the last step's matrices.
-        self._apply(self._sensors, self.clock - (self.clock > self._last_step))
+        t, draws = self.clock, self._by_agent(draw[:, draw.shape[1] - self._reading_draw :])
+        if self._tuned and isinstance(t, int):
+            self._motion.read(t, draws)
+            return
+        (x, _, Z, _), step = self._arguments(), matrices_at(self.problem, t)
+        noises = self._noises(self._roots.reading, draws)
+        self.y[...] = _components_first(
+            [reading(m, x[k], Z, noises[k]) for k, m in enumerate(step.types)]
+        )
+
+    def _noises(self, roots: Array, draws: Array) -> list[Array]:
+        by_type = zip(roots, self.problem.slices, strict=True)
+        return [times(root, draws[..., agents].swapaxes(1, 2)) for root, agents in by_type]
+
+    def _move(self, t: Clock, draw: Array) -> None:
+        own = self._by_agent(draw[:, : self._own_draw])
+        common = draw[:, self._own_draw : self._step_draw - self._reading_draw]
+        if self._tuned and isinstance(t, int):
+            self._motion.move(t, own, common)
+            return
+        (x, u, Z, V), step = self._arguments(), matrices_at(self.problem, t)
+        noises = self._noises(self._roots.own, own)
+        w = [
+            noise + times(root, common[:, None])
+            for noise, root in zip(noises, self._roots.common, strict=True)
+        ]
+        self.x[...] = _components_first(
+            [next_state(m, x[k], u[k], Z, V, w[k]) for k, m in enumerate(step.types)]
+        )
+
+    def _cost(self, t: Clock) -> Array:
+        if self._tuned_cost is not None and isinstance(t, int):
+            cost = self._tuned_cost(t)
+        else:
+            cost = team_cost(matrices_at(self.problem, t), *self._arguments())
+        if self._split_cost is not None and self._split_cost.is_needed(self.Z, cost):
+            return self._split_cost(t, self.x, self.u)
+        return cost
+
+    def _add_final_cost(self, final: Step, cost: Array, ended: Mask) -> None:
+        if self._split_cost is not None:
+            cost[ended] += self.problem.discount * self._split_cost(0, self.x, None)[ended]
+        else:
+            cost[ended] += team_cost(final, *self._arguments())[ended]
+        if self._attribute and self.agent_costs is not None:
+            self.agent_costs[ended] += self._attribute(final, *self._arguments())[ended]
 
     def step(self, u: Array, active: Mask | None = None) -> Array:
         """Apply the physical actions `u` (du, envs, n) and return the team's cost, (envs,).
@@ -195,33 +219,27 @@ class Simulator:
         Envs outside `active` use up no noise, and have to be reset before they are read again.
         """
         self._require_started("step()")
-        t, buffers = self.clock, self._buffers
-        if active is not None:
-            t = np.where(active, t, 0)
+        t = self.clock if active is None else np.where(active, self.clock, 0)
         latest = t if isinstance(t, int) else t.max()
         if latest > self._last_step:
             raise MfgymError("step() came after the end of the episode: call reset() first.")
         if u is not self.u:
             self.u[...] = u
-        buffers.update_V()
-        cost = self._cost.team(t)
+        self._buffers.update_V()
+        cost = self._cost(t)
         if self._attribute:
-            self.agent_costs = self._attribute(self._cost, t)
+            self.agent_costs = self._attribute(matrices_at(self.problem, t), *self._arguments())
 
         draw = self.noise.take(self._step_draw, active)
-        own = buffers.own_noise
-        own[...] = draw[:, : self._own_draw].reshape(own.shape)
-        if len(buffers.common_noise):
-            buffers.common_noise[...] = draw[:, self._own_draw :].T[: len(buffers.common_noise)]
-        self._apply(self._moves, t)
-        buffers.update_Z()
+        self._move(t, draw)
+        self._buffers.update_Z()
         self.clock = t + 1
         if self.y is not self.x:
             self._observe(draw)
-
-        if latest == self._last_step and self._final_cost is not None:
-            ended = np.broadcast_to(t == latest, cost.shape)
-            cost[ended] += self._final_cost.team(0)[ended]
-            if self._attribute and self.agent_costs is not None:
-                self.agent_costs[ended] += self._attribute(self._final_cost, 0)[ended]
+        if latest == self._last_step and self._final is not None:
+            self._add_final_cost(self._final, cost, np.broadcast_to(t == latest, cost.shape))
         return cost
+
+
+def _components_first(by_type: list[Array]) -> Array:
+    return np.concatenate(by_type, axis=1).transpose(2, 0, 1)

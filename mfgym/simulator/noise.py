@@ -1,6 +1,6 @@
-"""One stream of standard normal numbers for each env."""
+"""One stream of numbers of mean 0 and variance 1 for each env."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,6 +13,11 @@ Seed = int | np.integer | np.random.SeedSequence | np.random.Generator | None
 
 _BLOCK = 1024  # numbers an env draws at once: enough to hide the cost of the call
 _ALL_BLOCKS = 2**22  # with very many envs, blocks shrink to this many numbers in all
+_OTHER_DRAWS: dict[str, Callable[[np.random.Generator, int], Array]] = {
+    "uniform": lambda generator, count: generator.uniform(-(3**0.5), 3**0.5, count),
+    "laplace": lambda generator, count: generator.laplace(0, 0.5**0.5, count),
+    "student": lambda generator, count: generator.standard_t(5, count) * (3 / 5) ** 0.5,
+}
 
 
 def _generator(seed: Seed) -> np.random.Generator:
@@ -29,7 +34,8 @@ class NoiseStreams:
     block size, the number of envs or what the other envs do.
     """
 
-    def __init__(self, num_envs: int, largest_draw: int) -> None:
+    def __init__(self, num_envs: int, largest_draw: int, distribution: str = "gaussian") -> None:
+        self._distribution = distribution
         block = min(_BLOCK, _ALL_BLOCKS // num_envs)
         self._size = max(1, block // max(1, largest_draw)) * largest_draw
         self._buffer = np.zeros((num_envs, self._size))
@@ -84,4 +90,7 @@ class NoiseStreams:
         left = self._size - used
         self._buffer[envs, :left] = self._buffer[envs, used:]
         for env, rest in enumerate(self._buffer[envs, left:], envs.start or 0):
-            self.generators[env].standard_normal(out=rest)
+            if self._distribution == "gaussian":
+                self.generators[env].standard_normal(out=rest)
+            else:
+                rest[:] = _OTHER_DRAWS[self._distribution](self.generators[env], len(rest))

@@ -6,55 +6,57 @@ the deviations and the mean-field pay separately, as in the solver, and nothing 
 
 import numpy as np
 
-from mfgym.control.matrices import applied, held
+from mfgym.algebra.matrices import held
 from mfgym.control.regret import split_means
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.problem import Array, Problem
+from mfgym.problem.split import mean_field_problem
 from mfgym.simulator.arrays import Clock
-from mfgym.simulator.buffers import Buffers
-from mfgym.simulator.cost import Cost
+
+_MOST_CANCELLED = 1e5
 
 
-class SplitCost(Cost):
-    def __init__(self, problem: Problem, buffers: Buffers, final: bool = False) -> None:
-        super().__init__(problem, buffers, final)
-        deviations = [deviation_system(problem, k) for k in range(problem.n_types)]
-        *self._deviations, self._mean = (
-            (system.final_cost, 0 * system.R) if final else (system.cost, system.R)
-            for system in (*deviations, mean_field_system(problem))
+def terms_cancel(problem: Problem) -> bool:
+    """Whether the means that P, P_final or S act on can move together at no cost."""
+    system, size = mean_field_system(problem), problem.n_types * problem.dx
+    running = [problem.P, *(kind.S for kind in problem.types)]
+    for cost, weights in ((system.cost, running), (system.final_cost, [problem.P_final[None]])):
+        touched = np.any([weight.any(axis=(0, 1)) for weight in weights], axis=0)
+        shown = cost.rows[:, :, :size][:, :, touched]
+        lengths = np.linalg.norm(shown, axis=1, keepdims=True)
+        shown = shown / np.where(lengths > 0, lengths, 1.0)
+        if touched.any() and np.any(np.linalg.matrix_rank(shown) < touched.sum()):
+            return True
+    return False
+
+
+class SplitCost:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._mean = problem, mean_field_system(problem)
+        self._deviations = [deviation_system(problem, k) for k in range(problem.n_types)]
+        terms, size = mean_field_problem(problem).running, self._mean.size
+        self._weights = sum(abs(term.weight).sum(axis=2).max(axis=0)[:size] for term in terms)
+        self._references = sum(
+            abs(term.weight).sum(axis=2).max(axis=0)[:size] @ (term.reference**2).max(axis=0)[:size]
+            for term in terms
         )
 
-    def team(self, t: Clock) -> Array:
-        problem, buffers, times = self._problem, self._buffers, np.atleast_1d(t)
-        (deviations, _), (efforts, _) = (
-            split_means(each, problem) for each in (buffers.x, buffers.u)
+    def is_needed(self, Z: Array, cost: Array) -> bool:
+        """Whether the terms may be so much larger than their sum, `cost`, that digits are lost."""
+        return not (self._weights @ (Z * Z) + self._references <= _MOST_CANCELLED * cost).all()
+
+    def __call__(self, t: Clock, x: Array, u: Array | None) -> Array:
+        """From the simulator's arrays. Without actions it is the final cost, not discounted."""
+        problem, times = self._problem, np.atleast_1d(t)
+        parts = [split_means(each, problem) for each in (x, u) if each is not None]
+        mean, *own = (
+            system.final_cost if u is None else system.cost
+            for system in (self._mean, *self._deviations)
         )
-        cost, R = self._mean
-        total = type(cost)(*(held(each, times) for each in cost)).about(buffers.Z.T)[0]
-        total += np.sum(buffers.V.T * applied(held(R, times), buffers.V.T), axis=1)
-        for kind, (cost, R), d, e in zip(
-            problem.types, self._deviations, deviations, efforts, strict=True
-        ):
-            d, e = d.transpose(1, 0, 2), e.transpose(1, 0, 2)
-            own = np.sum((held(cost.rows, times) @ d) ** 2, axis=(1, 2))
-            total += (
-                kind.weight / kind.n_agents * (own + np.sum(held(R, times) @ e * e, axis=(1, 2)))
-            )
-        return problem.discount * total if self._final else total
-
-
-def cost_for(problem: Problem, buffers: Buffers, final: bool = False) -> Cost:
-    """The split form is the slower, so it is used only where the mean-field's terms cancel."""
-    system = mean_field_system(problem)
-    rows = (system.final_cost if final else system.cost).rows
-    coupled = problem.P_final[None] if final else problem.P
-    touched = coupled.any(axis=(0, 1))
-    for kind in () if final else problem.types:
-        touched |= kind.S.any(axis=(0, 1))
-    # They cancel if the means that P and S act on can move together at no cost.
-    shown = rows[:, :, touched]
-    lengths = np.linalg.norm(shown, axis=1, keepdims=True)
-    rank = (
-        np.linalg.matrix_rank(shown / np.where(lengths > 0, lengths, 1.0)) if touched.any() else 0
-    )
-    return (SplitCost if np.any(rank < touched.sum()) else Cost)(problem, buffers, final)
+        means = np.vstack([means for _, means in parts]).T
+        total = type(mean)(*(held(each, times) for each in mean)).about(means)[0]
+        for k, (kind, cost) in enumerate(zip(problem.types, own, strict=True)):
+            away = np.concatenate([deviations[k] for deviations, _ in parts]).transpose(1, 0, 2)
+            squares = np.mean((held(cost.rows, times) @ away) ** 2, axis=2)
+            total += kind.weight * np.sum(held(cost.signs, times) * squares, axis=1)
+        return total

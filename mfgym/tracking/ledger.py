@@ -87,16 +87,18 @@ class Ledger:
         running["mean_error"][bins] += (weight * step.mean_error).T
         self._underway[slice(None) if active is None else active] = True
         self._steps += 1
+        if not span.problem.finite:
+            self._keep_snapshots(t, step)
         return regret
 
-    def keep_states(self, t: Clock, x: Array, Z: Array) -> None:
+    def _keep_snapshots(self, t: Clock, step: Measurement) -> None:
         """Keep a snapshot of the envs whose `t`-th step has just ended an eighth."""
         eighth, rest = divmod(t + 1, max(self.span.steps // EIGHTHS, 1))
         due = (rest == 0) & (eighth > 1) & (eighth <= EIGHTHS)
         if np.any(due):
             envs = self._envs[np.broadcast_to(due, self._envs.shape)]
             index = np.broadcast_to(eighth, self._envs.shape)[envs] - 2
-            self._running["snapshots"][envs, index] = snapshot(self.span.problem, x, Z)[envs]
+            self._running["snapshots"][envs, index] = snapshot(self.solution, step)[envs]
 
     def write_off(self, mask: Mask) -> None:
         """Count the selected episodes as infinitely bad: their policy gives numbers no more."""

@@ -2,15 +2,19 @@
 
 The regret of a slow or unstable loop can look steady for a long time. Its state gives it away:
 regressed on the state some steps before, it has a gain near 1 or above, whatever its size.
+The errors in the actions count as state, since a policy may read a mode that costs nothing, or have
+memory.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from mfgym.algebra.matrices import inverse_where_varied, spectral_radius
 from mfgym.control import Solution
-from mfgym.control.matrices import inverse_where_varied, spectral_radius
+from mfgym.control.regulator import Regulator
 from mfgym.problem import Array, Problem
+from mfgym.tracking.meter import Measurement
 from mfgym.tracking.span import EIGHTHS
 
 AGENTS = 3  # of each type, whose deviations are kept
@@ -19,19 +23,28 @@ _CANCELLED = 1e-6  # a spread below this share of the mean is lost in these sums
 
 
 def snapshots_shape(problem: Problem) -> tuple[int, ...]:
-    """After each eighth but the first: each type's mean, and then some of its deviations."""
-    return (0 if problem.finite else EIGHTHS - 1), problem.n_types, 1 + AGENTS, problem.dx
+    """At the end of each eighth but the first: each type's mean, then some of its deviations.
+
+    Each is a state followed by its action's error.
+    """
+    return (
+        (0 if problem.finite else EIGHTHS - 1),
+        problem.n_types,
+        1 + AGENTS,
+        problem.dx + problem.du,
+    )
 
 
-def snapshot(problem: Problem, x: Array, Z: Array) -> Array:
-    """From the simulator's arrays, (envs, K, 1 + AGENTS, dx). A small type leaves zeros."""
-    taken = np.zeros((x.shape[1], *snapshots_shape(problem)[1:]))
-    taken[:, :, 0] = Z.T.reshape(len(taken), problem.n_types, -1)
-    for k, (kind, agents) in enumerate(zip(problem.types, problem.slices, strict=True)):
+def snapshot(solution: Solution, step: Measurement) -> Array:
+    """(envs, K, 1 + AGENTS, dx + du). A small type leaves zeros."""
+    problem = solution.problem
+    taken = np.zeros((step.Z.shape[1], *snapshots_shape(problem)[1:]))
+    means = (each.T.reshape(len(taken), problem.n_types, -1) for each in (step.Z, step.mean_error))
+    taken[:, :, 0] = np.concatenate(list(means), axis=2)
+    for k, (kind, law) in enumerate(zip(problem.types, solution.deviation, strict=True)):
         count = min(AGENTS, kind.n_agents - 1)  # the last follows from the others
-        taken[:, k, 1 : 1 + count] = (
-            x[:, :, agents][..., :count].transpose(1, 2, 0) - taken[:, k, :1]
-        )
+        d, u = (each[k][..., :count].transpose(1, 2, 0) for each in (step.deviations, step.efforts))
+        taken[:, k, 1 : 1 + count] = np.concatenate([d, u - d @ law.K[0].T], axis=2)
     return taken
 
 
@@ -49,24 +62,15 @@ class Persistence:
         problem = solution.problem
         if problem.finite:
             return cls((), np.zeros(0))
-        states = [
-            snapshots[:, :, k, 1 : min(1 + AGENTS, kind.n_agents)].swapaxes(1, 2)
+        dx, means = problem.dx, snapshots[:, None, :, :, 0]
+        by_system = [
+            np.split(snapshots[:, :, k, 1 : min(1 + AGENTS, kind.n_agents)].swapaxes(1, 2), [dx], 3)
             for k, kind in enumerate(problem.types)
         ]
-        states.append(snapshots[:, None, :, :, 0].reshape(len(snapshots), 1, EIGHTHS - 1, -1))
-        products = []
-        for law, state in zip((*solution.deviation, solution.mean_field), states, strict=True):
-            seen = (
-                state[..., :0]
-                if law.value is None
-                else state @ law.value.keep.T - law.value.centres
-            )
-            pairs = np.concatenate(
-                [np.ones((*seen.shape[:2], EIGHTHS - 2, 1)), seen[:, :, :-1], seen[:, :, 1:]], 3
-            )
-            pairs = pairs.reshape(-1, pairs.shape[3])
-            products.append(pairs.T @ pairs)
-        last = snapshots[:, -1, :, 0] + snapshots[:, -1, :, 1] - _starts(problem)
+        by_system.append([part.reshape(*part.shape[:3], -1) for part in np.split(means, [dx], 4)])
+        laws = (*solution.deviation, solution.mean_field)
+        products = [_products(law, *each) for law, each in zip(laws, by_system, strict=True)]
+        last = snapshots[:, -1, :, :2, :dx].sum(axis=2) - _starts(problem)
         return cls(tuple(products), np.array([(last**power).sum(axis=0) for power in range(3)]))
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -100,9 +104,21 @@ class Persistence:
             if count < _SAMPLES_A_STATE * size:
                 before, across = np.diag(np.diag(before)), np.diag(np.diag(across))
             lost = _CANCELLED * np.sqrt(np.diag(sums)[1 : 1 + size] / count)
-            inverse, _ = inverse_where_varied(before, abs(law.value.keep) @ least + lost)
+            inverse, _ = inverse_where_varied(
+                before, abs(np.vstack([law.value.keep, law.K[0]])) @ least + lost
+            )
             gains.append(spectral_radius(across @ inverse))
         return max(gains)
+
+
+def _products(law: Regulator, states: Array, errors: Array) -> Array:
+    """From arrays (episodes, agents, eighths, components)."""
+    if law.value is None:
+        return np.zeros((1, 1))
+    seen = np.concatenate([states @ law.value.keep.T - law.value.centres, errors], axis=3)
+    pairs = [np.ones((*seen.shape[:2], EIGHTHS - 2, 1)), seen[:, :, :-1], seen[:, :, 1:]]
+    flat = np.concatenate(pairs, axis=3).reshape(-1, 1 + 2 * seen.shape[3])
+    return flat.T @ flat
 
 
 def _starts(problem: Problem) -> Array:

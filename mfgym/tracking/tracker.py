@@ -32,8 +32,6 @@ class Tracker:
         """That was the `t`-th step of the episodes. `saturated` is each env's share of actions."""
         self.measurement = self._meter.measure(self._before, self._simulator.u)
         self.regret = self.ledger.add(t, self.measurement, cost, saturated, active)
-        if not self._simulator.problem.finite:
-            self.ledger.keep_states(t, self._simulator.x, self._simulator.Z)
 
     def end(self, ended: Mask, diverged: Mask) -> None:
         self.ledger.close(ended, diverged, self._simulator.noise.latest())

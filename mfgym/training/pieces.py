@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mfgym.envs import Batch
 from mfgym.problem import Array
+from mfgym.problem.split import common_covariance_of
 
 
 def piece_starts(
@@ -18,8 +19,10 @@ def piece_starts(
     start has nearly the same mean-field every time, which teaches nothing about bringing it back.
     """
     problem = batch.problem
-    own = np.mean([kind.Sigma_X + kind.Sigma_W for kind in problem.types], axis=0)
-    covariance = own + problem.Sigma_X_common + problem.Sigma_W_common
+    covariance = np.mean([kind.Sigma_X + kind.Sigma_W for kind in problem.types], axis=0)
+    for key in ("Sigma_X_common", "Sigma_W_common"):
+        by_type = [common_covariance_of(problem, key, k) for k in range(problem.n_types)]
+        covariance += np.mean(by_type, axis=0)
     shifts = [rng.multivariate_normal(np.zeros(problem.dx), covariance) for rng in generators]
     latest = max(problem.steps - batch.episode_steps, 0)
     times = [rng.integers(latest + 1) for rng in generators]

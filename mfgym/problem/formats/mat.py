@@ -47,12 +47,17 @@ def _orient(keys: dict[str, Any]) -> None:
     arrays = _arrays([keys, *types])
     horizon: Any = next((value for key, value in keys.items() if find_name(key, ["horizon"])), 0)
     # MATLAB cannot tell a number from a 1 x 1 matrix, so a state is scalar unless shown otherwise.
-    scalar = not any(
-        length > 1 and (axis == "x" or (axis == "X" and len(types) < 2))
+    wide = {
+        letter
         for table, name, key in arrays
-        if len(ARRAYS[key].axes) == 2 or not ARRAYS[key].per_step
-        for axis, length in zip(ARRAYS[key].axes * 2, table[name].shape, strict=False)
-    )
+        if len((spec := ARRAYS[key]).axes) == 2 or not spec.per_step
+        for axis, letter, length in zip(
+            spec.axes * 2, spec.letters * 2, table[name].shape, strict=False
+        )
+        if length > 1 and (axis.islower() or len(types) < 2)
+    }
+    if "x" in wide and not any(key == "B" for _, _, key in arrays):
+        wide.add("u")  # a number for B is a multiple of the identity
     for table, name, key in arrays:
         array = table[name]
         if array.ndim == 3:
@@ -60,7 +65,8 @@ def _orient(keys: dict[str, Any]) -> None:
             if len(ARRAYS[key].axes) == 1 and 1 in array.shape[1:]:
                 array = array.reshape(len(array), -1)
         elif len(ARRAYS[key].axes) == 1 and array.ndim == 2 and 1 in array.shape:
-            stacked = key == "z_ref" and array.size == len(types)
+            stacked = ARRAYS[key].axes.isupper() and array.size == len(types)
+            scalar = ARRAYS[key].letters not in wide
             if scalar and stacked and np.array_equal(horizon, array.size):
                 raise MfgymError(
                     f"{name}: its {array.size} numbers are ambiguous: one for each type, or one "
@@ -92,19 +98,25 @@ def _cell(entries: list[Any]) -> Any:
     return cell
 
 
-def _variables(table: dict[str, Any], dx: int, steps: int) -> dict[str, Any]:
+def _variables(table: dict[str, Any], lengths: dict[str, int], steps: int) -> dict[str, Any]:
     result = {}
     for key, value in table.items():
         if key in ARRAYS:
             value = np.array(value)
             if key == "A" and value.ndim == 0:
-                value = value * np.eye(dx)  # so that the reader knows the state's dimension
-            if key == "z_ref" and value.shape == (steps,) and dx == 1:
+                value = value * np.eye(
+                    lengths["x"]
+                )  # so that the reader knows the state's dimension
+            if (
+                ARRAYS[key].axes in ("Z", "V")
+                and value.shape == (steps,)
+                and lengths[ARRAYS[key].letters[0]] == 1
+            ):
                 value = np.tile(value, (steps, 1))  # as many types as steps: see _orient
             if value.ndim > len(ARRAYS[key].axes):
                 value = np.moveaxis(np.atleast_3d(value), 0, 2)
         elif key == "types":
-            value = _cell([_variables(entry, dx, steps) for entry in value])
+            value = _cell([_variables(entry, lengths, steps) for entry in value])
         elif isinstance(value, list):
             value = _cell(value)
         result[key] = value
@@ -113,5 +125,8 @@ def _variables(table: dict[str, Any], dx: int, steps: int) -> dict[str, Any]:
 
 def dump(keys: dict[str, Any]) -> bytes:
     stream = io.BytesIO()
-    savemat(stream, _variables(keys, find_sizes(tidy(keys)).length["x"], keys["horizon"]))
+    lengths = find_sizes(tidy(keys)).length
+    if "types" in keys and lengths["x"] == 1:  # which a 1 x 1 matrix cannot show here
+        keys = {"state_labels": ["state"], **keys}
+    savemat(stream, _variables(keys, lengths, keys["horizon"]))
     return stream.getvalue()

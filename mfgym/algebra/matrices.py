@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfgym.problem import Array
+from mfgym.algebra import Array
 
 # Rounding can put a pole that is on the unit circle just inside it.
 STABILITY_MARGIN = 1e-12
 CANCELLED = 8 * float(np.finfo(float).eps)  # a sum that is this share of its terms is zero
+_INHERITED = 1e-14  # the same, if the terms were computed themselves
 
 
 def spectral_radius(matrix: Array) -> float:
     if not np.isfinite(matrix).all():
         return math.inf
-    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
+    # With a short time step all poles lie near 1, and only the difference from I can be balanced.
+    return float(np.abs(np.linalg.eigvals(matrix - np.eye(len(matrix))) + 1).max(initial=0.0))
 
 
 def is_stable(matrix: Array) -> bool:
@@ -36,6 +39,12 @@ def added(first: Array, second: Array) -> Array:
     """The sum, with exact zeros where the two cancel."""
     total = first + second
     return np.where(abs(total) > CANCELLED * abs(first), total, 0.0)
+
+
+def product(*factors: Array) -> Array:
+    """The matrix product, with exact zeros where its terms cancel but for inherited rounding."""
+    result, terms = reduce(np.matmul, factors), reduce(np.matmul, map(np.abs, factors))
+    return np.where(abs(result) <= _INHERITED * terms, 0.0, result)
 
 
 def held(stack: Array, steps: int | NDArray[np.int64]) -> Array:
@@ -98,7 +107,7 @@ def inverse_where_varied(covariance: Array, resolution: Array) -> tuple[Array, i
 
 def _squarings(F: Array) -> Iterator[Array]:
     """F, F^2, F^4, ... of a stable F, until nothing is left."""
-    rate = -math.log(max(spectral_radius(F), 0.1))
+    rate = -math.log(min(max(spectral_radius(F), 0.1), 1 - STABILITY_MARGIN))
     # A chain of equal poles holds a power up for longer, by one time constant for each link.
     for _ in range(math.ceil(math.log2((40 + 4 * len(F)) / rate + len(F)))):
         yield F

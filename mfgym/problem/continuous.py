@@ -1,0 +1,52 @@
+"""The keys of a continuous-time problem, as those of its Euler steps."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfgym.errors import MfgymError
+from mfgym.problem.keys import Keys, tidy
+from mfgym.problem.schema import ARRAYS
+from mfgym.problem.values import refuse, to_count, to_number
+
+_WHOLE = 1e-9  # how near duration / dt must be to a whole number
+
+
+def stepped(keys: Keys, dt: Any, duration: Any, steps: Any, discount_rate: Any) -> Keys:
+    dt, rate = to_number("dt", dt), to_number("discount_rate", discount_rate)
+    if dt <= 0:
+        refuse("dt", "a time step above 0", dt)
+    if rate < 0:
+        refuse("discount_rate", "a rate of at least 0", rate)
+    keys = tidy(keys)
+    if "discount" in keys:
+        raise MfgymError("discount: in continuous time, give discount_rate, for each unit of time.")
+    given = [each for each in (duration, steps, keys.get("horizon")) if each is not None]
+    if len(given) != 1 or keys.get("horizon", "inf") != "inf":
+        raise MfgymError(
+            "horizon: it could mean a time or a number of steps. Give either duration, which may "
+            'be "inf", or steps.'
+        )
+    horizon = to_count("steps", steps) if steps is not None else _steps_in(given[0], dt)
+    for table in (keys, *keys.get("types", [])):
+        for key in table.keys() & ARRAYS.keys():
+            table[key] = table[key] * dt ** ARRAYS[key].dt_power
+        if "A" in table and (A := table["A"]).ndim != 1:  # a flat list is refused later
+            table["A"] = A + (np.eye(*A.shape[-2:]) if A.ndim else 1)
+    return {
+        "time_label": f"step of {dt:g}",
+        **keys,
+        "horizon": horizon,
+        "discount": math.exp(-rate * dt),
+    }
+
+
+def _steps_in(duration: Any, dt: float) -> int | str:
+    if isinstance(duration, str | float) and duration in ("inf", math.inf):
+        return "inf"
+    count = to_number("duration", duration, 'a time, or "inf"') / dt
+    if round(count) < 1 or abs(count - round(count)) > _WHOLE * count:
+        advice = f"It makes {count:.6g} steps of {dt:g}: change dt, or give steps."
+        refuse("duration", "a whole number of steps", duration, advice)
+    return round(count)

@@ -1,0 +1,114 @@
+"""A problem's data. Each field made by `key` is a key of `Problem` and of problem files.
+
+To add a key, add its line here, and its term to `mfgym.equations` and to `split.py`.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+from mfgym.algebra import Array
+from mfgym.algebra.rounding import FLOAT32_ROUNDING, ROUNDING
+
+
+class Spec(NamedTuple):
+    """An array key.
+
+    axes: x is a state's length, u an action's and y a reading's. With K types, X and U are that
+          or K times it, to act on the population's mean or on the types' means stacked. Z and V are
+          the same, but all keys with a Z agree in it, as do all with a V.
+    """
+
+    axes: str
+    meaning: str
+    per_step: bool = False  # whether it may be a schedule, and so has a leading time axis
+    symmetric: bool = False
+    covariance: bool = False
+    shared: bool = False  # whether it is one for all types
+    dt_power: int = 0  # in continuous time, the power of dt that turns it into one step's
+
+    @property
+    def letters(self) -> str:
+        """`axes` in x, u and y alone."""
+        return self.axes.lower().translate(str.maketrans("zv", "xu"))
+
+
+def key(axes: str, meaning: str, **traits: Any) -> Any:
+    return field(metadata={"spec": Spec(axes, meaning, **traits)})
+
+
+_RATE: dict[str, Any] = {"per_step": True, "dt_power": 1}
+_WEIGHT: dict[str, Any] = {**_RATE, "symmetric": True}
+_NOISE: dict[str, Any] = {"symmetric": True, "covariance": True}
+
+
+@dataclass(frozen=True, eq=False)
+class AgentType:
+    """The agents of one type. Whatever acts on a mean acts on the types' means stacked, Z or V."""
+
+    name: str
+    n_agents: int
+    weight: float
+    A: Array = key("xx", "the state's effect on the next", **_RATE)
+    B: Array = key("xu", "the action's", **_RATE)
+    D: Array = key("xX", "the mean state's", **_RATE)
+    E: Array = key("xU", "the mean action's", **_RATE)
+    drift: Array = key("x", "a constant in the dynamics", **_RATE)
+    Q: Array = key("xx", "the cost of the state", **_WEIGHT)
+    R: Array = key("uu", "the cost of the action", **_WEIGHT)
+    cross: Array = key("xu", "half the cost of their product", **_RATE)
+    S: Array = key("xx", "the cost of the state times the mean state", **_RATE, shared=True)
+    x_ref: Array = key("x", "the state's target", per_step=True)
+    u_ref: Array = key("u", "the action's target", per_step=True)
+    Q_final: Array = key("xx", "the cost of the last state", symmetric=True)
+    init_mean: Array = key("x", "the first state's mean")
+    Sigma_X: Array = key("xx", "its covariance", **_NOISE)
+    Sigma_W: Array = key("xx", "the covariance of w_i", **_NOISE, dt_power=1)
+    Cx: Array = key("yx", "what a reading shows of the state (default: all)", per_step=True)
+    Cz: Array = key("yX", "what it shows of the mean state", per_step=True)
+    Sigma_V: Array = key("yy", "its noise; giving it hides the state", **_NOISE, dt_power=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemRecord:
+    """All that a `Problem` holds, without the ways to make one."""
+
+    name: str
+    state_labels: tuple[str, ...]
+    action_labels: tuple[str, ...]
+    time_label: str
+    n_agents: int
+    horizon: int | str
+    finite: bool
+    steps: int  # the horizon, or 1 if that is infinite
+    average: bool  # whether the cost is a long-run average per step
+    discount: float
+    noise: str  # the distribution of every random draw
+    noisy: bool  # whether agents have readings in place of their states
+    sharing: str
+    warp: int  # layers over an agent's row; 0 if it has none
+    dx: int
+    du: int
+    dy: int
+    n_types: int
+    types: tuple[AgentType, ...]
+    slices: tuple[slice, ...]  # each type's agents
+    shares: Array  # (K,)
+    from_float32: frozenset[str]  # the keys whose values came from there
+    P: Array = key("ZZ", "the cost of the mean state", **_WEIGHT, shared=True)
+    R_mean: Array = key("VV", "the cost of the mean action", **_WEIGHT, shared=True)
+    cross_mean: Array = key("ZV", "half the cost of their product", **_RATE, shared=True)
+    z_ref: Array = key("Z", "the mean state's target", per_step=True, shared=True)
+    v_ref: Array = key("V", "the mean action's target", per_step=True, shared=True)
+    P_final: Array = key("ZZ", "the cost of the last mean state", symmetric=True, shared=True)
+    # These two keep the width that they were given: see `split.common_covariance`.
+    Sigma_X_common: Array = key("XX", "the first states' shared draw", **_NOISE, shared=True)
+    Sigma_W_common: Array = key("XX", "w_common's covariance", **_NOISE, shared=True, dt_power=1)
+
+    def rounding_of(self, *keys: str) -> float:
+        """The relative error to allow for in these arrays."""
+        return FLOAT32_ROUNDING if self.from_float32.intersection(keys) else ROUNDING
+
+
+def specs_of(record: Any) -> dict[str, Spec]:
+    """The array keys among the fields of one of the two classes above."""
+    return {each.name: each.metadata["spec"] for each in fields(record) if each.metadata}

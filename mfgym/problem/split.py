@@ -1,0 +1,95 @@
+"""The matrices of the LQ problems that a team's splits into: each type's deviations, and Z.
+
+A cost is a list of terms on the state and the action together, (s, u). Arrays have a time axis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgym.algebra import Array
+from mfgym.algebra.matrices import added, diagonal, stacked, transposed
+from mfgym.problem.record import AgentType, ProblemRecord
+
+WEIGHTS = ("Q", "R", "cross", "S", "P", "R_mean", "cross_mean", "Q_final", "P_final")
+
+
+class Term(NamedTuple):
+    """(w - reference)' weight (w - reference)."""
+
+    weight: Array
+    reference: Array
+
+
+class Subproblem(NamedTuple):
+    """s' = A s + B u + ..., at the `running` cost of (s, u), and the `final` cost of s."""
+
+    name: str
+    A: Array
+    B: Array
+    running: list[Term]
+    final: list[Term]
+
+
+def joint(state: Array, cross: Array, action: Array) -> Array:
+    """The weight on (s, u) that gives s' state s + 2 s' cross u + u' action u."""
+    return stacked([stacked([state, cross], 2), stacked([transposed(cross), action], 2)])
+
+
+def own_term(kind: AgentType) -> Term:
+    """Of one agent."""
+    return Term(joint(kind.Q, kind.cross, kind.R), stacked([kind.x_ref, kind.u_ref]))
+
+
+def deviation_problem(problem: ProblemRecord, k: int) -> Subproblem:
+    """Of (x_i - z_k, u_i - v_k), without the type's weight."""
+    kind, origin = problem.types[k], np.zeros((1, problem.dx + problem.du))
+    return Subproblem(
+        "deviation system" + f" of type {kind.name!r}" * (problem.n_types > 1),
+        kind.A,
+        kind.B,
+        [Term(own_term(kind).weight, origin)],
+        [Term(kind.Q_final[None], origin[:, : problem.dx])],
+    )
+
+
+def mean_field_problem(problem: ProblemRecord) -> Subproblem:
+    """Of (Z, V). The first term of each cost is the agents' own, and the others are shared."""
+    types = problem.types
+
+    def each(key: str) -> list[Array]:
+        return [getattr(kind, key) for kind in types]
+
+    def weighted(key: str) -> list[Array]:
+        return [kind.weight * np.array(getattr(kind, key), ndmin=3) for kind in types]
+
+    own = joint(*(diagonal(weighted(key)) for key in ("Q", "cross", "R")))
+    references, S = stacked(each("x_ref") + each("u_ref")), stacked(weighted("S"))
+    shared = joint(problem.P, problem.cross_mean, problem.R_mean)
+    coupling = joint((S + transposed(S)) / 2, 0 * problem.cross_mean[:1], 0 * problem.R_mean[:1])
+    return Subproblem(
+        "mean-field system",
+        added(diagonal(each("A")), stacked(each("D"))),
+        added(diagonal(each("B")), stacked(each("E"))),
+        [
+            Term(own, references),
+            Term(shared, stacked([problem.z_ref, problem.v_ref])),
+            Term(coupling, 0 * references[:1]),
+        ],
+        [
+            Term(diagonal(weighted("Q_final")), stacked(each("x_ref"))[-1:]),
+            Term(problem.P_final[None], problem.z_ref[-1:]),
+        ],
+    )
+
+
+def common_covariance(problem: ProblemRecord, key: str) -> Array:
+    """ "Sigma_X_common" or "Sigma_W_common" as the covariance of the draws for Z, (K dx, K dx)."""
+    given = getattr(problem, key)
+    return np.tile(given, (problem.n_types * problem.dx // len(given),) * 2)
+
+
+def common_covariance_of(problem: ProblemRecord, key: str, k: int) -> Array:
+    """The same for one type, (dx, dx)."""
+    mine = slice(k * problem.dx, (k + 1) * problem.dx)
+    return common_covariance(problem, key)[mine, mine]
