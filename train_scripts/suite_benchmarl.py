@@ -25,8 +25,9 @@ class SlowActor(Callback):
     """An actor as fast as its critic follows the critic's first errors to the edge of the box."""
 
     def on_batch_collected(self, batch: object) -> None:
+        done = self.experiment.total_frames / self.experiment.config.max_n_frames
         for optimizers in self.experiment.optimizers.values():
-            optimizers["loss_actor"].param_groups[0]["lr"] *= 0.1
+            optimizers["loss_actor"].param_groups[0]["lr"] *= 0.05 * min(done / 0.3, 1)
 
 
 def settings(task: Task, on_policy: bool) -> ExperimentConfig:
