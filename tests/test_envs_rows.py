@@ -38,6 +38,8 @@ def test_rows_hold_the_present_and_only_what_the_agent_may_know(path, units):
         assert list(np.bincount(kinds)) == [kind.n_agents for kind in problem.types]
         known = {"own": y, "z_ref": at(problem.z_ref, t), "type": np.eye(problem.n_types)[kinds]}
         known["x_ref"] = [at(problem.types[k].x_ref, t) for k in kinds]
+        known["u_ref"] = [at(problem.types[k].u_ref, t) for k in kinds]
+        known["v_ref"] = at(problem.v_ref, t)
         if problem.sharing != "none":
             known["mean"] = simulator.Z.T[:, None]
         if problem.sharing == "mean_observation":
@@ -47,7 +49,7 @@ def test_rows_hold_the_present_and_only_what_the_agent_may_know(path, units):
         if problem.finite:
             known["time_left"] = problem.steps - t
             assert (layout.step_of(rows) == t).all()
-        required = known.keys() - {"x_ref", "z_ref", "type"}
+        required = known.keys() - {"x_ref", "z_ref", "u_ref", "v_ref", "type"}
         assert required <= layout.fields.keys() and rows.dtype == np.float32
         for field in layout.fields:
             close(layout.read(rows, field), known[field])

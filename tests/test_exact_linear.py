@@ -25,7 +25,7 @@ EXPECTED = json.loads((CASES / "expected.json").read_text())
 FULL = [
     "wide_every_term",
     "wide_discounted",
-    "wide_trader",
+    "wide_free_actions",
     "full_every_term",
     "full_time_varying",
     "full_one_agent",

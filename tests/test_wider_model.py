@@ -58,6 +58,29 @@ def test_free_actions_leave_only_the_noise_to_pay(horizon):
     assert score("riccati", problem, 3).relative_regret < 1e-9
 
 
+@pytest.mark.parametrize("change", [dict(sharing="none"), dict(Sigma_V=0)])
+def test_a_negative_optimum_has_its_baseline(change):
+    solution = solve(SCALAR | dict(horizon=2, Q=-0.02, Sigma_X=0) | change)
+    assert solution.optimal_cost == pytest.approx(-0.02)
+
+
+@pytest.mark.parametrize("horizon", [30, "inf"])
+def test_rounding_does_not_pass_for_regret_where_the_optimum_costs_nothing(horizon):
+    """The cost is |x + u|^2, and the state doubles at each step under the action that avoids it."""
+    problem = Problem(**SCALAR | dict(horizon=horizon, B=-1, cross=1))
+    result = score("riccati", problem, 3)
+    assert result.lower_bound == pytest.approx(0, abs=1e-12) and result.regret < 1e-9
+    with pytest.warns(UserWarning, match="float64"):
+        mfgym.parallel_env(problem)
+
+
+@pytest.mark.parametrize("unit", [0.3, 0.7, 1])
+def test_a_lone_agent_with_many_best_actions_has_no_selfish_policy_in_any_unit(unit):
+    keys = dict(n_agents=1, horizon=2, A=1.1, B=unit, Q=0, R=0, Q_final=1, R_mean=unit**2)
+    with pytest.raises(MfgymError, match="no minimum, or many"):
+        mfgym.SelfishPolicy(Problem(**keys))
+
+
 def test_a_lone_agent_needs_only_the_means_optimum():
     problem = Problem(**SCALAR | dict(n_agents=1, R=-1, R_mean=2, Q=-1, P=2))
     assert solve(problem).optimal_cost == pytest.approx(solve(SCALAR).optimal_cost)
@@ -210,6 +233,15 @@ def test_euler_steps_near_the_continuous_optimum():
     rate = 0.5 * np.trace(M) + 0.75 * np.trace(2 * K.T @ K @ error)
     stepped = solve(Problem.from_continuous(1e-4, duration="inf", n_agents=4, **keys))
     assert stepped.lower_bound / 1e-4 == pytest.approx(rate, rel=1e-3)
+
+
+def test_euler_steps_keep_float32s_allowance():
+    root, keys = np.float32([0.3, 0.7]), dict(n_agents=5, A=np.eye(2), B=1, Q=1, R=1)
+    stepped = Problem.from_continuous(
+        np.float32(0.1), duration=1, Sigma_W=np.outer(root, root), **keys
+    )
+    assert stepped.horizon == 10
+    np.testing.assert_allclose(stepped.types[0].Sigma_W, 0.1 * np.outer(root, root), rtol=1e-6)
 
 
 def test_euler_steps_reach_each_type_and_each_schedule():

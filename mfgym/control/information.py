@@ -129,7 +129,8 @@ def mean_loss(
 def _blind_cost(problem: Problem, laws: Sequence[Regulator]) -> float:
     """The order of a step's loss with no readings at all."""
     return sum(
-        float(np.vdot(law.K[0].T @ law.H[0] @ law.K[0], kind.Sigma_X + kind.Sigma_W)) + law.cost
+        abs(float(np.vdot(law.K[0].T @ law.H[0] @ law.K[0], kind.Sigma_X + kind.Sigma_W)))
+        + abs(law.cost)
         for kind, law in zip(problem.types, laws, strict=True)
     )
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mfgym.control.kalman import filters
 from mfgym.control.part import Part
 from mfgym.control.solution import Solution
-from mfgym.control.system import deviation_system, mean_field_system
+from mfgym.control.system import System, deviation_system, mean_field_system
 from mfgym.problem import Problem
 
 # How far a mode may outgrow those that share its components, and one that shares none.
@@ -34,10 +34,13 @@ def filter_pole(problem: Problem) -> float:
     return max(each.stationary[1] for each in filters(problem, "central"))
 
 
-def _costed(problem: Problem) -> list[Part]:
+def _systems(problem: Problem) -> list[System]:
     minor = [k for k, kind in enumerate(problem.types) if kind.n_agents > 1]
-    systems = [mean_field_system(problem), *(deviation_system(problem, k) for k in minor)]
-    return [system.costed for system in systems]
+    return [mean_field_system(problem), *(deviation_system(problem, k) for k in minor)]
+
+
+def _costed(problem: Problem) -> list[Part]:
+    return [system.costed for system in _systems(problem)]
 
 
 def _drifting(problem: Problem) -> list[Part]:
@@ -65,8 +68,10 @@ def longest_episode(problem: Problem, dtype: str) -> int:
     if not any(part.rest_explodes for part in parts):
         return sys.maxsize
     in_one_system = any((abs(part.keep) @ abs(part.rest)).any() for part in parts)
+    # An action that goes along with such a mode cancels it in the cost, and must be as precise.
+    in_one_system |= any(system.frame.escort.any() for system in _systems(problem))
     if in_one_system and dtype == "float32":
         return steps_until_grown(problem, _FLOAT32_GROWTH)
     costed = np.vstack([part.keep.reshape(-1, problem.dx) for part in _costed(problem)]).any(axis=0)
-    is_apart = not (costed & free_to_drift(problem)).any()
+    is_apart = not (in_one_system or (costed & free_to_drift(problem)).any())
     return steps_until_grown(problem, _APART_GROWTH if is_apart else _FLOAT64_GROWTH)

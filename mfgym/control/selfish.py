@@ -24,6 +24,8 @@ from mfgym.control.solution import solve
 from mfgym.control.system import Frame, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
+from mfgym.problem.existence import step_without_optimum
+from mfgym.problem.split import deviation_problem
 
 _SINGULAR = 1e-10
 
@@ -48,15 +50,24 @@ class _Game(NamedTuple):
 def selfish_gains(problem: Problem) -> LinearGains:
     """The gains of the equilibrium. Raises `MfgymError` unless there is exactly one."""
     solution = solve(problem)
-    for k, own in enumerate(solution.deviation):
+    for k, kind in enumerate(problem.types):
         system = deviation_system(problem, k)
-        if own.value is None and not system.cost.is_convex:
-            raise _no_equilibrium(f"the own cost of {problem.types[k].name!r} has no minimum")
+        if kind.n_agents == 1 and not _has_own_optimum(problem, k):  # the team's needs none
+            raise MfgymError(
+                f"There is no selfish policy, because the own cost of {kind.name!r} has no "
+                "minimum, or many. Give its actions a cost in R, or use the policy 'riccati'."
+            )
         if not problem.finite and system.costed.rest_drifts and system.frame.escort.any():
             raise _no_equilibrium("agents can let a mode drift at no cost by acting along with it")
     game = _game(problem)
     law = _finite(game, problem.steps) if problem.finite else _stationary(game, problem)[None]
     return LinearGains(optimal_gains(solution).Kx, *game.frame.law(law[..., :-1], law[..., -1]))
+
+
+def _has_own_optimum(problem: Problem, k: int) -> bool:
+    if problem.finite:
+        return step_without_optimum(deviation_problem(problem, k), problem) is None
+    return deviation_system(problem, k).cost.is_convex
 
 
 def _game(problem: Problem) -> _Game:
@@ -117,32 +128,24 @@ def _step_back(N: Array, *conditions: Array, when: str) -> tuple[Array, Array]:
 def _stationary(game: _Game, problem: Problem) -> Array:
     """V on the stable subspace of the conditions, as a difference equation in (Z, V, p)."""
     motion, effort, lever, slope, ahead = conditions = [each[0] for each in game[:5]]
-    size, prices, actions = len(motion), len(slope), len(effort)
-    now = np.hstack(
-        [
-            np.vstack([motion, -effort, -slope])[:, :-1],
-            np.eye(size + actions + prices)[:, size + actions :],
-        ]
-    )
-    later = block_diag(
-        np.eye(size), np.hstack([np.zeros((actions + prices, actions)), np.vstack([lever, ahead])])
-    )
-    paths = _stable_paths(np.sqrt(problem.discount) * now, later, size)
-    curvature = paths[size + actions :]
-    # The constant g in p = curvature Z + g is the fixed point of a step back, an affine map.
-    steps_back = [
-        _step_back(np.column_stack([curvature, g]), *each, when="in the long run")[1][:, -1]
-        for g, each in [(np.zeros(prices), conditions)]
-        + [
-            (g, [*map(_without_constant, (motion, effort)), lever, _without_constant(slope), ahead])
-            for g in np.eye(prices)
-        ]
-    ]
-    feedback = np.reshape(steps_back[1:], (prices, prices)).T
+    size, actions, prices = len(motion), len(effort), len(slope)
+    on_p = np.eye(size + actions + prices)[:, size + actions :]
+    now = np.hstack([np.vstack([motion, -effort, -slope])[:, :-1], on_p])
+    later = block_diag(np.eye(size), np.pad(np.vstack([lever, ahead]), ((0, 0), (actions, 0))))
+    curvature = _stable_paths(np.sqrt(problem.discount) * now, later, size)[size + actions :]
+
+    def step_back(g: Array, conditions: list[Array]) -> tuple[Array, Array]:
+        return _step_back(np.column_stack([curvature, g]), *conditions, when="in the long run")
+
+    # The g in p = curvature Z + g is a fixed point: a step back turns it into feedback g + pull.
+    linear = [_without_constant(motion), _without_constant(effort), lever]
+    linear += [_without_constant(slope), ahead]
+    columns = [step_back(g, linear)[1][:, -1] for g in np.eye(prices)]
+    feedback = np.reshape(columns, (prices, prices)).T
     if _is_singular(np.eye(prices) - feedback, np.eye(prices) + abs(feedback)):
         raise _no_equilibrium("no single resting point confirms the agents' expectations")
-    g = np.linalg.solve(np.eye(prices) - feedback, steps_back[0])
-    return _step_back(np.column_stack([curvature, g]), *conditions, when="in the long run")[0]
+    pull = step_back(np.zeros(prices), conditions)[1][:, -1]
+    return step_back(np.linalg.solve(np.eye(prices) - feedback, pull), conditions)[0]
 
 
 def _without_constant(condition: Array) -> Array:

@@ -17,6 +17,7 @@ from mfgym.tracking import Span
 
 DTYPES = ("float32", "float64")
 CARRIED = 1e-6  # the regret that rounding may cause, as a share of the lower bound
+_NO_COST = 1e-3
 
 
 def rounding_variance(mean: Array, variance: Array, offset: Array, dtype: str) -> Array:
@@ -46,7 +47,10 @@ def precision_problem(layout: Layout, dtype: str, episode_steps: int) -> str | N
         for words, (units, wider) in choices.items()
         if _rounding_regret(problem, units, layout.scaled_for, wider) <= CARRIED
     ]
-    fix = " or ".join(dict.fromkeys(fixes[:1] + fixes[-1:])) or "an origin nearer to the states"
+    fix = (
+        " or ".join(dict.fromkeys(fixes[:1] + fixes[-1:]))
+        or "an origin nearer to the states, or a shorter horizon if they explode"
+    )
     return (
         f"{dtype} rows in {layout.units} units cannot carry this problem: their rounding alone "
         f"costs about {share:.0e} of the least cost. Use {fix}"
@@ -79,4 +83,8 @@ def _rounding_regret(problem: Problem, units: str, scaled_for: Problem, dtype: s
     total = Span(problem, steps).weight(np.arange(steps)) @ by_step
     if not (problem.finite or problem.average):
         total += by_step[-1] * problem.discount**steps / (1 - problem.discount)
-    return float(np.nan_to_num(total / solution.lower_bound)) if solution.lower_bound > 0 else 0.0
+    # Where the least cost is 0, what a step's noise would cost if it were not seen stands for it.
+    noises = [kind.Sigma_W if kind.Sigma_W.any() else kind.Sigma_X for kind in problem.types]
+    unseen = abs(np.vdot(error_prices(solution)[0][0], noises))
+    usual = max(abs(solution.lower_bound), _NO_COST * unseen)
+    return float(np.nan_to_num(total / usual)) if usual > 0 else 0.0

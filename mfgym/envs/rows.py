@@ -12,6 +12,7 @@ from mfgym.simulator import Mask, Simulator
 
 # Rows up to this width, of more agents than this, are faster to fill column by column.
 _NARROW, _FEW = 12, 256
+_BY_AGENT = {"own", "last_action", "estimate"}
 _SMALL = 4096  # agents in all envs
 
 
@@ -47,19 +48,17 @@ class RowWriter:
         width = offset.shape[1]
         fields = {**layout.fields, "estimate": slice(layout.row_size, width)}
 
-        def components_first(by_type: Array, agents: int) -> Array:
-            alike = (by_type == by_type[0]).all()
-            constants = np.atleast_2d(by_type[0] if alike else layout.by_agent(by_type)).T[:, None]
-            return spread_out(constants, num_envs, agents) if alike else constants
+        def components_first(by_type: Array, field: str) -> Array:
+            if (by_type != by_type[0]).any():
+                return np.atleast_2d(layout.by_agent(by_type)).T[:, None]
+            agents = problem.n_agents if field in _BY_AGENT else 1
+            return spread_out(by_type[0][:, None, None], num_envs, agents)
 
-        widths = dict.fromkeys(("own", "last_action", "estimate"), problem.n_agents)
         self._units = {
             name: (
                 at,
-                *(
-                    components_first(each[:, at], widths.get(name, 1))
-                    for each in (offset, 1 / scale)
-                ),
+                components_first(offset[:, at], name),
+                components_first(1 / scale[:, at], name),
             )
             for name, at in fields.items()
         }
@@ -80,7 +79,7 @@ class RowWriter:
     def private_columns(self) -> NDArray[np.bool_]:
         """Which columns hold what no other agent is told."""
         private = np.zeros(self.row_size, dtype=bool)
-        names = {"own", "last_action", "estimate"} | ({"mean"} if self._averaging else set())
+        names = _BY_AGENT | ({"mean"} if self._averaging else set())
         for name in names & self._units.keys():
             private[self._units[name][0]] = True
         private[: self._measured] |= bool(self._problem.warp)

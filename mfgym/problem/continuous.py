@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from mfgym.algebra import Array
+from mfgym.algebra.matrices import transposed
+from mfgym.algebra.rounding import FLOAT32_ROUNDING, is_from_float32, without_rounding
 from mfgym.errors import MfgymError
 from mfgym.problem.keys import Keys, tidy
 from mfgym.problem.schema import ARRAYS
 from mfgym.problem.values import refuse, to_count, to_number
 
-_WHOLE = 1e-9  # how near duration / dt must be to a whole number
+_WHOLE = 2e-7  # how near duration / dt must be to a whole number; dt may be a float32
 
 
 def stepped(keys: Keys, dt: Any, duration: Any, steps: Any, discount_rate: Any) -> Keys:
@@ -28,10 +31,11 @@ def stepped(keys: Keys, dt: Any, duration: Any, steps: Any, discount_rate: Any) 
             "horizon: it could mean a time or a number of steps. Give either duration, which may "
             'be "inf", or steps.'
         )
-    horizon = to_count("steps", steps) if steps is not None else _steps_in(given[0], dt)
+    is_count = steps is not None and steps not in ("inf", math.inf)
+    horizon = to_count("steps", steps) if is_count else _steps_in(given[0], dt)
     for table in (keys, *keys.get("types", [])):
         for key in table.keys() & ARRAYS.keys():
-            table[key] = table[key] * dt ** ARRAYS[key].dt_power
+            table[key] = _as_meant(key, table[key]) * dt ** ARRAYS[key].dt_power
         if "A" in table and (A := table["A"]).ndim != 1:  # a flat list is refused later
             table["A"] = A + (np.eye(*A.shape[-2:]) if A.ndim else 1)
     return {
@@ -42,11 +46,23 @@ def stepped(keys: Keys, dt: Any, duration: Any, steps: Any, discount_rate: Any) 
     }
 
 
+def _as_meant(key: str, array: Array) -> Array:
+    """Once it has been multiplied by dt, nothing shows that a matrix came from float32."""
+    is_square = array.ndim > 1 and array.shape[-1] == array.shape[-2]
+    if not (ARRAYS[key].symmetric and is_square and is_from_float32(array)):
+        return array
+    steps = np.array(array, ndmin=3)
+    if not np.allclose(steps, transposed(steps), FLOAT32_ROUNDING, 0):
+        return array  # to be refused as it was given
+    cleaned = without_rounding((steps + transposed(steps)) / 2, True, ARRAYS[key].covariance)
+    return cleaned.reshape(array.shape)
+
+
 def _steps_in(duration: Any, dt: float) -> int | str:
     if isinstance(duration, str | float) and duration in ("inf", math.inf):
         return "inf"
     count = to_number("duration", duration, 'a time, or "inf"') / dt
     if round(count) < 1 or abs(count - round(count)) > _WHOLE * count:
         advice = f"It makes {count:.6g} steps of {dt:g}: change dt, or give steps."
-        refuse("duration", "a whole number of steps", duration, advice)
+        refuse("duration", "a multiple of dt", duration, advice)
     return round(count)

@@ -21,7 +21,9 @@ _FORGOTTEN = (
 )
 _COVARIANCE = "A covariance cannot give any direction a negative variance."
 _STATE_COST = "Otherwise the cost rewards running away; check the signs."
-_ACTION_COST = "Check the signs, or add a small diagonal."
+_ACTION_COST = (
+    "Check the signs, add a small diagonal, or give the last action an effect by Q_final."
+)
 _CROSS = "The product of state and action outweighs their squares."
 
 
@@ -83,7 +85,7 @@ def _check(
     )
     if flaw and not problem.finite:
         raise MfgymError(f"The {sub.name} has no optimum: on an infinite horizon, {flaw}")
-    if flaw and (step := _step_without_optimum(sub, problem)) is not None:
+    if flaw and (step := step_without_optimum(sub, problem)) is not None:
         raise MfgymError(
             f"The {sub.name} has no optimum: at step {step}, H = R + discount B'MB is not positive "
             f"definite, so some action costs nothing, or pays without limit. For an optimum to be "
@@ -92,7 +94,7 @@ def _check(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _step_without_optimum(sub: Subproblem, problem: ProblemRecord) -> int | None:
+def step_without_optimum(sub: Subproblem, problem: ProblemRecord) -> int | None:
     """The last step at which H is not positive definite. An overflow is left to the solver."""
     size, root = sub.A.shape[1], np.sqrt(problem.discount)
     M, W = (np.array(sum(term.weight for term in terms)) for terms in (sub.final, sub.running))

@@ -200,8 +200,11 @@ class Simulator:
             cost = self._tuned_cost(t)
         else:
             cost = team_cost(matrices_at(self.problem, t), *self._arguments())
-        if self._split_cost is not None and self._split_cost.is_needed(self.Z, cost):
-            return self._split_cost(t, self.x, self.u)
+        if (
+            self._split_cost is not None
+            and (lost := self._split_cost.loses_digits(self.Z, cost)).any()
+        ):
+            cost[lost] = self._split_cost(t, self.x, self.u)[lost]
         return cost
 
     def _add_final_cost(self, final: Step, cost: Array, ended: Mask) -> None:

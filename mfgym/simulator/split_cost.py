@@ -11,7 +11,7 @@ from mfgym.control.regret import split_means
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.problem import Array, Problem
 from mfgym.problem.split import mean_field_problem
-from mfgym.simulator.arrays import Clock
+from mfgym.simulator.arrays import Clock, Mask
 
 _MOST_CANCELLED = 1e5
 
@@ -41,9 +41,9 @@ class SplitCost:
             for term in terms
         )
 
-    def is_needed(self, Z: Array, cost: Array) -> bool:
-        """Whether the terms may be so much larger than their sum, `cost`, that digits are lost."""
-        return not (self._weights @ (Z * Z) + self._references <= _MOST_CANCELLED * cost).all()
+    def loses_digits(self, Z: Array, cost: Array) -> Mask:
+        """The envs in which the terms may be far larger than their sum, `cost`."""
+        return self._weights @ (Z * Z) + self._references > _MOST_CANCELLED * cost
 
     def __call__(self, t: Clock, x: Array, u: Array | None) -> Array:
         """From the simulator's arrays. Without actions it is the final cost, not discounted."""

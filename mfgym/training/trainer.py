@@ -1,6 +1,7 @@
 """`train`: from a problem to a run's folder."""
 
 import json
+import math
 import os
 import platform
 import sys
@@ -109,6 +110,8 @@ class _Progress(BaseCallback):
 
     def _on_step(self) -> bool:
         bar, latest = self._bar, self._regret.curve[-1]
-        bar.set_postfix_str(f"regret {latest['relative_regret']:.2%}", refresh=False)
+        share = latest["relative_regret"]  # NaN if the least cost is not positive
+        shown = f"{latest['regret']:.4g}" if math.isnan(share) else f"{share:.2%}"
+        bar.set_postfix_str(f"regret {shown}", refresh=False)
         bar.update(min(self._regret.team_steps, bar.total) - bar.n)
         return True
