@@ -131,7 +131,7 @@ def test_values_gradients_and_the_selfish_equilibrium(seed, horizon, discount):
     try:
         selfish = selfish_gains(old)
     except MfgymError:
-        with pytest.raises(MfgymError, match="no unique equilibrium"):
+        with pytest.raises(MfgymError, match="no selfish policy"):
             selfish_gains(new)
     else:
         assert_same_gains(change.gains_back(selfish_gains(new)), selfish)

@@ -145,7 +145,8 @@ def _stationary(game: _Game, problem: Problem) -> Array:
     if _is_singular(np.eye(prices) - feedback, np.eye(prices) + abs(feedback)):
         raise _no_equilibrium("no single resting point confirms the agents' expectations")
     pull = step_back(np.zeros(prices), conditions)[1][:, -1]
-    return step_back(np.linalg.solve(np.eye(prices) - feedback, pull), conditions)[0]
+    g = np.linalg.solve(np.eye(prices) - feedback, pull).astype(float)
+    return step_back(g, conditions)[0]
 
 
 def _without_constant(condition: Array) -> Array:
