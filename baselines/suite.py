@@ -7,10 +7,11 @@ writes what is derived from them: the package's copy, the tables and the README'
 
 import argparse
 import hashlib
+import json
 from dataclasses import replace
 from pathlib import Path
 
-from mfgym.benchmark.sweep import read_results
+from mfgym.benchmark.sweep import as_json, read_results, write_atomically
 from mfgym.suite import SUITE, run_suite
 from mfgym.suite.scorecard import published
 from mfgym.suite.scorecard.figures import plot_overview
@@ -66,6 +67,14 @@ def stored_outcomes() -> list[Outcome]:
     return [replace(run, learner=LEARNERS[run.learner][0]) for run in outcomes]
 
 
+def drop_tracebacks() -> None:
+    """A traceback names the folders of the machine that trained. The run's error stays."""
+    for path in (OUT / "runs").glob("*.json"):
+        result = json.loads(path.read_bytes())
+        if result.pop("traceback", None):
+            write_atomically(path, as_json(result))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-training", action="store_true")
@@ -74,6 +83,7 @@ if __name__ == "__main__":
     if not arguments.no_training:
         trainers = [name for name in LEARNERS if name != RECIPE]
         run_suite(OUT, trainers=trainers, algos=[RECIPE], scheduler=arguments.scheduler)
+    drop_tracebacks()
     text = published.published_text(stored_outcomes(), dict(LEARNERS.values()))
     Path(str(published.FILE)).write_text(text, encoding="utf-8")
     published.published.cache_clear()

@@ -29,6 +29,7 @@ def test_the_runs_are_of_todays_levels_and_protocol():
         same = (job["task"], problem, job["kind"], job["learner"], job["seed"], None)
         assert job == SuiteJob(*same, scoring_episodes(problem), BUDGET).describe()
         assert result.get("agent_steps", 0) <= BUDGET
+        assert "traceback" not in result
 
 
 def test_the_package_holds_every_run_and_no_seed_is_left_out():
