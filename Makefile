@@ -1,11 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
+# `make demo TORCH=cpu` takes PyTorch's CPU build, from this index.
+CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 PACKAGES := import sysconfig; print(sysconfig.get_path("purelib"))
 # A new folder each time, so that a second demo leaves the first alone.
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test test-benchmarl lint
+ifeq ($(TORCH),cpu)
+install_torch = $(1) -m pip install --constraint $(2) --index-url $(CPU_INDEX) torch
+else ifeq ($(TORCH),)
+install_torch = @echo "Installing PyTorch. On Linux it brings 2.7 GB of CUDA libraries, which mfgym \
+	does not need: for the CPU build, press Ctrl-C and add TORCH=cpu to your make command."
+else
+$(error TORCH: expected cpu or nothing, got $(TORCH))
+endif
+
+.PHONY: demo test test-benchmarl test-lowest lint
 
 demo: .venv/train-installed
 	$(BIN)/mfgym train SpaceHeaters --out $(DEMO)
@@ -17,6 +28,9 @@ test: .venv/marl-eval-installed
 test-benchmarl: .venv/benchmarl/installed
 	OMP_NUM_THREADS=1 .venv/benchmarl/bin/python -m pytest --numprocesses 2 \
 		tests/test_torchrl.py tests/test_benchmarl.py
+
+test-lowest: .venv/lowest/installed
+	OMP_NUM_THREADS=1 .venv/lowest/bin/python -m pytest --numprocesses 2
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
@@ -31,7 +45,15 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv/benchmarl
 	echo "import site; site.addsitedir('$$($(BIN)/python -c '$(PACKAGES)')')" \
 		> "$$(.venv/benchmarl/bin/python -c '$(PACKAGES)')/borrowed.pth"
-	.venv/benchmarl/bin/python -m pip install --quiet --constraint constraints-benchmarl.txt benchmarl
+	.venv/benchmarl/bin/python -m pip install --constraint constraints-benchmarl.txt benchmarl
+	touch $@
+
+# The oldest versions that pyproject.toml allows, in an environment of their own.
+.venv/lowest/installed: pyproject.toml constraints-lowest.txt
+	$(PYTHON) -m venv --clear .venv/lowest
+	$(call install_torch,.venv/lowest/bin/python,constraints-lowest.txt)
+	.venv/lowest/bin/python -m pip install --constraint constraints-lowest.txt --editable ".[test]"
+	.venv/lowest/bin/python -m pip install --constraint constraints.txt --no-deps id-marl-eval
 	touch $@
 
 # The tests use its reader alone. Its other parts pin an old pandas and need a cloud logger.
@@ -40,5 +62,6 @@ $(BIN)/python:
 	touch $@
 
 .venv/%-installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(call install_torch,$(BIN)/python,constraints.txt)
 	$(INSTALL) --editable ".[$*]"
 	touch $@

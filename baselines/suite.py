@@ -11,7 +11,9 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from mfgym.benchmark.sweep import as_json, read_results, write_atomically
+from mfgym.benchmark.store import read_results
+from mfgym.output import write_output
+from mfgym.output.records import record_text
 from mfgym.suite import SUITE, run_suite
 from mfgym.suite.scorecard import published
 from mfgym.suite.scorecard.figures import plot_overview
@@ -72,7 +74,7 @@ def drop_tracebacks() -> None:
     for path in (OUT / "runs").glob("*.json"):
         result = json.loads(path.read_bytes())
         if result.pop("traceback", None):
-            write_atomically(path, as_json(result))
+            write_output(path, record_text("sweep", result))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Turn the text of `--policy` or `--trainer` into the object that it names."""
 
+import hashlib
 import importlib
 import sys
 from functools import reduce
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mfgym.errors import MfgymError
+from mfgym.output.together import read_together
 from mfgym.policies import POLICY_NAMES
 
 
@@ -32,6 +34,28 @@ def load_policy(source: str, vecnormalize: str | bool | None = None) -> Any:
         f"policy: expected one of {', '.join(POLICY_NAMES)}, a run's folder, an SB3 .zip file or "
         f"module:attribute, got {source!r}, which is none of these. Check the name or the path."
     )
+
+
+def source_digest(source: str) -> str | None:
+    """A digest of the files that `source` is loaded from, or None if it has none."""
+    path = Path(source)
+    if source in POLICY_NAMES:
+        return None
+    if path.is_dir():
+        from mfgym.training.runs import POLICY_FILES
+
+        contents = list(read_together(path, POLICY_FILES).values())
+    elif path.is_file():
+        from mfgym.training.models import statistics_files
+
+        contents = [file.read_bytes() for file in (path, *statistics_files(path))]
+    else:
+        import_attribute(source)
+        file = getattr(sys.modules[source.partition(":")[0]], "__file__", None)
+        if file is None or not Path(file).is_file():
+            return None
+        contents = [Path(file).read_bytes()]
+    return hashlib.sha256(b"".join(contents)).hexdigest()
 
 
 def import_attribute(source: str) -> Any:

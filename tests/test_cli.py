@@ -13,28 +13,6 @@ CASES = Path(__file__).parent / "cases"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 
 
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Run a command line, check its exit status, and return its output or its complaint."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
-    def run(line, *more, status=0):
-        with pytest.raises(SystemExit) as stop:
-            main([*line.split(), *map(str, more)])
-        captured = capsys.readouterr()
-        assert stop.value.code == status, captured.err
-        if status:
-            return captured.err
-        return json.loads(captured.out, parse_constant=fail) if "--json" in line else captured.out
-
-    return run
-
-
-def fail(constant):
-    raise AssertionError(f"{constant} is not strict JSON")
-
-
 def test_list_shows_every_task(run):
     assert [line.split()[0] for line in run("list").splitlines()[1:]] == list(mfgym.TASKS)
     assert len(run("list --json")["tasks"]) == 8

@@ -3,11 +3,12 @@
 import runpy
 from pathlib import Path
 
-import minari
 import numpy as np
 import pytest
 
 from mfgym import load
+
+minari = pytest.importorskip("minari")  # it needs NumPy 2, which `make test-lowest` lacks
 
 SCRIPT = Path(__file__).parents[1] / "train_scripts" / "record_dataset.py"
 

@@ -122,6 +122,16 @@ def test_npz_may_hold_part_of_a_problem_but_no_pickle(tmp_path):
         load(tmp_path / "a.npz")
 
 
+def test_octave_files():
+    octave = Path(__file__).parent / "problems/octave"
+    assert load(octave / "characters.mat").state_labels == ("xa", "vb")
+    assert [kind.name for kind in load(octave / "types.mat").types] == ["car", "bus"]
+    with pytest.raises(MfgymError, match=r"\('flag', 't'\), save only the problem's"):
+        load(octave / "workspace.mat")
+    with pytest.raises(MfgymError, match="as a cell"):
+        load(octave / "accents.mat")
+
+
 def test_matlab_conventions(tmp_path):
     def read(**variables):
         io.savemat(tmp_path / "a.mat", variables, do_compression=True)

@@ -2,21 +2,38 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
 
 import mfgym
 from mfgym.benchmark import run_benchmark
-from mfgym.training import load_model, load_run
+from mfgym.training import features, load_model, load_run, train
 
 RELEASED = Path(__file__).parent / "released"
 REGRETS = json.loads((RELEASED / "regrets.json").read_text())
 
 
-@pytest.mark.parametrize("algo", ["ppo-small", "ppo-history", "td3"])
+@pytest.mark.parametrize("algo", ["ppo-small", "ppo-history", "td3", "interrupted"])
 def test_a_run_keeps_its_score(algo):
     assert load_run(RELEASED / algo).score.regret == pytest.approx(REGRETS[algo], rel=1e-5)
+
+
+def test_a_run_keeps_its_score_when_our_modules_move_and_our_constants_change(monkeypatch):
+    for key in features.SHAPE:
+        monkeypatch.setitem(features.SHAPE, key, None)
+    for module in ("features", "buffer", "learners", "deep_sets"):
+        monkeypatch.setitem(sys.modules, f"mfgym.training.{module}", None)
+    for algo in ("ppo-small", "td3"):
+        assert load_run(RELEASED / algo).score.regret == pytest.approx(REGRETS[algo], rel=1e-5)
+
+
+def test_an_interrupted_run_resumes(tmp_path):
+    folder = shutil.copytree(RELEASED / "interrupted", tmp_path / "run")
+    run = train(folder / "problem.json", folder, resume=True, progress=False)
+    assert (run.settings["resumed_at"], run.settings["interrupted"]) == ([896], False)
+    assert run.score.regret < REGRETS["interrupted"] / 10
 
 
 def test_a_bare_model_keeps_its_score():

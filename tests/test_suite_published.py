@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from mfgym import SUITE
-from mfgym.benchmark.sweep import read_results
+from mfgym.benchmark.store import read_results
 from mfgym.suite import LEVELS
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.protocol import BUDGET, scoring_episodes

@@ -165,7 +165,7 @@ def test_damaged_folders_are_named(tmp_path):
     for file, text, cause in [
         ("model.zip", "text", r"expected a \.zip"),
         ("settings.json", '{"format_version": 1}', "damaged"),
-        ("settings.json", '{"format_version": 2}', "format_version 1"),
+        ("settings.json", '{"format_version": 2}', "format_version: expected 1, got 2.*upgrade"),
         ("settings.json", "{", "damaged"),
     ]:
         (tmp_path / file).write_text(text)

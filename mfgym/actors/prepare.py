@@ -80,7 +80,7 @@ def _actor(policy: Any, stage: Stage) -> Actor:
     actor: Actor = (ManyRows if view == "agent" else Teams)(call, du)
     actor.side_by_side, actor.carries_over = True, False
     if _is_ours(policy):
-        actor.sees_team = declared == "team"
+        actor.sees_team, actor.notes = declared == "team", getattr(policy, "notes", ())
     return actor
 
 

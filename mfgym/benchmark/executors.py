@@ -7,7 +7,9 @@ from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 
-from mfgym.benchmark.jobs import Job, Result, failed, run_job
+from mfgym.benchmark.cores import usable_cores
+from mfgym.benchmark.jobs import Job, Result
+from mfgym.benchmark.worker import failed, run_job
 from mfgym.errors import MfgymError, require_extra
 
 Results = Generator[tuple[Job, Result], None, None]
@@ -15,7 +17,7 @@ Results = Generator[tuple[Job, Result], None, None]
 
 def run_locally(jobs: Sequence[Job], workers: int | None) -> Results:
     """Each job gets a process of its own, so that a crash takes no other job with it."""
-    cores = os.cpu_count() or 1
+    cores = usable_cores()
     threads = ThreadPoolExecutor(workers or cores)
     try:
         with _threads_for_new_processes(max(1, cores // (workers or cores))):
@@ -44,7 +46,7 @@ def _run_in_new_process(job: Job) -> Result:
     with ProcessPoolExecutor(1, context, initializer=_follow_parent) as process:
         try:
             return process.submit(run_job, job).result()
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:  # the worker's, which ends this job alone
             return failed(job, error)
 
 
@@ -72,16 +74,31 @@ def run_on_dask(jobs: Sequence[Job], scheduler: str) -> Results:
             "Give the address that `dask scheduler` prints."
         ) from error
     with client:
-        if (threads := max(client.nthreads().values(), default=1)) > 1:
-            raise MfgymError(
-                f"scheduler: expected workers of one thread, found one of {threads}. Runs in one "
-                "process would share random state: start workers with `--nthreads 1`."
-            )
-        futures = {client.submit(run_job, job, pure=False): job for job in jobs}
+        _check_threads(max(client.nthreads().values(), default=1))
+        futures = {client.submit(_run_on_worker, job, pure=False): job for job in jobs}
         for future in distributed.as_completed(futures, loop=client.loop):
             job = futures[future]
             try:
                 result = future.result()
+            except MfgymError:  # a job's own errors come back as results
+                raise
             except Exception as error:
                 result = failed(job, error)
             yield job, result
+
+
+def _run_on_worker(job: Job) -> Result:
+    """Checked here too, since most workers of a queue join after the sweep has begun."""
+    from distributed import get_worker
+
+    _check_threads(get_worker().state.nthreads)
+    return run_job(job)
+
+
+def _check_threads(threads: int) -> None:
+    if threads > 1:
+        raise MfgymError(
+            f"scheduler: expected workers of one thread, found one of {threads}. Runs in one "
+            "process would share random state: start workers with `--nthreads 1`, or with as many "
+            "processes as cores."
+        )

@@ -1,22 +1,24 @@
 """Plan a sweep, skip what is already done, and store each result as it arrives."""
 
-import json
 import os
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from mfgym.benchmark.executors import run_locally, run_on_dask
-from mfgym.benchmark.jobs import FORMAT_VERSION, Job, Kind, Result
+from mfgym.benchmark.jobs import Job, Kind, Result
+from mfgym.benchmark.store import Store, Tables
 from mfgym.benchmark.tables import as_csv, as_markdown, summarise
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, whole
+from mfgym.output.records import record_text
 from mfgym.policies import named_policy
 from mfgym.problem import TASKS, Problem, load
-from mfgym.sources import import_attribute, load_policy
+from mfgym.sources import import_attribute, load_policy, source_digest
 
 SUMMARY_FILES = ("results.json", "results.csv", "results.md")
 
@@ -55,42 +57,43 @@ def run_benchmark(
         for kind, names in learners.items()
         for learner in dict.fromkeys(names)
     ]
-    return run_jobs(Path(out), jobs, _tables, workers, scheduler, progress)
+    return run_jobs(Store(Path(out), SUMMARY_FILES), jobs, _tables, workers, scheduler, progress)
 
 
 def run_jobs(
-    out: Path,
+    store: Store,
     jobs: Sequence[Job],
-    tables: Callable[[list[Result]], Mapping[str, str]],
+    tables: Tables,
     workers: int | None,
     scheduler: str | None,
     progress: bool,
 ) -> list[Result]:
-    """Run the jobs that `out` does not hold yet, and return the results of all `jobs`.
+    """Run the jobs that `store` does not hold yet, and return the results of all `jobs`.
 
-    `tables` turns all results in `out` into files, by name. They are rewritten as each run ends.
+    The `tables` are rewritten as each run ends.
     """
-    runs = _open_runs_folder(out)
-    _check_same_settings(jobs, read_results(out), runs)
-    pending = [job for job in jobs if not _is_finished(runs / job.file_name)]
+    workers = None if workers is None else whole("workers", workers, 1)
+    sources = {job.learner for job in jobs if job.kind != "algo"}
+    digests = {source: source_digest(source) for source in sources}
+    jobs = [
+        job if job.kind == "algo" else replace(job, source_sha256=digests[job.learner])
+        for job in jobs
+    ]
+    pending = store.pending(jobs)
     results = run_on_dask(pending, scheduler) if scheduler else run_locally(pending, workers)
     done, reported = len(jobs) - len(pending), list[str]()
-
-    def write_tables() -> None:
-        for name, text in tables(read_results(out)).items():
-            write_atomically(out / name, text)
-
     with closing(results):
         for job, result in tqdm(
             results, total=len(jobs), initial=done, unit="run", disable=not (progress and jobs)
         ):
-            write_atomically(runs / job.file_name, as_json(result))
-            write_tables()
+            store.add(job, result)
+            store.write(tables)
             if progress and result["error"] not in (None, *reported):
                 reported.append(result["error"])
                 tqdm.write(f"{job.learner} on {job.task}:\n{result['traceback']}", sys.stderr)
-    write_tables()
-    return [_read(runs / job.file_name) for job in jobs]
+    store.write(tables)
+    stored = store.results()
+    return [stored[job.file_name] for job in jobs]
 
 
 def check_learners(learners: Mapping[Kind, Sequence[str]], problems: Collection[Problem]) -> None:
@@ -112,63 +115,7 @@ def check_learners(learners: Mapping[Kind, Sequence[str]], problems: Collection[
             named_policy(loaded, problem)
 
 
-def _open_runs_folder(out: Path) -> Path:
-    runs = out / "runs"
-    if not runs.is_dir() and any((out / name).exists() for name in SUMMARY_FILES):
-        raise MfgymError(f"{out} holds results that no sweep there wrote. Choose another folder.")
-    runs.mkdir(parents=True, exist_ok=True)
-    return runs
-
-
-def _check_same_settings(jobs: Sequence[Job], stored: Sequence[Result], runs: Path) -> None:
-    """Seeds that share a row of the table must differ in nothing else."""
-    for job in jobs:
-        wanted = job.describe()
-        for result in stored:
-            if result["job"].keys() != wanted.keys():
-                raise MfgymError(
-                    f"{runs} holds another command's runs: `mfgym suite` and `mfgym benchmark` "
-                    "cannot share a folder. Choose another."
-                )
-            changed = [key for key in wanted if key != "seed" and result["job"][key] != wanted[key]]
-            if changed and not {"task", "kind", "learner"} & set(changed):
-                raise MfgymError(
-                    f"{runs} holds {job.learner} on {job.task} with another {', '.join(changed)}. "
-                    "Repeat the first command to resume it, or choose another folder."
-                )
-
-
-def _is_finished(path: Path) -> bool:
-    return path.exists() and _read(path)["error"] is None
-
-
-def _read(path: Path) -> Result:
-    try:
-        result = json.loads(path.read_text(encoding="utf-8"))
-        found = result["format_version"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise MfgymError(f"{path} is not a benchmark result. Move it away.") from error
-    if found != FORMAT_VERSION:
-        raise MfgymError(f"{path} has format_version {found}, not {FORMAT_VERSION}. Upgrade mfgym.")
-    return result
-
-
-def read_results(out: Path) -> list[Result]:
-    """Every run that a sweep's folder holds."""
-    return [_read(path) for path in sorted((out / "runs").glob("*.json"))]
-
-
 def _tables(results: list[Result]) -> dict[str, str]:
     rows = summarise(results)
-    summary = as_json({"format_version": FORMAT_VERSION, "rows": rows})
-    return dict(zip(SUMMARY_FILES, (summary, as_csv(rows), as_markdown(rows)), strict=True))
-
-
-def as_json(data: Result) -> str:
-    return json.dumps(data, allow_nan=False) + "\n"
-
-
-def write_atomically(path: Path, text: str) -> None:
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    partial.write_text(text, encoding="utf-8")
-    partial.replace(path)
+    texts = record_text("sweep", {"rows": rows}), as_csv(rows), as_markdown(rows)
+    return dict(zip(SUMMARY_FILES, texts, strict=True))

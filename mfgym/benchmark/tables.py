@@ -10,9 +10,12 @@ from typing import Any
 
 from scipy import stats
 
-from mfgym.benchmark.jobs import FORMAT_VERSION, Result
+from mfgym.benchmark.jobs import Result
+from mfgym.output.records import FORMAT_VERSIONS
+from mfgym.output.text import for_markdown, for_spreadsheet
 
 Row = dict[str, Any]
+MIXED = "its seeds were trained by different versions of the trainer's file"
 
 
 def summarise(results: Sequence[Result]) -> list[Row]:
@@ -38,6 +41,9 @@ def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
     scores = [result["score"] for result in finished]
     regrets = [_relative_regret(score) for score in scores]
     ends = [result["curve"][-1] for result in finished if result.get("curve")]
+    notes = {note for score in scores for note in score.get("notes", ())}
+    if len({result.get("source_sha256") for result in finished} - {None}) > 1:
+        notes.add(MIXED)
     low, high = _interval(regrets)
     figures = {
         "median": median(regrets) if regrets else math.nan,
@@ -59,7 +65,7 @@ def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
         "unsettled": sum(not (score.get("settled", True) or score["diverged"]) for score in scores),
         # Results of the first release have neither of the next two keys.
         "centralised": sum(bool(score.get("centralised")) for score in scores),
-        "notes": "; ".join(sorted({note for score in scores for note in score.get("notes", ())})),
+        "notes": "; ".join(sorted(notes)),
     }
 
 
@@ -83,7 +89,9 @@ def as_csv(rows: Sequence[Row]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     if rows:
         writer.writerow([*rows[0], "format_version"])
-    writer.writerows([*row.values(), FORMAT_VERSION] for row in rows)
+    for row in rows:
+        cells = [for_spreadsheet(v) if isinstance(v, str) else v for v in row.values()]
+        writer.writerow([*cells, FORMAT_VERSIONS["sweep"]])
     return text.getvalue()
 
 
@@ -110,7 +118,7 @@ def as_markdown(rows: Sequence[Row]) -> str:
             "n/a" if row[key] is None else f"{row[key]:,.0f}"
             for key in ("diverged", "failed", "team_steps", "agent_steps", "cpu_seconds")
         ]
-        labels = [str(row[key]).replace("|", "\\|") for key in ("task", "learner", "seeds")]
+        labels = [for_markdown(str(row[key])) for key in ("task", "learner", "seeds")]
         regrets = [percent["median"], percent["mean"] + interval, percent["worst"]]
-        lines.append(labels + regrets + counts + [caveat] * any(caveats))
+        lines.append(labels + regrets + counts + [for_markdown(caveat)] * any(caveats))
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -1,5 +1,6 @@
 """The `mfgym` command."""
 
+import io
 import sys
 import traceback
 
@@ -29,6 +30,9 @@ app.command("suite")(learning.suite)
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake ends in one message and exit status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name may have letters that the console lacks
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="mfgym")
     except (MfgymError, MissingExtraError, OSError) as error:

@@ -1,5 +1,6 @@
 """Commands that train: train, benchmark and suite."""
 
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +13,6 @@ from mfgym.cli.options import (
     Episodes,
     Overwrite,
     ProblemArgument,
-    Seed,
     Settings,
     load_problem,
     parse_settings,
@@ -40,24 +40,42 @@ def train(
     algo: Annotated[
         str | None, typer.Option(help="A recipe. Default: the one that suits the problem.")
     ] = None,
-    seed: Seed = 0,
+    seed: Annotated[int | None, typer.Option(min=0, help="Default: 0.")] = None,
     steps: Steps = None,
-    units: Annotated[str, typer.Option(help="normalized, neutral or physical.")] = "normalized",
+    units: Annotated[
+        str | None, typer.Option(help="normalized (the default), neutral or physical.")
+    ] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Carry on the stopped run in that folder.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Train a policy with Stable-Baselines3 and score it. Ctrl-C keeps what was learned."""
+    """Train a policy with Stable-Baselines3 and score it. Ctrl-C or SIGTERM saves the run."""
     loaded = load_problem(problem, settings)
-    from mfgym import training
+    from mfgym.training import trainer
 
-    run = training.train(
-        loaded, out, algo=algo, seed=seed, steps=steps, units=units, overwrite=overwrite
-    )
+    try:
+        run = trainer.train(
+            loaded,
+            out,
+            algo=algo,
+            seed=seed,
+            steps=steps,
+            units=units,
+            overwrite=overwrite,
+            resume=resume,
+        )
+        stopped_by = signal.SIGINT if run.settings.get("interrupted") else None
+    except trainer.Terminated as stop:
+        run, stopped_by = stop.run, signal.SIGTERM
     if as_json:
         print_json({"folder": str(run.folder), **run.score.to_dict()})
     else:
         print(f"{run.score}\nThe run is in {run.folder}")
+    if stopped_by:
+        raise typer.Exit(128 + stopped_by)
 
 
 def benchmark(

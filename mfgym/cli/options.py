@@ -1,11 +1,11 @@
 """Arguments and output that several commands share."""
 
-import json
 from typing import Annotated, Any
 
 import typer
 
 from mfgym.errors import MfgymError
+from mfgym.output.records import record_text
 from mfgym.problem import Problem, load, parse_setting
 
 POLICY_HELP = (
@@ -39,4 +39,4 @@ def load_problem(source: str, settings: list[str] | None) -> Problem:
 
 
 def print_json(data: dict[str, Any]) -> None:
-    print(json.dumps({"format_version": 1, **data}, allow_nan=False))
+    print(record_text("command", data), end="")

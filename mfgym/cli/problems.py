@@ -46,7 +46,7 @@ def new(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented problem file to start from."""
-    write_output(check_output(file, (".toml",), overwrite), starter(task).encode())
+    write_output(check_output(file, (".toml",), overwrite), starter(task), overwrite)
     print(f"Wrote {file}. Edit it, then run: mfgym solve {file}")
 
 

@@ -16,6 +16,7 @@ from mfgym.control.regulator import Regulator, left_alone, regulate
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.output import check_output, write_output
+from mfgym.output.records import versioned
 from mfgym.problem import Array, Problem, ProblemLike, load
 from mfgym.problem.values import frozen
 
@@ -70,8 +71,8 @@ class Solution:
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Export Kx, Kz and k to a .npz, .json or .mat file."""
         path = check_output(path, (".npz", ".json", ".mat"), overwrite)
-        gains: dict[str, Any] = {"Kx": self.Kx, "Kz": self.Kz, "k": self.k}
-        gains["format_version"] = np.array(1)
+        named = versioned("gains", {"Kx": self.Kx, "Kz": self.Kz, "k": self.k})
+        gains: dict[str, Any] = {key: np.asarray(value) for key, value in named.items()}
         content = BytesIO()
         if path.suffix.lower() == ".npz":
             np.savez(content, **gains)
@@ -81,7 +82,7 @@ class Solution:
             savemat(content, gains, oned_as="column")
         else:
             content.write(json.dumps({key: v.tolist() for key, v in gains.items()}).encode())
-        write_output(path, content.getvalue())
+        write_output(path, content.getvalue(), overwrite)
 
 
 def solve(problem: ProblemLike) -> Solution:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.errors import MfgymError
+from mfgym.output.text import for_figure
 from mfgym.problem import Array
 from mfgym.simulator import Mask, Simulator
 
@@ -66,13 +67,15 @@ class Trail:
                 column, colour = k * problem.dx + j, f"C{k % 10}"
                 axes.plot(times, paths[:, j], color=colour, lw=0.5, alpha=0.35)
                 axes.plot(times[-1:], paths[-1:, j], ".", color=colour, ms=3)
-                axes.plot(times, means[:, column], color=colour, lw=2.5, label=f"{kind.name} mean")
+                label = for_figure(f" {kind.name} mean")  # a leading underscore would hide it
+                axes.plot(times, means[:, column], color=colour, lw=2.5, label=label)
                 if problem.P[:, column].any():
                     steps = np.arange(times[0], max(episode_steps, times[-1]) + 1)
                     reference = problem.z_ref[np.minimum(steps, len(problem.z_ref) - 1), column]
                     axes.plot(steps, reference, "k--", lw=1, label="reference")
-            axes.set_ylabel(problem.state_labels[j])
-        panels[-1].set(xlabel=problem.time_label, xlim=(times[0], max(episode_steps, times[-1])))
+            axes.set_ylabel(for_figure(problem.state_labels[j]))
+        panels[-1].set_xlabel(for_figure(problem.time_label))
+        panels[-1].set_xlim(times[0], max(episode_steps, times[-1]))
         handles, labels = panels[0].get_legend_handles_labels()
         entries = dict(sorted(zip(labels, handles, strict=True), key=lambda e: e[0] == "reference"))
         figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)

@@ -7,10 +7,9 @@ plain text, and loads without mfgym. A wrapper that makes a new space leaves it 
 import json
 from typing import Any, NamedTuple, TypeVar
 
-from mfgym.errors import MfgymError
+from mfgym.output.records import parse_record, versioned
 from mfgym.problem import Problem
 
-FORMAT_VERSION = 1
 _ATTRIBUTE = "mfgym_stamp"
 AnySpace = TypeVar("AnySpace")
 
@@ -22,8 +21,8 @@ class Stamp(NamedTuple):
 
 
 def stamp_text(problem: Problem, options: dict[str, Any], pettingzoo: bool) -> str:
-    content = {"format_version": FORMAT_VERSION, "problem": problem.to_dict(), "options": options}
-    return json.dumps({**content, "pettingzoo": pettingzoo})
+    content = {"problem": problem.to_dict(), "options": options, "pettingzoo": pettingzoo}
+    return json.dumps(versioned("spaces", content))
 
 
 def stamped(space: AnySpace, text: str) -> AnySpace:
@@ -35,10 +34,5 @@ def read_stamp(space: Any) -> Stamp | None:
     """The stamp on a space, if it has one."""
     if not hasattr(space, _ATTRIBUTE):
         return None
-    content = json.loads(getattr(space, _ATTRIBUTE))
-    if content["format_version"] != FORMAT_VERSION:
-        raise MfgymError(
-            f"policy: its spaces have format_version {content['format_version']}, not "
-            f"{FORMAT_VERSION}. Upgrade mfgym."
-        )
+    content = parse_record("spaces", getattr(space, _ATTRIBUTE), "The note on the policy's spaces")
     return Stamp(Problem(**content["problem"]), content["options"], content["pettingzoo"])

@@ -21,4 +21,4 @@ def render(figure: Figure, file_format: str) -> bytes:
 def save_figure(figure: Figure, path: str | PathLike[str], overwrite: bool = False) -> Path:
     """Write `figure` as PNG, PDF or SVG, by the ending of `path`, and return the path."""
     path = check_output(path, FIGURE_SUFFIXES, overwrite)
-    return write_output(path, render(figure, path.suffix[1:].lower()))
+    return write_output(path, render(figure, path.suffix[1:].lower()), overwrite)

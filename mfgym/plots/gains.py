@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgym.plots.style import INK, colour, panel_grid, plain
+from mfgym.output.text import for_figure
+from mfgym.plots.style import INK, colour, panel_grid
 from mfgym.problem import Array, Problem, ProblemLike, load
 from mfgym.scoring import GainFit
 
@@ -33,7 +34,7 @@ def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
             entries = [entry for entry in entries if problem.types[entry[0]].n_agents > 1]
         shown = sorted(sorted(entries, key=lambda entry: -size[entry])[:MOST_ENTRIES])
         for i, entry in enumerate(shown):
-            label = plain(_entry_label(name, entry, size.shape, problem))
+            label = for_figure(_entry_label(name, entry, size.shape, problem))
             # Earlier entries are wider, so that equal ones do not hide each other.
             width = 1.2 + 0.7 * (len(shown) - 1 - i)
             axes.plot(_line(fitted[:, *entry]), color=colour(i), linewidth=width, label=label)

@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from mfgym.algebra.matrices import held
-from mfgym.plots.style import INK, REFERENCE, colour, drawable, plain
+from mfgym.output.text import for_figure
+from mfgym.plots.style import INK, REFERENCE, colour, drawable
 from mfgym.problem import Array, Problem, at
 from mfgym.scoring import Trajectory
 
@@ -54,10 +55,10 @@ def _draw_component(
             axes.plot(drawable(means @ mix), label="tracked mean", **MEAN_STYLE)
     for k, kind in enumerate(problem.types):
         if mix is None and weights[k, k] > 0:
-            label = plain(f"reference: {kind.name}")
+            label = for_figure(f"reference: {kind.name}")
             axes.plot(targets[:, k], color=colour(k), label=label, **REFERENCE_STYLE)
         if own[k][:, index].any():
-            label = plain(f"own target: {kind.name}")
+            label = for_figure(f"own target: {kind.name}")
             axes.plot(held(own[k], steps)[:, index], ":", color=colour(k), label=label)
 
 
@@ -92,7 +93,7 @@ def draw_plane(axes: Axes, problem: Problem, episode: Trajectory) -> None:
     mean = drawable(episode.states[:, :, :2].mean(axis=1))
     axes.plot(*mean.T, label="mean-field", **MEAN_STYLE)
     axes.plot(*problem.z_ref[:, :2].T, color=REFERENCE, label="reference", **REFERENCE_STYLE)
-    axes.set_xlabel(plain(problem.state_labels[0]))
+    axes.set_xlabel(for_figure(problem.state_labels[0]))
     axes.set_aspect("equal")
 
 
@@ -106,7 +107,7 @@ def _draw_population(axes: Axes, problem: Problem, values: Array) -> Array:
         if problem.n_types == 1:
             axes.plot(drawable(means), label="mean-field", **MEAN_STYLE)
         else:
-            label = plain(f"mean of {kind.n_agents:,}: {kind.name}")
+            label = for_figure(f"mean of {kind.n_agents:,}: {kind.name}")
             axes.plot(drawable(means[:, k]), color=colour(k), linewidth=1.8, zorder=3, label=label)
     return means
 

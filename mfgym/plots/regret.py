@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
 from mfgym.errors import MfgymError
+from mfgym.output.text import for_figure
 from mfgym.plots.naming import bound_name, number
 from mfgym.plots.style import (
     COLLECTIVE,
@@ -19,7 +20,6 @@ from mfgym.plots.style import (
     legend_below,
     note,
     panel_grid,
-    plain,
 )
 from mfgym.problem import Array
 from mfgym.scoring import Score
@@ -52,7 +52,7 @@ def plot_breakdown(score: Score) -> Figure:
         "≈ 0" if abs(value) < 1e-12 * score.regret < np.inf else number(value) for value in values
     ]
     totals.bar_label(drawn, labels, padding=3)
-    totals.set_yticks(range(len(bars)), [plain(name) for name in names])
+    totals.set_yticks(range(len(bars)), [for_figure(name) for name in names])
     totals.margins(x=0.35)
     totals.locator_params(axis="x", nbins=3)
     totals.set_xlim(left=0)
@@ -85,12 +85,12 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
             [np.array([sweep[n].regret, *sweep[n].regret_ci]) / units[n] for n in sizes]
         ).T
         # A leading space keeps matplotlib from hiding a name that starts with an underscore.
-        axes.plot(sizes, regret, "o-", color=colour(i), label=plain(f" {name}"))
+        axes.plot(sizes, regret, "o-", color=colour(i), label=for_figure(f" {name}"))
         axes.vlines(sizes, low, high, color=colour(i))
         drawn.append(regret)
         for label in ("DIVERGED", "NOT SETTLED", "CENTRALISED"):
             if flagged := [str(n) for n in sizes if label in dict(sweep[n].caveats)]:
-                notes.append(plain(f"{name} {label.lower()} at n = {', '.join(flagged)}"))
+                notes.append(for_figure(f"{name} {label.lower()} at n = {', '.join(flagged)}"))
     sizes = sorted(scores)
     proved = all(score.optimal_cost is not None for score in scores.values())
     if not proved:

@@ -63,7 +63,7 @@ def write_report(
         *_gains(fits, problem),
         *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed, options),
     )
-    return write_output(path, document.encode("utf-8"))
+    return write_output(path, document, overwrite)
 
 
 def _fit(

@@ -26,11 +26,6 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def plain(text: str) -> str:
-    """Text that matplotlib shows as typed: it would parse a pair of dollar signs as maths."""
-    return text.replace("$", r"\$")
-
-
 def drawable(values: ArrayLike) -> Array:
     """The values, with NaN (a gap in the line) for those too large to draw."""
     array = np.asarray(values, dtype=np.float64)

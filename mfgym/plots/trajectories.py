@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 
 from mfgym.control import solve
 from mfgym.errors import MfgymError
+from mfgym.output.text import for_figure
 from mfgym.plots.naming import is_riccati, named_policies, riccati_name
 from mfgym.plots.panels import draw_action, draw_plane, draw_readings, draw_state, reading_label
-from mfgym.plots.style import legend_below, note, panel_grid, plain
+from mfgym.plots.style import legend_below, note, panel_grid
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.scoring import Trajectory, rollout
 
@@ -70,14 +71,14 @@ def plot_trajectories(
             # A diverged episode holds infinities, whose means are NaN and are left undrawn.
             with np.errstate(over="ignore", invalid="ignore"):
                 row.draw(axes, problem, episode)
-        panels[0].set_ylabel(plain(row.label.replace(" (", "\n(")))
+        panels[0].set_ylabel(for_figure(row.label.replace(" (", "\n(")))
         _share_scale(panels, row.in_plane)
     for top, bottom, (name, _) in zip(grid[0], grid[-1], columns, strict=True):
-        top.set_title(plain(_shortened(name)))
-        bottom.set_xlabel(plain(problem.time_label))
+        top.set_title(for_figure(_shortened(name)))
+        bottom.set_xlabel(for_figure(problem.time_label))
     figure.align_ylabels(grid[[not row.in_plane for row in rows], 0])
     agents = f"{problem.n_agents:,} agent{'s' if problem.n_agents > 1 else ''}"
-    figure.suptitle(plain(f"{problem.name}: {agents}"), fontweight="bold")
+    figure.suptitle(for_figure(f"{problem.name}: {agents}"), fontweight="bold")
     legend_below(figure)
     return figure
 

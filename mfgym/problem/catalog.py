@@ -7,9 +7,10 @@ from functools import cache
 from importlib.resources import files
 
 from mfgym.errors import MfgymError
+from mfgym.output.records import versioned
 from mfgym.problem.formats import toml
 from mfgym.problem.model import Problem
-from mfgym.problem.schema import FORMAT_VERSION, suggestion
+from mfgym.problem.schema import suggestion
 
 TASKS = (
     "SpaceHeaters",
@@ -54,9 +55,7 @@ def task_text(name: str) -> str:
     if task is None:
         raise MfgymError(f"Unknown task {name!r}. {suggestion(name, task_names())}")
     if task in _ADDED:
-        return toml.dump(
-            {"format_version": FORMAT_VERSION, **task_problem(task).to_dict()}
-        ).decode()
+        return toml.dump(versioned("problem", task_problem(task).to_dict())).decode()
     return _packaged(task)
 
 

@@ -8,8 +8,9 @@ from types import ModuleType
 from typing import Any
 
 from mfgym.errors import MfgymError
+from mfgym.output import write_output
+from mfgym.output.records import versioned
 from mfgym.problem.limits import MAX_BINARY_BYTES, MAX_NESTING, MAX_TEXT_BYTES, check_bytes
-from mfgym.problem.schema import FORMAT_VERSION
 from mfgym.problem.values import refuse
 
 _FORMATS = {
@@ -30,9 +31,10 @@ def _format(path: Path) -> tuple[ModuleType, int]:
     return import_module(f"mfgym.problem.formats.{name}"), limit
 
 
-def _parse(module: ModuleType, data: bytes) -> dict[str, Any]:
+def parse_content(path: Path, data: bytes) -> dict[str, Any]:
+    """The keys in a file's content, not yet validated."""
     try:
-        keys = module.parse(data)
+        keys = _format(path)[0].parse(data)
     except RecursionError:
         raise MfgymError(f"nested deeper than the limit of {MAX_NESTING}.") from None
     if not isinstance(keys, dict):
@@ -42,37 +44,34 @@ def _parse(module: ModuleType, data: bytes) -> dict[str, Any]:
     return keys
 
 
-def read_file(path: Path) -> dict[str, Any]:
-    """The keys in a file, not yet validated. Errors leave it to the caller to name the file."""
+def read_file(path: Path) -> bytes:
+    """A problem file's content. Errors leave it to the caller to name the file."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise MfgymError("expected a problem file, got a folder or a device.")
-        module, limit = _format(path)
-        check_bytes("the file", status.st_size, limit)
-        data = path.read_bytes()
+        check_bytes("the file", status.st_size, _format(path)[1])
+        return path.read_bytes()
     except OSError as error:
         raise MfgymError(f"cannot be read: {error.strerror}.") from None
-    return _parse(module, data)
 
 
-def write_file(path: str | os.PathLike[str], keys: dict[str, Any], overwrite: bool) -> None:
-    """Write `keys` to a file that `read_file` accepts, or leave the disk as it was."""
-    path = Path(os.path.expanduser(path))
+def file_content(path: Path, keys: dict[str, Any]) -> bytes:
+    """`keys` in the format of `path`, checked to read back."""
     try:
         module, limit = _format(path)
         counts = [table["n_agents"] for table in keys.get("types", [keys])]
         if limit == MAX_BINARY_BYTES and max(counts) >= 2**63:
             raise MfgymError("n_agents is too large for this format's integers. Use .toml.")
-        data = module.dump({"format_version": FORMAT_VERSION} | keys)
+        data: bytes = module.dump(versioned("problem", keys))
         check_bytes("the file", len(data), limit)
-        _parse(module, data)  # a format's own limits, such as YAML's count of values
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb" if overwrite else "xb") as stream:
-            stream.write(data)
+        parse_content(path, data)  # a format's own limits, such as YAML's count of values
     except MfgymError as error:
         raise MfgymError(f"{path}: {error}") from None
-    except OSError as error:
-        if isinstance(error, FileExistsError) and path.exists():
-            raise MfgymError(f"{path} already exists. Pass overwrite=True to replace it.") from None
-        raise MfgymError(f"{path}: cannot be written: {error.strerror}.") from None
+    return data
+
+
+def write_file(path: str | os.PathLike[str], keys: dict[str, Any], overwrite: bool) -> None:
+    """Write `keys` to a file that reads back, or leave the disk as it was."""
+    path = Path(os.path.expanduser(path))
+    write_output(path, file_content(path, keys), overwrite)

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mfgym.errors import MfgymError
+from mfgym.output.records import check_version
 from mfgym.problem.limits import MAX_ENTRIES, MAX_HORIZON, MAX_TYPES, MAX_WARP
 from mfgym.problem.schema import (
     ARRAYS,
     CHOICES,
-    FORMAT_VERSION,
     TOP_KEYS,
     TYPE_ARRAYS,
     canonical_key,
@@ -102,10 +102,7 @@ def _without_version(table: Mapping[Any, Any]) -> dict[Any, Any]:
     result = dict(table)
     for key in table:
         if find_name(str(key), ["format_version"]):
-            version = to_count("format_version", result.pop(key))
-            if version != FORMAT_VERSION:
-                advice = "The file comes from a newer mfgym: upgrade to read it."
-                refuse("format_version", str(FORMAT_VERSION), version, advice)
+            check_version("problem", to_count("format_version", result.pop(key)))
     return result
 
 

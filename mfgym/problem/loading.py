@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from mfgym.errors import MfgymError
 from mfgym.problem.catalog import find_task, task_names, task_problem
-from mfgym.problem.files import read_file
+from mfgym.problem.files import parse_content, read_file
 from mfgym.problem.model import Problem, build_problem
 from mfgym.problem.schema import suggestion
 from mfgym.problem.state_space import state_space_keys
@@ -16,9 +16,11 @@ from mfgym.problem.values import refuse
 ProblemLike: TypeAlias = Problem | Mapping[str, Any] | str | os.PathLike[str]
 
 
-def _from_file(path: Path, overrides: dict[str, Any]) -> Problem:
+def load_file(path: Path, content: bytes | None = None, /, **overrides: Any) -> Problem:
+    """The problem in a file, whose `content` may have been read already."""
     try:
-        return build_problem(read_file(path), overrides)
+        keys = parse_content(path, read_file(path) if content is None else content)
+        return build_problem(keys, overrides)
     except MfgymError as error:
         raise MfgymError(f"{path}: {error}") from None
 
@@ -41,7 +43,7 @@ def load(source: ProblemLike, /, **overrides: Any) -> Problem:
             raise MfgymError(
                 f"No task or file is named {source!r}. {suggestion(source, task_names())}"
             )
-        return _from_file(path, overrides)
+        return load_file(path, **overrides)
     if hasattr(source, "dt"):
         return build_problem(state_space_keys(source, overrides), overrides)
     refuse("problem", "a Problem, a dict, a task's name, a path or a state-space object", source)

@@ -6,7 +6,6 @@ from difflib import get_close_matches
 from mfgym.errors import MfgymError
 from mfgym.problem.record import AgentType, ProblemRecord, specs_of
 
-FORMAT_VERSION = 1
 ARRAYS = specs_of(AgentType) | specs_of(ProblemRecord)
 SHARED_ARRAYS = tuple(key for key, spec in ARRAYS.items() if spec.shared)
 TYPE_ARRAYS = tuple(key for key, spec in ARRAYS.items() if not spec.shared)

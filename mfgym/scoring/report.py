@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mfgym.output.records import versioned
 from mfgym.problem import Array
 from mfgym.scoring.intervals import Interval
 
@@ -91,7 +92,7 @@ class Score:
     def to_dict(self) -> dict[str, Any]:
         """All but `episode_regrets` as strict JSON data: what is not finite becomes None."""
         names = [item.name for item in fields(self) if item.name != "episode_regrets"]
-        return {"format_version": 1} | {name: _plain(getattr(self, name)) for name in names}
+        return versioned("score", {name: _plain(getattr(self, name)) for name in names})
 
     def __str__(self) -> str:
         proved = self.optimal_cost is not None

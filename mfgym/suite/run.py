@@ -1,15 +1,18 @@
 """`run_suite`: learners by levels by seeds, on the sweep machinery, to a scorecard."""
 
+import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mfgym.benchmark.jobs import FORMAT_VERSION, Kind, Result
-from mfgym.benchmark.sweep import as_json, check_learners, read_results, run_jobs, write_atomically
+from mfgym.benchmark.jobs import Kind, Result
+from mfgym.benchmark.store import Store
+from mfgym.benchmark.sweep import check_learners, run_jobs
 from mfgym.benchmark.tables import as_csv
 from mfgym.errors import MfgymError, whole
+from mfgym.output.records import record_text
 from mfgym.suite.ability import Level
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.levels import ABILITIES, LEVELS
@@ -21,6 +24,7 @@ from mfgym.suite.scorecard.page import scorecard_page
 from mfgym.suite.task import Task
 
 PAGE, MARL_EVAL = "scorecard.html", "marl_eval.json"
+ROWS = ("results.json", "results.csv")
 Trainer = Callable[[Task, int], Any]
 
 
@@ -81,14 +85,12 @@ def run_suite(
         for name in dict.fromkeys(names)
         for level in chosen
     ]
-    _check_folder(out)
-    results = run_jobs(out, jobs, _tables, workers, scheduler, progress)
-    stored = read_results(out)
-    everything = outcomes_of(stored)
-    write_atomically(out / PAGE, scorecard_page(entries_of(everything)))
-    if grid := (everything if is_full_grid(everything) else outcomes_of(results)):
-        write_atomically(out / MARL_EVAL, as_json(as_marl_eval(grid)))
-    return Scorecard(results if jobs else stored, out / PAGE)
+    store = Store(out, (*ROWS, PAGE, MARL_EVAL))
+    if any("budget" not in result["job"] for result in store.results().values()):
+        raise MfgymError(f"{out} holds the runs of `mfgym benchmark`. Choose another folder.")
+    results = run_jobs(store, jobs, _tables, workers, scheduler, progress)
+    store.write(lambda stored: _scorecard_files(stored, results))
+    return Scorecard(results if jobs else list(store.results().values()), out / PAGE)
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -130,15 +132,14 @@ def _name_of(trainer: str | Trainer) -> str:
     return f"{module}:{name}"
 
 
-def _check_folder(out: Path) -> None:
-    if not (out / "runs").is_dir():
-        for path in filter(Path.exists, (out / PAGE, out / MARL_EVAL)):
-            raise MfgymError(f"{path} is there, and no sweep wrote it. Choose another folder.")
-    elif any("budget" not in result["job"] for result in read_results(out)):
-        raise MfgymError(f"{out} holds the runs of `mfgym benchmark`. Choose another folder.")
-
-
 def _tables(results: list[Result]) -> dict[str, str]:
     rows = rows_of(results)
-    summary = as_json({"format_version": FORMAT_VERSION, "rows": rows})
-    return {"results.json": summary, "results.csv": as_csv(rows)}
+    return dict(zip(ROWS, (record_text("sweep", {"rows": rows}), as_csv(rows)), strict=True))
+
+
+def _scorecard_files(stored: list[Result], asked: list[Result]) -> dict[str, str]:
+    everything = outcomes_of(stored)
+    files = {PAGE: scorecard_page(entries_of(everything))}
+    if grid := (everything if is_full_grid(everything) else outcomes_of(asked)):
+        files[MARL_EVAL] = json.dumps(as_marl_eval(grid), allow_nan=False) + "\n"
+    return files

@@ -18,7 +18,7 @@ from mfgym.errors import MfgymError
 from mfgym.problem import Problem
 from mfgym.training.buffer import PairedRolloutBuffer
 from mfgym.training.deep_sets import DeepSetsPolicy
-from mfgym.training.features import RowFeatures
+from mfgym.training.features import SHAPE, RowFeatures
 from mfgym.training.recipes import Recipe, training_episode_steps, training_problem
 from mfgym.training.vec_envs import AgentVecEnv, PopulationVecEnv, TeamVecEnv
 
@@ -32,16 +32,25 @@ class FallingRate:
     """A learning rate with a long, low end, in which the gradient's noise averages out."""
 
     first: float
+    least_share: float = 0.05  # of the steps left, so that the last update counts too
 
     def __call__(self, progress_remaining: float) -> float:
-        return self.first * max(progress_remaining, 0.05) ** 2  # the last update counts too
+        return self.first * max(progress_remaining, self.least_share) ** 2
 
 
 class Learner:
-    """A recipe's model and envs. It meets the problem through observations and rewards alone."""
+    """A recipe's model and envs. It meets the problem through observations and rewards alone.
+
+    steps_done: the `num_timesteps` of a stopped model, whose weights the caller then sets.
+    """
 
     def __init__(
-        self, problem: Problem, recipe: Recipe, seed: int, make_env: MakeEnv | None = None
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        seed: int,
+        make_env: MakeEnv | None = None,
+        steps_done: int = 0,
     ) -> None:
         if recipe.learner not in ("ppo", "td3"):
             raise MfgymError(f'learner: expected "ppo" or "td3", got {recipe.learner!r}.')
@@ -50,25 +59,33 @@ class Learner:
         self._make_env = make_env or (AgentVecEnv if recipe.acts_for == "agent" else TeamVecEnv)
         self._episode_steps = training_episode_steps(problem)
         # SB3 numbers its envs' seeds upward, so runs 0 and 1 would share most of their noise.
-        self._seed = int(np.random.SeedSequence(seed).generate_state(1)[0] // 2)
+        entropy = [seed, steps_done] if steps_done else seed  # a resumed run meets new noise
+        self._seed = int(np.random.SeedSequence(entropy).generate_state(1)[0] // 2)
         env = self._env(recipe.pieces)
         self.slots_per_team = env.slots_per_team
         self.model: BaseAlgorithm = self._ppo(env) if recipe.learner == "ppo" else self._td3(env)
-        self.model.set_logger(Logger(None, []))  # SB3's default leaves a folder in /tmp
+        self.model.set_logger(Logger(None, []))  # SB3's default leaves a temporary folder
+        # A run stops within a rollout, from which it has not yet learned.
+        rollout = env.num_envs * (self.model.n_steps if isinstance(self.model, PPO) else 1)
+        self.model.num_timesteps = max(steps_done - 1, 0) // rollout * rollout
 
     def learn(self, callbacks: list[BaseCallback]) -> None:
         """Train on pieces first, if the recipe has any, and then on whole episodes."""
         recipe, model = self.recipe, self.model
         total = recipe.steps * self.slots_per_team
         if recipe.pieces is not None:
-            model.learn(math.ceil(recipe.warm_up * total), callbacks, log_interval=total)
+            self._learn_until(math.ceil(recipe.warm_up * total), callbacks)
             if model.num_timesteps >= total:
                 return
             env = self._env(None)
             env.seed(self._seed + recipe.populations)
             scaled = model.get_vec_normalize_env()
             model.set_env(self._scaled(env) if scaled else env)
-        model.learn(total - model.num_timesteps, callbacks, total, reset_num_timesteps=False)
+        self._learn_until(total, callbacks)
+
+    def _learn_until(self, steps: int, callbacks: list[BaseCallback]) -> None:
+        if (left := steps - self.model.num_timesteps) > 0:
+            self.model.learn(left, callbacks, log_interval=steps, reset_num_timesteps=False)
 
     def _env(self, pieces: int | None) -> PopulationVecEnv:
         recipe, paired = self.recipe, self.recipe.learner == "ppo"
@@ -159,6 +176,7 @@ def _row_features(env: PopulationVecEnv) -> dict[str, Any]:
             "fields": env.batch.layout.fields,
             "horizon": env.problem.steps,
             "noisy": env.problem.noisy,
+            **SHAPE,
         },
     }
 

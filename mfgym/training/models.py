@@ -1,40 +1,16 @@
 """Loading a Stable-Baselines3 .zip, with the VecNormalize statistics that belong to it."""
 
-import importlib
-import json
 import os
 import pickle
 import re
-import zipfile
-from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
-from mfgym.actors.randomness import keeping_generators
 from mfgym.actors.sb3_evidence import KNOWN_STATISTICS, Statistics
 from mfgym.errors import MfgymError
-
-# The file does not name its algorithm, but each one stores a setting that those below it lack.
-_MARKS = {
-    "cg_max_steps": "sb3_contrib.TRPO",
-    "top_quantiles_to_drop_per_net": "sb3_contrib.TQC",
-    "n_delta": "sb3_contrib.ARS",
-    "n_quantiles": "sb3_contrib.QRDQN",
-    "clip_range": "stable_baselines3.PPO",
-    "gae_lambda": "stable_baselines3.A2C",
-    "target_entropy": "stable_baselines3.SAC",
-    "policy_delay": "stable_baselines3.TD3",
-    "exploration_fraction": "stable_baselines3.DQN",
-}
-# These store what SAC and PPO do, and are known by their policies' modules.
-_POLICIES = {
-    ".crossq.": "sb3_contrib.CrossQ",
-    ".maskable.": "sb3_contrib.MaskablePPO",
-    ".recurrent.": "sb3_contrib.RecurrentPPO",
-}
+from mfgym.training.archive import read_model
 
 
 def load_model(
@@ -48,9 +24,10 @@ def load_model(
     Both files are pickles: load only what you trust.
     """
     path = Path(path)
-    algorithm = _algorithm(path)
-    with keeping_generators():
-        model: BaseAlgorithm = algorithm.load(path, device="cpu")
+    try:
+        model = read_model(path, path.read_bytes())
+    except OSError as error:
+        raise MfgymError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
     if vecnormalize is False:
         KNOWN_STATISTICS[model] = Statistics(None)
     elif vecnormalize is not None and vecnormalize is not True:
@@ -60,48 +37,34 @@ def load_model(
     return model
 
 
-def _algorithm(path: Path) -> Any:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            data = json.loads(archive.read("data"))
-        module = data["policy_class"].get("__module__", "")
-    except (OSError, zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
-        raise MfgymError(
-            f"{path}: expected a .zip written by a Stable-Baselines3 model's save(): {error}"
-        ) from error
-    names = [name for part, name in _POLICIES.items() if part in module]
-    names += [name for mark, name in _MARKS.items() if mark in data]
-    if not names or module.startswith("sbx."):
-        raise MfgymError(
-            f"{path}: expected a model of Stable-Baselines3 or sb3-contrib. Load any other "
-            "yourself, and pass it as an object or as module:attribute."
-        )
-    package, _, name = names[0].partition(".")
-    if find_spec(package) is None:
-        raise MfgymError(f"{path} holds a {name} model. Run `pip install sb3-contrib` to load it.")
-    return getattr(importlib.import_module(package), name)
+def statistics_files(path: Path) -> dict[Path, bool]:
+    """The file of statistics that may belong to a model, if any, and whether that is a guess.
 
-
-def _statistics_beside(path: Path, model: BaseAlgorithm) -> Statistics | None:
-    """Those named after the model, or else the only ones in its folder or one below it."""
-    if model._last_obs is not None and model._last_original_obs is None:
-        return None  # any VecNormalize would have set the second
+    It is the one named after the model, or else the only one in its folder or one below it.
+    """
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
     for stem in (f"{path.stem}_vecnormalize", *{checkpoint} - {path.stem}):
         if (named := path.with_name(f"{stem}.pkl")).is_file():
-            return _read_statistics(named, model)
+            return {named: False}
     nearby = [*path.parent.glob("*.pkl"), *path.parent.glob("*/vecnormalize.pkl")]
     likely = [
         file
         for file in nearby
         if re.search("norm", file.stem, re.IGNORECASE) and not file.stem.endswith("_steps")
     ]
-    if len(likely) != 1:
-        return None
-    try:
-        return _read_statistics(likely[0], model)._replace(guessed=True)
-    except MfgymError:  # another model's, or no statistics at all
-        return None
+    return {likely[0]: True} if len(likely) == 1 else {}
+
+
+def _statistics_beside(path: Path, model: BaseAlgorithm) -> Statistics | None:
+    if model._last_obs is not None and model._last_original_obs is None:
+        return None  # any VecNormalize would have set the second
+    for file, guessed in statistics_files(path).items():
+        try:
+            return _read_statistics(file, model)._replace(guessed=guessed)
+        except MfgymError:
+            if not guessed:  # a guess may be another model's, or no statistics at all
+                raise
+    return None
 
 
 def _read_statistics(path: Path, model: BaseAlgorithm) -> Statistics:

@@ -1,32 +1,44 @@
-"""A run's folder: writing it and reading it back."""
+"""A run's files: writing them and reading them back."""
 
-import json
 import math
 import os
-import tempfile
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+from mfgym.actors.sb3_evidence import KNOWN_STATISTICS, Statistics
 from mfgym.errors import MfgymError
-from mfgym.problem import load
+from mfgym.output import write_output
+from mfgym.output.records import parse_record, record_text
+from mfgym.output.together import read_together, write_together
+from mfgym.problem.files import file_content
+from mfgym.problem.loading import load_file
 from mfgym.scoring import Score, score
-from mfgym.training.models import load_model
+from mfgym.training.archive import read_model
 from mfgym.training.trained import TrainedPolicy
 
-FORMAT_VERSION = 1
-FILES = ("model.zip", "problem.json", "curve.json", "settings.json", "score.json")
+MODEL, PROBLEM, SETTINGS = POLICY_FILES = ("model.zip", "problem.json", "settings.json")
+CURVE, SCORE, REPLAY = "curve.json", "score.json", "replay.npz"
+FILES = (*POLICY_FILES, CURVE, SCORE, REPLAY)
+Curve = list[dict[str, float]]
 
 
 @dataclass(frozen=True)
 class Run:
-    """A finished or interrupted training run."""
+    """A training run. It is unfinished if `settings["interrupted"]` is set."""
 
     folder: Path
     policy: TrainedPolicy
     settings: dict[str, Any]
-    curve: list[dict[str, float]]
+    curve: Curve
+
+    def __post_init__(self) -> None:
+        if self.settings.get("interrupted"):
+            done, planned = self.settings["team_steps"], self.settings["recipe"]["steps"]
+            self.policy.notes = (f"its training stopped at {done:,} of {planned:,} team steps",)
 
     @cached_property
     def score(self) -> Score:
@@ -34,71 +46,62 @@ class Run:
         return score(self.policy, self.policy.problem)
 
 
-def prepare_folder(folder: Path, overwrite: bool) -> None:
-    """Find out before training whether the run can be saved."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise MfgymError(
-            f"out: cannot write a folder at {folder} ({error.strerror}). Choose another path."
-        ) from error
-    if not overwrite and any(folder.iterdir()):
-        raise MfgymError(
-            f"out: {folder} is not empty. Choose a new folder, or replace the run in it with "
-            "--overwrite (overwrite=True)."
-        )
+def save_run(run: Run, replay: bytes | None = None) -> None:
+    """Replace the run's own files as one, and no others. `replay` is a learner's memory."""
+    model = BytesIO()
+    run.policy.model.save(model)
+    files: dict[str, bytes | str] = {
+        MODEL: model.getvalue(),
+        PROBLEM: file_content(run.folder / PROBLEM, run.policy.problem.to_dict()),
+        SETTINGS: record_text("run", run.settings, indent=1),
+        CURVE: record_text("run", {"curve": stored_curve(run.curve)}, indent=1),
+    }
+    write_together(run.folder, files | ({REPLAY: replay} if replay else {}), outdated=[SCORE])
+    if replay is None:
+        (run.folder / REPLAY).unlink(missing_ok=True)
 
 
-def save_run(run: Run) -> None:
-    """Replace the run's own files and no others. Scoring comes last, when the model is safe."""
-    with tempfile.TemporaryDirectory(dir=run.folder) as name:
-        draft = Path(name)
-        run.policy.model.save(draft / "model.zip")
-        run.policy.problem.save(draft / "problem.json")
-        curve = [{k: v if math.isfinite(v) else None for k, v in p.items()} for p in run.curve]
-        _write(draft / "curve.json", {"curve": curve})
-        _write(draft / "settings.json", run.settings)
-        (run.folder / "score.json").unlink(missing_ok=True)
-        for file in FILES[:-1]:
-            os.replace(draft / file, run.folder / file)
-    _write(run.folder / "score.json", run.score.to_dict())
+def save_score(run: Run) -> None:
+    """Apart from `save_run`, since scoring takes time and the model should be safe by then."""
+    write_output(run.folder / SCORE, record_text("run", run.score.to_dict(), indent=1))
+
+
+def stored_curve(curve: Curve) -> list[dict[str, float | None]]:
+    """JSON has no infinity."""
+    return [{key: v if math.isfinite(v) else None for key, v in point.items()} for point in curve]
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
     """Read a run's folder. Its model is a pickle: load only what you trust."""
     folder = Path(folder)
-    missing = [file for file in FILES[:-1] if not (folder / file).is_file()]
-    if missing:
+    files = read_together(folder, [*POLICY_FILES, CURVE])
+    if missing := [name for name in POLICY_FILES if name not in files]:
+        alone = f", or score {folder / MODEL} by itself" * (MODEL in files)
         raise MfgymError(
             f"{folder} is not a run's folder: it has no {', '.join(missing)}. Give the folder "
-            "that `mfgym train --out` wrote."
+            f"that `mfgym train --out` wrote{alone}."
         )
-    settings, stored = _read(folder / "settings.json"), _read(folder / "curve.json")
+    settings = parse_record("run", files[SETTINGS], folder / SETTINGS)
+    problem = load_file(folder / PROBLEM, files[PROBLEM])
+    model = read_model(folder / MODEL, files[MODEL])
+    KNOWN_STATISTICS[model] = Statistics(None)  # no recipe normalises observations
     try:
-        acts_for, history = settings["recipe"]["acts_for"], settings["recipe"]["history"]
-        units = settings["recipe"].get("units", "normalized")  # the first release had no other
-        curve = [{k: math.inf if v is None else v for k, v in p.items()} for p in stored["curve"]]
+        recipe = settings["recipe"]
+        units = recipe.get("units", "normalized")  # the first release had no other
+        policy = TrainedPolicy(model, problem, recipe["acts_for"], recipe["history"], units)
+        return Run(folder, policy, settings, _curve(folder / CURVE, files.get(CURVE)))
     except (KeyError, TypeError, AttributeError) as error:
-        raise MfgymError(f"The run in {folder} is damaged ({error!r}). Train again.") from error
-    model, problem = load_model(folder / "model.zip", False), load(folder / "problem.json")
-    return Run(folder, TrainedPolicy(model, problem, acts_for, history, units), settings, curve)
-
-
-def _write(path: Path, content: dict[str, Any]) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1, allow_nan=False)
-    path.write_text(text + "\n", encoding="utf-8")
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise MfgymError(f"{path} is damaged: {error}. Restore it, or train again.") from error
-    found = content.pop("format_version", None) if isinstance(content, dict) else None
-    if found != FORMAT_VERSION:
         raise MfgymError(
-            f"{path}: expected format_version {FORMAT_VERSION}, got {found!r}. Use the version "
-            "of mfgym that wrote it."
-        )
-    return dict(content)
+            f"{folder / SETTINGS} is damaged ({error!r}). Restore it, or train again."
+        ) from error
+
+
+def _curve(path: Path, content: bytes | None) -> Curve:
+    """The policy does not need it, so its loss is only a warning."""
+    try:
+        points = parse_record("run", content or b"", path)["curve"]
+        return [{key: math.inf if v is None else v for key, v in p.items()} for p in points]
+    except (MfgymError, KeyError, TypeError, AttributeError):
+        fault = "missing" if content is None else "damaged"
+        warnings.warn(f"{path} is {fault}: the run opens without its curve.", stacklevel=3)
+        return []

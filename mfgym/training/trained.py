@@ -17,6 +17,7 @@ class TrainedPolicy:
     """What `Run.policy` is. `.model` is the Stable-Baselines3 model itself."""
 
     batched = True
+    notes: tuple[str, ...] = ()  # for its scores
 
     def __init__(
         self,

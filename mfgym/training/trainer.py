@@ -1,33 +1,35 @@
-"""`train`: from a problem to a run's folder."""
+"""`train`: from a problem to a run's folder, through whatever stops it on the way."""
 
-import json
 import math
 import os
-import platform
+import signal
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, replace
-from importlib.metadata import version
+from contextlib import ExitStack
 from pathlib import Path
 
-import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from tqdm import tqdm
 
-from mfgym.actors.randomness import keeping_generators
-from mfgym.control import solve
-from mfgym.errors import whole
+from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike, load
-from mfgym.training.callbacks import RegretCallback
-from mfgym.training.learners import Learner
-from mfgym.training.recipes import Recipe, default_algo, recipe_for
-from mfgym.training.runs import Run, prepare_folder, save_run
-from mfgym.training.trained import TrainedPolicy
+from mfgym.training.course import Course, isolated, plan_for
+from mfgym.training.folder import claimed, drop_unfinished, latest_run, place_for_new_run
+from mfgym.training.recipes import Recipe
+from mfgym.training.replay import replay_of
+from mfgym.training.resuming import stored_plan
+from mfgym.training.runs import SCORE, Run, save_run, save_score
+from mfgym.training.stopping import noting_signals
 
-CURVE_POINTS = 10
-PACKAGES = ("mfgym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch")
+CHECKPOINT_SECONDS = 15.0
+
+
+class Terminated(SystemExit):
+    """SIGTERM came during training. `.run` is saved, and the program ends with status 143."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(128 + signal.SIGTERM)
+        self.run = run
 
 
 def train(
@@ -35,78 +37,119 @@ def train(
     out: str | os.PathLike[str],
     *,
     algo: str | Recipe | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     steps: int | None = None,
     units: str | None = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = True,
 ) -> Run:
     """Train on one core, then save and score the last policy in the folder `out`.
 
-    algo:  a name in `ALGOS` or a `Recipe`; by default `default_algo(problem)`.
-    steps: team steps, rounded up to whole rollouts; by default the recipe's.
-    units: the env option; by default the recipe's, which is "normalized". The run remembers it.
+    algo:      a name in `ALGOS` or a `Recipe`; by default `default_algo(problem)`.
+    seed:      0 by default.
+    steps:     team steps, rounded up to whole rollouts; by default the recipe's.
+    units:     the env option; by default the recipe's, which is "normalized".
+    overwrite: replace the run in `out`, once the new one is finished.
+    resume:    carry on the stopped run in `out`, with its own algo, seed, steps and units. A
+               finished run is returned as it is, and an empty folder gets a new one.
 
-    Ctrl-C ends training early. The run is still saved and returned, with
-    `settings["interrupted"]` set.
+    The run is saved every 15 seconds. Ctrl-C saves it and returns it, with
+    `settings["interrupted"]` set. SIGTERM saves it too, and then ends the program.
+
+        run = train("Coupled", "runs/coupled", seed=1, resume=True)
+        print(run.score)
     """
-    problem, folder, seed = load(problem), Path(out), whole("seed", seed, 0)
-    if isinstance(algo, Recipe):
-        name, recipe = "custom", algo
-    else:
-        name = default_algo(problem) if algo is None else algo
-        recipe = recipe_for(name, problem)
-    steps = whole("steps", recipe.steps if steps is None else steps, 1)
-    recipe = replace(recipe, steps=steps, units=recipe.units if units is None else units)
-    solve(problem)  # a problem that cannot be scored is refused now, not after training
-
-    started, interrupted = time.process_time(), False
-    with keeping_generators(), _one_thread():
-        learner = Learner(problem, recipe, seed)
-        prepare_folder(folder, overwrite)
-        regret = RegretCallback(problem, max(steps // CURVE_POINTS, 1))
-        regret.init_callback(learner.model)
-        with tqdm(total=steps, desc=name, unit=" team steps", disable=not progress) as bar:
-            try:
-                learner.learn([regret, _Progress(bar, regret)])
-            except KeyboardInterrupt:
-                interrupted = True
-    if interrupted:
-        print(f"Interrupted: saving the policy so far in {folder}", file=sys.stderr)
-        regret.record()
-    settings = {
-        "algo": name,
-        "seed": seed,
-        "recipe": json.loads(json.dumps(asdict(recipe))),  # as it reads back from the folder
-        "team_steps": regret.team_steps,
-        "agent_steps": regret.team_steps * regret.team_size,
-        "interrupted": interrupted,
-        "cpu_seconds": round(time.process_time() - started, 1),
-        "versions": {"python": platform.python_version(), **{p: version(p) for p in PACKAGES}},
-    }
-    policy = TrainedPolicy(learner.model, problem, recipe.acts_for, recipe.history, recipe.units)
-    run = Run(folder, policy, settings, regret.curve)
-    save_run(run)
+    problem, folder, earlier = load(problem), Path(out), None
+    with ExitStack() as stack:
+        stack.enter_context(isolated())
+        if resume:
+            stack.enter_context(claimed(folder))
+            earlier = latest_run(folder)
+            if earlier and overwrite and not earlier.settings.get("interrupted"):
+                earlier = None
+            if earlier is None:
+                _tell(f"{folder} holds no stopped run: training from the start.")
+        if earlier:
+            plan = stored_plan(earlier, problem, algo, seed=seed, steps=steps, units=units)
+            if not earlier.settings.get("interrupted"):
+                _tell(f"The run in {earlier.folder} is finished: there is nothing to resume.")
+                if not (earlier.folder / SCORE).exists():
+                    save_score(earlier)
+                return earlier
+        else:
+            plan = plan_for(problem, algo, seed, steps, units)
+        course = Course(problem, plan, earlier)  # a mistake is found before a folder is made
+        with noting_signals() as signals:
+            if not resume:
+                stack.enter_context(claimed(folder))
+            place = earlier.folder if earlier else place_for_new_run(folder, overwrite)
+            run = _learn_and_save(course, folder, place, signals, progress)
+        save_score(run)
+    if signal.SIGTERM in signals:
+        raise Terminated(run)
+    if signals and not run.settings["interrupted"]:  # too late to stop the run, but not its caller
+        raise KeyboardInterrupt
     return run
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Networks this small gain nothing from threads, and results then ignore the core count."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
+def _learn_and_save(
+    course: Course, folder: Path, place: Path, signals: list[int], progress: bool
+) -> Run:
+    """A finished run goes to `folder`, and an unfinished one to `place`."""
+    plan, done = course.plan, course.regret.team_steps
+    shown = {"desc": plan.algo, "unit": " team steps", "disable": not progress}
     try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+        with tqdm(total=plan.recipe.steps, initial=done, **shown) as bar:
+            course.learn(_Progress(bar, course), _Checkpoints(course, place, signals))
+    except KeyboardInterrupt:
+        course.regret.record()
+        run = _save(course, place, finished=False)
+        kept = f" The earlier run in {folder} is unchanged." * (place != folder)
+        _tell(f"Interrupted: the policy so far is in {place}.{kept} Add --resume to carry on.")
+        return run
+    run = _save(course, folder, finished=True)
+    if place != folder:
+        drop_unfinished(folder)
+    return run
+
+
+def _save(course: Course, folder: Path, finished: bool) -> Run:
+    run = Run(folder, course.policy(), course.settings(finished), course.regret.curve)
+    save_run(run, None if finished else replay_of(course.learner.model))
+    return run
+
+
+def _tell(message: str) -> None:
+    tqdm.write(message, sys.stderr)
+
+
+class _Checkpoints(BaseCallback):
+    """Saves the run as it goes, and stops it on a signal: between steps, the model is whole."""
+
+    def __init__(self, course: Course, place: Path, signals: list[int]) -> None:
+        super().__init__()
+        self._course, self._place, self._signals = course, place, signals
+        self._saved_at = time.monotonic()
+
+    def _on_step(self) -> bool:
+        if self._signals:
+            raise KeyboardInterrupt
+        if time.monotonic() - self._saved_at >= CHECKPOINT_SECONDS:
+            try:
+                _save(self._course, self._place, finished=False)
+            except MfgymError as error:  # the disk may have room again by the end
+                _tell(f"Warning: training goes on without a new checkpoint. {error}")
+            self._saved_at = time.monotonic()
+        return True
 
 
 class _Progress(BaseCallback):
     """Moves the bar, and shows the latest regret beside it."""
 
-    def __init__(self, bar: "tqdm[None]", regret: RegretCallback) -> None:
+    def __init__(self, bar: "tqdm[None]", course: Course) -> None:
         super().__init__()
-        self._bar, self._regret = bar, regret
+        self._bar, self._regret = bar, course.regret
 
     def _on_step(self) -> bool:
         bar, latest = self._bar, self._regret.curve[-1]

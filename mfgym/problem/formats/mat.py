@@ -4,13 +4,13 @@ import io
 from typing import Any
 
 import numpy as np
-from scipy.io import loadmat, savemat, whosmat
+from scipy.io import loadmat, savemat
 
 from mfgym.errors import MfgymError
-from mfgym.problem.formats.mat_check import check_structure
+from mfgym.problem.formats.mat_check import check_structure, variable_names
 from mfgym.problem.formats.text import unique
 from mfgym.problem.keys import tidy
-from mfgym.problem.schema import ARRAYS, find_name
+from mfgym.problem.schema import ARRAYS, TOP_KEYS, canonical_key, find_name
 from mfgym.problem.shapes import find_sizes
 
 
@@ -25,6 +25,11 @@ def _plain(value: Any) -> Any:
     if value.dtype.kind == "O":
         cells = [_plain(cell) for cell in value.ravel("F")]
         return [c[0] if isinstance(c, list) and len(c) == 1 else c for c in cells]
+    if value.dtype.kind == "U" and value.size > 1 and "\ufffd" in "".join(value.ravel()):
+        raise MfgymError(
+            "a character matrix has letters beyond ASCII, which Octave does not store whole. Give "
+            "the texts as a cell, such as {'first', 'second'}."
+        )
     if value.size == 1:
         return value.item()
     return [text.rstrip() for text in value.ravel()] if value.dtype.kind == "U" else value
@@ -76,10 +81,29 @@ def _orient(keys: dict[str, Any]) -> None:
         table[name] = array
 
 
+def _refuse_other_variables(names: list[str]) -> None:
+    """`save(file)` writes the whole workspace. To skip the rest would hide a misspelt key."""
+    if not all(name.isprintable() for name in names):
+        raise ValueError("a variable's name is damaged")
+    keys = [name for name in names if find_name(name, (*TOP_KEYS, "format_version"))]
+    others = [name for name in names if name not in keys]
+    try:
+        for name in others:
+            canonical_key(name)
+    except MfgymError as error:
+        listed = ", ".join(map(repr, keys or ["n_agents", "horizon", "A", "B", "Q", "R"]))
+        raise MfgymError(
+            f"{error} If the workspace holds other variables ({', '.join(map(ascii, others[:4]))}"
+            f"), save only the problem's: save(file, {listed}, '-v7'). Leave out any of these "
+            "that only shares a key's name, such as a Riccati solution P."
+        ) from None
+
+
 def parse(data: bytes) -> Any:
     try:
+        names = unique((name, None) for name in variable_names(data))
+        _refuse_other_variables(list(names))
         check_structure(data)
-        names = unique((name, None) for name, _, _ in whosmat(io.BytesIO(data)))
         variables = loadmat(io.BytesIO(data))
         keys = {name: _plain(variables[name]) for name in names}
     except MfgymError:

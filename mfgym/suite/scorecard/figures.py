@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from mfgym.plots.style import COLOURS, INK, REFERENCE, legend_below, panel_grid, plain
+from mfgym.output.text import for_figure
+from mfgym.plots.style import COLOURS, INK, REFERENCE, legend_below, panel_grid
 from mfgym.suite.ability import Ability
 from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
@@ -108,7 +109,7 @@ def _label(entry: Entry) -> str:
     if len(name) > LONGEST_NAME:
         name = "…" + name[1 - LONGEST_NAME :]
     # Matplotlib leaves a label that begins with an underscore out of a legend.
-    return " " * name.startswith("_") + plain(name) + "*" * bool(entry.help)
+    return " " * name.startswith("_") + for_figure(name) + "*" * bool(entry.help)
 
 
 def plot_ability(ability: Ability, yours: Sequence[Entry] = ()) -> Figure:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 
+from mfgym.output.records import parse_record, versioned
 from mfgym.suite.levels import LEVELS
 from mfgym.suite.scorecard.outcomes import Entry, Outcome, entries_of, from_stored, to_stored
 
-FORMAT_VERSION = 1
 FILE = files("mfgym.suite.scorecard") / "published.json"
 
 
@@ -25,7 +25,7 @@ class Published:
 
 @cache
 def published() -> Published:
-    content = json.loads(FILE.read_text(encoding="utf-8"))
+    content = parse_record("published", FILE.read_bytes(), str(FILE))
     outcomes = [
         Outcome(
             **{**run, "help": tuple(run["help"]), "notes": tuple(run["notes"])}
@@ -50,6 +50,6 @@ def published_text(outcomes: Iterable[Outcome], about: Mapping[str, str]) -> str
         for run in outcomes
     ]
     handicaps = {name: float(f"{level.handicap_regret:.6g}") for name, level in LEVELS.items()}
-    head = json.dumps({"format_version": FORMAT_VERSION, "about": about, "handicaps": handicaps})
+    head = json.dumps(versioned("published", {"about": about, "handicaps": handicaps}))
     lines = ",\n".join(json.dumps(run, separators=(",", ":"), allow_nan=False) for run in runs)
     return f'{head[:-1]}, "runs": [\n{lines}\n]}}\n'

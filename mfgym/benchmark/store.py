@@ -1,0 +1,146 @@
+"""A sweep's folder: a file for each run, and the tables that sum them up."""
+
+import secrets
+import sys
+from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
+
+from tqdm import tqdm
+
+from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
+from mfgym.errors import MfgymError
+from mfgym.output import check_writable, write_output
+from mfgym.output.claim import claim
+from mfgym.output.records import parse_record, record_text, versioned
+
+Tables = Callable[[list[Result]], Mapping[str, str]]  # from all results to files, by name
+
+
+class Store:
+    """Several sweeps may share a folder: each change is made under a claim on it."""
+
+    def __init__(self, out: Path, table_files: Collection[str]) -> None:
+        self.out, self.runs = out, out / "runs"
+        if not self.runs.is_dir():
+            for path in filter(Path.exists, (out / name for name in table_files)):
+                raise MfgymError(f"{path} is there, and no sweep wrote it. Choose another folder.")
+        self._read: dict[str, tuple[tuple[int, int], Result]] = {}
+        self._told: set[str] = set()
+
+    def results(self) -> dict[str, Result]:
+        """Every run, by its file's name. A file is read again only if it has changed."""
+        known, self._read = self._read, {}
+        for path in sorted(self.runs.glob("*.json")):
+            status = path.stat()
+            state = status.st_ino, status.st_mtime_ns
+            is_known = path.name in known and known[path.name][0] == state
+            self._read[path.name] = known[path.name] if is_known else (state, read_result(path))
+        return {name: result for name, (_, result) in self._read.items()}
+
+    def pending(self, jobs: Sequence[Job]) -> list[Job]:
+        """The jobs that are still to be run, once it is sure that they can be stored."""
+        stored = self.results()
+        self._check_same_settings(jobs, stored.values())
+        outdated = self._outdated(jobs, stored)
+        finished = {name for name in stored.keys() - outdated if stored[name]["error"] is None}
+        pending = [job for job in jobs if job.file_name not in finished]
+        if pending or not stored:
+            check_writable(self.out)
+            check_writable(self.runs)
+        self._set_aside(outdated)
+        return pending
+
+    def add(self, job: Job, result: Result) -> None:
+        with claim(self.runs, wait=True):
+            stored = self.results()
+            self._check_same_settings([job], stored.values())  # another sweep may have begun
+            earlier = stored.get(job.file_name)
+            if result["error"] is None or earlier is None or earlier["error"] is not None:
+                write_output(self.runs / job.file_name, record_text("sweep", result))
+
+    def write(self, tables: Tables) -> None:
+        """The runs are safe, so a table that cannot be written is no reason to stop."""
+        try:
+            with claim(self.runs, wait=True):
+                for name, text in tables(list(self.results().values())).items():
+                    self._write_table(self.out / name, text)
+        except OSError as error:
+            self._tell(f"Warning: the tables in {self.out} cannot be written: {error.strerror}.")
+
+    def _write_table(self, path: Path, text: str) -> None:
+        try:
+            write_output(path, text)
+        except MfgymError as error:
+            self._tell(
+                f"Warning: {path} is out of date, since it cannot be written "
+                f"({getattr(error.__cause__, 'strerror', None)}). If a program has it open, close "
+                "that. The same command then writes it, and repeats no run."
+            )
+
+    def _check_same_settings(self, jobs: Sequence[Job], stored: Collection[Result]) -> None:
+        """Seeds that share a row of the table must differ in nothing else."""
+        for wanted in (job.describe() for job in jobs):
+            for had in (result["job"] for result in stored):
+                if had.keys() != wanted.keys():
+                    raise MfgymError(
+                        f"{self.runs} holds another command's runs: `mfgym suite` and `mfgym "
+                        "benchmark` cannot share a folder. Choose another."
+                    )
+                changed = [key for key in wanted if key != "seed" and had[key] != wanted[key]]
+                if changed and not {"task", "kind", "learner"} & set(changed):
+                    raise MfgymError(
+                        f"{self.runs} holds {had['learner']} on {had['task']} with another "
+                        f"{', '.join(changed)}. Repeat the first command to resume it, or choose "
+                        "another folder."
+                    )
+
+    def _outdated(self, jobs: Sequence[Job], stored: Mapping[str, Result]) -> set[str]:
+        """The scores of a policy whose files are no longer those that were scored."""
+        digests = {(job.kind, job.learner): job.source_sha256 for job in jobs}
+        asked, outdated = {job.file_name for job in jobs}, set()
+        for name, result in stored.items():
+            kind, learner = result["job"]["kind"], result["job"]["learner"]
+            now, then = digests.get((kind, learner)), result.get("source_sha256")
+            if result["error"] is not None or now in (None, then):
+                continue
+            # The first release stored no digest, so what it scored is not known.
+            if kind == "policy" and (then or name in asked):
+                outdated.add(name)
+            elif then:  # Training takes hours, and the edit may have been a comment.
+                self._tell(
+                    f"Warning: the file of {learner} has changed since some of its runs in "
+                    f"{self.out} ended. They are kept: to train them again, choose a new folder."
+                )
+        return outdated
+
+    def _set_aside(self, names: Collection[str]) -> None:
+        if not names:
+            return
+        aside = self.runs / "outdated" / secrets.token_hex(4)
+        with claim(self.runs, wait=True):
+            aside.mkdir(parents=True)
+            for name in self.results().keys() & set(names):
+                (self.runs / name).rename(aside / name)
+        self._tell(
+            f"{len(names)} stored scores are not known to be those of the policies' present "
+            f"files. They have been moved to {aside}, and the policies are scored again."
+        )
+
+    def _tell(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            tqdm.write(message, sys.stderr)
+
+
+def read_result(path: Path) -> Result:
+    result = versioned("sweep", parse_record("sweep", path.read_bytes(), path))
+    if not isinstance(result.get("job"), dict) or "error" not in result:
+        raise MfgymError(f"{path} is not a sweep's result. Move it away.")
+    if result.get("settings", {}).get("interrupted"):  # which the first release stored as finished
+        result["error"] = f"KeyboardInterrupt: {INTERRUPTED}"
+    return result
+
+
+def read_results(out: Path) -> list[Result]:
+    """Every run that a sweep's folder holds."""
+    return list(Store(out, ()).results().values())

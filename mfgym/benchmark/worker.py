@@ -1,0 +1,92 @@
+"""A job in its worker: whatever happens to it, a true record comes back."""
+
+import platform
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
+from mfgym.errors import MfgymError
+from mfgym.output.records import versioned
+from mfgym.sources import source_digest
+
+# Runs seed global generators, and Dask may hold several workers in one process.
+_ONE_AT_A_TIME = threading.Lock()
+_IMPORTED: dict[str, str | None] = {}  # each module's digest when this process first used it
+
+
+def run_job(job: Job) -> Result:
+    """All comes back in the return value, so workers need no shared disk."""
+    with _ONE_AT_A_TIME:
+        started = time.process_time()
+        try:
+            with _failing_if_interrupted():
+                _check_source(job)
+                outcome = job.outcome()
+                if job.kind == "policy":  # whose files may have changed while they were read
+                    _check_source(job)
+        except BaseException as error:  # not even sys.exit() in one run may stop the sweep
+            return failed(job, error)
+        return _result(job, error=None, cpu_seconds=time.process_time() - started, **outcome)
+
+
+def _check_source(job: Job) -> None:
+    """Refuse to store a result under the digest of other files than those that gave it."""
+    if job.source_sha256 is None:
+        return
+    digest = source_digest(job.learner)
+    if job.kind == "policy" and digest != job.source_sha256:
+        raise MfgymError(
+            f"policy: the files of {job.learner} are not those that the sweep began with. "
+            "Let its training end, give each worker the same files, and run the sweep again."
+        )
+    if not Path(job.learner).exists():
+        if _IMPORTED.setdefault(job.learner.partition(":")[0], digest) != digest:
+            raise MfgymError(
+                f"{job.kind}: the file of {job.learner} has changed since this worker "
+                "imported it. Restart the workers, and run the sweep again."
+            )
+
+
+@contextmanager
+def _failing_if_interrupted() -> Iterator[None]:
+    """Many trainers catch Ctrl-C and return the policy so far, which is not their result."""
+    is_ours = threading.current_thread() is threading.main_thread()
+    if not is_ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    presses = []
+
+    def interrupt(number: int, frame: Any) -> None:
+        presses.append(number)
+        raise KeyboardInterrupt(INTERRUPTED)
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if presses:
+        raise KeyboardInterrupt(INTERRUPTED)
+
+
+def failed(job: Job, error: BaseException) -> Result:
+    """The record of a run that raised, or whose worker died."""
+    return _result(
+        job,
+        error=f"{type(error).__name__}: {error}",
+        traceback="".join(traceback.format_exception(error)),
+    )
+
+
+def _result(job: Job, **fields: Any) -> Result:
+    versions = {name: version(name) for name in ("mfgym", "numpy", "scipy", "gymnasium")}
+    versions["python"] = platform.python_version()
+    known = {"job": job.describe(), "source_sha256": job.source_sha256, "versions": versions}
+    return versioned("sweep", {**known, **fields})
