@@ -1,6 +1,6 @@
 """Time the simulator against the cost of its own random numbers. Prints docs/speed.md's tables.
 
-    python benchmarks/speed.py [--peers | --torchrl]
+    python benchmarks/speed.py [--peers | --torchrl | --jax]
 
 Times are process CPU time on one thread, so other work on the machine matters little. Things
 that are compared take turns, and each figure is the median of its turns.
@@ -166,6 +166,70 @@ def torchrl():
         row(name, f"{each * 1e3:.2f}", f"{each / times[0]:.0f}")
 
 
+def compiled_episode(reset, step, steps, size):
+    """A job that plays a whole episode in each of `size` envs. `step` takes its own actions."""
+    import jax
+
+    @jax.jit
+    def play(key):
+        keys = jax.random.split(key, (steps + 1, size))
+        return jax.lax.scan(jax.vmap(step), jax.vmap(reset)(keys[0]), keys[1:])
+
+    return lambda: jax.block_until_ready(play(jax.random.key(0)))
+
+
+def compiled():
+    if hasattr(os, "sched_setaffinity"):  # JAX starts a thread for each core that it may use
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+    def ours(name):
+        env = mfgym.jax_env(name)
+
+        def step(carry, key):
+            rows, state, reward, _, _ = env.step(
+                key, carry[1], -0.1 * carry[0][:, : env.action_size]
+            )
+            return (rows, state), reward
+
+        job = compiled_episode(env.reset, step, env.episode_steps, 1024)
+        return job, env.episode_steps, env.n_agents
+
+    def theirs(n):
+        import jaxmarl
+
+        env = jaxmarl.make(
+            "MPE_simple_spread_v3", num_agents=n, num_landmarks=n, action_type="Continuous"
+        )
+
+        def step(carry, key):
+            actions = {agent: abs(0.1 * row[:5]) for agent, row in carry[0].items()}
+            observations, state, rewards, _, _ = env.step(key, carry[1], actions)
+            return (observations, state), rewards
+
+        return compiled_episode(env.reset, step, 25, 1024), 25, n
+
+    def vector(name):
+        envs = gym.make_vec(f"mfgym/{name}-v0", 1024)
+        return episodes(envs, envs.episode_steps), envs.episode_steps, envs.problem.n_agents
+
+    cases = {f"`jax_env`, {name}": ours(name) for name in ("Coupled", "SpaceHeaters", "Swarm")}
+    cases["NumPy vector env, Coupled"] = vector("Coupled")
+    if find_spec("jaxmarl"):
+        cases |= {f"JaxMARL {version('jaxmarl')} simple_spread, {n}": theirs(n) for n in (3, 30)}
+    table(
+        f"1,024 envs, JAX {version('jax')}",
+        "agents",
+        "µs a step",
+        "times the floor",
+        "ns an agent step",
+    )
+    for name, (job, steps, n) in cases.items():
+        turns = 3 if "JaxMARL" in name else 15
+        step, floor = seconds(job, noise(1024 * n, steps), turns=turns) / steps
+        cells = f"{step * 1e6:,.0f}", f"{step / floor:.1f}", f"{step / (1024 * n) * 1e9:,.0f}"
+        row(name.removesuffix(f", {n}"), n, *cells)
+
+
 def peers():
     table("30 agents", "envs", "agent steps a second")
 
@@ -198,6 +262,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--peers", action="store_true", help="time VMAS and MPE2, if installed")
     parser.add_argument("--torchrl", action="store_true", help="time the TorchRL env")
+    parser.add_argument("--jax", action="store_true", help="time the JAX env, and JaxMARL's")
     arguments = parser.parse_args()
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.machine()}")
     # Populations go first: on Linux a child process inherits its parent's peak memory.
@@ -206,5 +271,5 @@ if __name__ == "__main__":
         if arguments.peers
         else [populations, batches, tasks, solving_and_scoring, tracking, tuning]
     )
-    for section in [torchrl] if arguments.torchrl else sections:
+    for section in [torchrl] if arguments.torchrl else [compiled] if arguments.jax else sections:
         section()

@@ -6,7 +6,7 @@ from mfgym.control import Solution, solve
 from mfgym.envs import Consensus, Layout, parallel_env
 from mfgym.envs import register_envs as _register_envs
 from mfgym.errors import MfgymError
-from mfgym.integrations import torchrl_env
+from mfgym.integrations import jax_env, torchrl_env
 from mfgym.policies import (
     LinearPolicy,
     OptimalValues,
@@ -48,6 +48,7 @@ __all__ = [
     "ZeroPolicy",
     "compare",
     "fit_gains",
+    "jax_env",
     "load",
     "parallel_env",
     "rollout",

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mfgym.problem import AgentType, Problem
+from mfgym.problem import AgentType, Problem, at
 from mfgym.problem.record import specs_of
 
 Values = Any  # a NumPy or a JAX array
@@ -51,16 +51,33 @@ def team_cost(
     total = mean_cost(step.shared, Z, V)[..., 0]
     for m, states, actions in zip(step.types, x, u, strict=True):
         by_agent = own_cost(m, states, actions) + coupling_cost(m, states, Z)
-        total = total + m.weight * by_agent.mean(axis=-1)
+        total = total + m.weight * last_mean(by_agent)
     return total
 
 
 def times(matrix: Values, vectors: Values) -> Values:
+    if _is_short_for_jax(vectors):
+        return sum(vectors[..., j, None] * matrix[..., j] for j in range(vectors.shape[-1]))
     return vectors @ matrix.swapaxes(-1, -2)
 
 
 def form(left: Values, matrix: Values, right: Values) -> Values:
-    return (left * times(matrix, right)).sum(axis=-1)
+    terms = left * times(matrix, right)
+    if _is_short_for_jax(terms):
+        return sum(terms[..., j] for j in range(terms.shape[-1]))
+    return terms.sum(axis=-1)
+
+
+def last_mean(values: Values) -> Values:
+    """The mean over the last axis. JAX compiles a product to faster code than it does a sum."""
+    if isinstance(values, np.ndarray):
+        return values.mean(axis=-1)
+    return values @ np.full(values.shape[-1], 1 / values.shape[-1], values.dtype)
+
+
+def _is_short_for_jax(vectors: Values) -> bool:
+    """Its compiler fuses a sum that is written out, but calls a library for each short product."""
+    return not isinstance(vectors, np.ndarray) and 0 < vectors.shape[-1] <= 6
 
 
 class Step:
@@ -76,9 +93,8 @@ def matrices_at(problem: Problem, t: Values, xp: Any = np) -> Step:
     def of(record: AgentType | Problem) -> dict[str, Values]:
         found = {}
         for key, spec in specs_of(record).items():
-            array = xp.asarray(getattr(record, key))
-            if spec.per_step:  # the last step's hold on, for the reading and the cost after it
-                array = array[0] if len(array) == 1 else array[xp.minimum(t, len(array) - 1)]
+            stored = getattr(record, key)
+            array = at(stored, t, xp) if spec.per_step else xp.asarray(stored)
             found[key] = array[..., None, :] if len(spec.axes) == 1 else array
         return found
 

@@ -70,7 +70,7 @@ before = state()
 import mfgym, mfgym.cli, mfgym.plots
 mfgym.score("riccati", "Coupled", episodes=2)
 assert state() == before
-print(sorted({"torch", "stable_baselines3", "pettingzoo", "torchrl"} & set(sys.modules)))
+print(sorted({"torch", "stable_baselines3", "pettingzoo", "torchrl", "jax"} & set(sys.modules)))
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.strip() == "[]", result.stderr

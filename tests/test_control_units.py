@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from random_problems import STRUCTURES, random_problem, widened
 from scipy.linalg import solve_discrete_are
-from test_control_dense import STRUCTURES, random_problem, widened
 
 import mfgym
 from mfgym import MfgymError, OptimalValues, Problem, fit_gains, score, solve

@@ -26,9 +26,11 @@ def test_every_lower_bound_is_a_version_that_gets_tested():
         if name not in ("test", "dev")
     ]
     wanted = map(Requirement, sum(extras, PROJECT["dependencies"]))
+    wanted = [each for each in wanted if each.name != "mfgym"]
     bounds = {each.name: Version(next(iter(each.specifier)).version) for each in wanted}
     assert bounds.pop("benchmarl") == pins("constraints-benchmarl.txt")["benchmarl"]
-    assert bounds.pop("minari") == pins("constraints.txt")["minari"]
+    for name in ("minari", "jax", "optax", "jaxmarl", "six"):
+        assert bounds.pop(name) == pins("constraints.txt")[name]
     assert bounds == pins("constraints-lowest.txt")
 
 

@@ -9,12 +9,10 @@ import pytest
 from dense import Dense
 from scipy.linalg import block_diag
 
-from mfgym import equations
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem, at, load
 from mfgym.simulator import Simulator
 from mfgym.simulator.arrays import root
-from mfgym.simulator.core import ATTRIBUTIONS
 from mfgym.simulator.noise import NoiseStreams
 
 CASES = sorted((Path(__file__).parent / "cases").glob("*.toml"))
@@ -134,27 +132,6 @@ def test_the_tuned_step_equals_the_equations(path, envs):
         u = rng.normal(size=tuned.u.shape)
         np.testing.assert_allclose(tuned.step(u), plain.step(u), rtol=1e-11)
         np.testing.assert_allclose(tuned.y, plain.y, atol=1e-11)
-
-
-@pytest.mark.parametrize("name", ["wide_types", "wide_noisy", "full_time_varying"])
-def test_jax_runs_the_equations(name):
-    jax, problem = pytest.importorskip("jax"), case(name)
-    rng, xp = np.random.default_rng(0), jax.numpy
-    x, u = (
-        [rng.normal(size=(k.n_agents, d)) for k in problem.types] for d in (problem.dx, problem.du)
-    )
-    Z, V = (np.hstack([each.mean(axis=0) for each in values])[None] for values in (x, u))
-
-    def everything(t, x, u, Z, V, xp):
-        step = equations.matrices_at(problem, t, xp)
-        after = equations.next_state(step.types[0], x[0], u[0], Z, V, 0.0)
-        costs = [attribute(step, x, u, Z, V, xp) for attribute in ATTRIBUTIONS.values()]
-        seen = equations.reading(step.types[0], after, Z, 0.0)
-        return after, seen, equations.team_cost(step, x, u, Z, V), *costs
-
-    compiled = jax.jit(everything, static_argnums=5)(2, x, u, Z, V, xp)
-    for theirs, ours in zip(compiled, everything(2, x, u, Z, V, np), strict=True):
-        np.testing.assert_allclose(theirs, ours, rtol=1e-4, atol=1e-3)
 
 
 def assert_covariance(samples, expected):

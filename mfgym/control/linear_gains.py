@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfgym.algebra.matrices import held
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
 
@@ -63,9 +63,9 @@ class LinearGains:
         """(Kx, Kz, k)."""
         return self.Kx, self.Kz, self.k
 
-    def mean_action(self, t: int | NDArray[np.int64], Z: Array) -> Array:
+    def mean_action(self, t: int | NDArray[np.int64], Z: Array, xp: Any = np) -> Array:
         """V = Kz Z + k, for columns Z (..., K dx, m). An array `t` gives each of `...` its step."""
-        return held(self.Kz, np.asarray(t)) @ Z + held(self.k, np.asarray(t))[..., None]
+        return at(self.Kz, t, xp) @ Z + at(self.k, t, xp)[..., None]
 
     def action(self, t: int, kind: int, deviation: Array, Z: Array) -> Array:
         """The law, for agents of type `kind`. Arrays have a column for each agent."""

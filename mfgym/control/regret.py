@@ -1,4 +1,9 @@
-"""What one step's actions add to the least cost. Arrays are (components, envs, agents)."""
+"""What one step's actions add to the least cost.
+
+Arrays are (components, envs, agents), and `xp` is NumPy or JAX's.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -7,26 +12,31 @@ from mfgym.control.solution import Solution
 from mfgym.problem import Array, Problem, at
 
 
-def transform(matrix: Array, vectors: Array) -> Array:
+def transform(matrix: Array, vectors: Array, xp: Any = np) -> Array:
     """Apply a matrix to vectors whose components lie along the first axis."""
-    return np.dot(matrix, vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
+    return xp.dot(matrix, vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def split_means(values: Array, problem: Problem) -> tuple[list[Array], Array]:
+def split_means(values: Array, problem: Problem, xp: Any = np) -> tuple[list[Array], Array]:
     """Each type's deviations from its mean, and the means stacked."""
     parts = [values[:, :, agents] for agents in problem.slices]
     means = [part.sum(axis=2) / part.shape[2] for part in parts]  # twice as fast as mean()
-    return [p - m[:, :, None] for p, m in zip(parts, means, strict=True)], np.concatenate(means)
+    return [p - m[:, :, None] for p, m in zip(parts, means, strict=True)], xp.concatenate(means)
 
 
-def mean_action_error(solution: Solution, t: int, Z: Array, V: Array) -> Array:
+def mean_action_error(solution: Solution, t: int, Z: Array, V: Array, xp: Any = np) -> Array:
     """e = V - Kz Z - k, (K du, envs)."""
-    return V - solution.gains.mean_action(t, Z)
+    return V - solution.gains.mean_action(t, Z, xp)
 
 
 def regret_terms(
-    solution: Solution, t: int, deviations: list[Array], efforts: list[Array], mean_error: Array
+    solution: Solution,
+    t: int,
+    deviations: list[Array],
+    efforts: list[Array],
+    mean_error: Array,
+    xp: Any = np,
 ) -> Array:
     """A step's undiscounted regret, (2, K, envs): individual and collective, for each type.
 
@@ -34,15 +44,13 @@ def regret_terms(
 
     The collective term e' Hz e couples the types; type k is given e_k' (Hz e)_k.
     """
-    problem = solution.problem
-    terms = np.empty((2, problem.n_types, mean_error.shape[1]))
+    problem, individual = solution.problem, []
     for k, (kind, regulator) in enumerate(zip(problem.types, solution.deviation, strict=True)):
-        error = efforts[k] - transform(at(regulator.K, t), deviations[k])
-        squares = np.einsum("aei,aei->e", error, transform(at(regulator.H, t), error))
-        terms[0, k] = kind.weight / kind.n_agents * squares
-    squares = mean_error * (at(solution.mean_field.H, t) @ mean_error)
-    terms[1] = squares.reshape(problem.n_types, problem.du, -1).sum(axis=1)
-    return terms
+        error = efforts[k] - transform(at(regulator.K, t, xp), deviations[k], xp)
+        squares = xp.einsum("aei,aei->e", error, transform(at(regulator.H, t, xp), error, xp))
+        individual.append(kind.weight / kind.n_agents * squares)
+    squares = mean_error * (at(solution.mean_field.H, t, xp) @ mean_error)
+    return xp.array([individual, squares.reshape(problem.n_types, problem.du, -1).sum(axis=1)])
 
 
 def error_prices(solution: Solution) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ class StageCost(NamedTuple):
         """The cost at w[t], and half its gradient there."""
         away = w - self.centre
         shown = applied(self.rows, away)
-        value = np.sum(self.signs * shown**2, axis=1) + 2 * np.sum(self.tilt * away, axis=1)
+        value = (self.signs * shown**2).sum(axis=-1) + 2 * (self.tilt * away).sum(axis=-1)
         return value + self.constant, applied(transposed(self.rows), self.signs * shown) + self.tilt
 
     def rows_on(self, states: int) -> Array:

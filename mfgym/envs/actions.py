@@ -37,8 +37,8 @@ def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:
     return array
 
 
-def stacked(actions: Any, names: list[str], du: int) -> NDArray[np.float64]:
-    """A dict of actions by agent as an array (n, du), in the order of `names`."""
+def check_agents(actions: Any, names: list[str]) -> None:
+    """Refuse anything but a dict with an entry for each of `names`."""
     if not hasattr(actions, "keys"):
         raise MfgymError(f"Actions must be a dict by agent; got {type(actions).__name__}.")
     if set(actions.keys()) != (known := set(names)):
@@ -47,6 +47,11 @@ def stacked(actions: Any, names: list[str], du: int) -> NDArray[np.float64]:
         raise MfgymError(
             f"Give one action for each agent. Missing: {missing[:5]}; unknown: {unknown[:5]}."
         )
+
+
+def stacked(actions: Any, names: list[str], du: int) -> NDArray[np.float64]:
+    """A dict of actions by agent as an array (n, du), in the order of `names`."""
+    check_agents(actions, names)
     shapes = [(du,), ()] if du == 1 else [(du,)]
     array = np.empty((len(names), du))
     for i, name in enumerate(names):

@@ -13,7 +13,7 @@ from mfgym.envs.consensus import Averaging, Consensus
 from mfgym.envs.divergence import DivergenceTest
 from mfgym.envs.kalman import OwnStateFilter
 from mfgym.envs.layout import Layout, Rows, row_box
-from mfgym.envs.precision import DTYPES
+from mfgym.envs.options import check_reward, dtype_name, flag, usual_steps
 from mfgym.envs.rows import RowWriter, spread_out
 from mfgym.envs.stamp import stamp_text, stamped
 from mfgym.envs.units import reward_factor
@@ -22,9 +22,6 @@ from mfgym.problem import Array, ProblemLike, load
 from mfgym.simulator import Clock, Mask, Seed, Simulator
 from mfgym.simulator.arrays import set_clock
 from mfgym.tracking import Ledger, Setting, Tracker
-
-REWARDS = ("team", "local", "difference")
-DEFAULT_EPISODE_STEPS = 200  # for an infinite horizon
 
 
 class Step(NamedTuple):
@@ -77,17 +74,10 @@ class Batch:
         scaled_for: ProblemLike | None = None,
         dtype: str = "float32",
     ) -> None:
-        self.dtype = getattr(dtype, "__name__", str(dtype))  # np.float64 does as well
-        if self.dtype not in DTYPES:
-            raise MfgymError(f'dtype must be "float32" or "float64"; got {dtype!r}.')
-        if reward not in REWARDS:
-            raise MfgymError(f"reward must be one of {', '.join(REWARDS)}; got {reward!r}.")
-        for name, flag in (("kalman", kalman), ("track_regret", track_regret)):
-            if not isinstance(flag, bool | np.bool_):
-                raise MfgymError(f"{name} must be True or False; got {flag!r}.")
+        self.dtype, kalman = dtype_name(dtype), flag("kalman", kalman)
+        check_reward(reward)
+        track_regret = flag("track_regret", track_regret)
         self.problem = problem = load(problem)
-        if episode_steps is None:
-            episode_steps = problem.steps if problem.finite else DEFAULT_EPISODE_STEPS
         self.simulator = Simulator(problem, num_envs, None if reward == "team" else reward)
         self.num_envs = self.simulator.num_envs
         self.layout = Layout(problem, units, action_levels, scaled_for)
@@ -101,7 +91,7 @@ class Batch:
             "units": units,
             "action_levels": self.layout.action_levels,
             "history": history,
-            "kalman": bool(kalman),
+            "kalman": kalman,
             "consensus": None if averaging is None else averaging.as_dict,
             "dtype": self.dtype,
         }
@@ -117,7 +107,7 @@ class Batch:
         self._any_diverged = False
         self._track_regret = track_regret
         self._trackers: dict[int, Tracker] = {}
-        self.set_episode_steps(episode_steps)
+        self.set_episode_steps(usual_steps(problem) if episode_steps is None else episode_steps)
 
     def set_episode_steps(self, episode_steps: int) -> None:
         """Change the episodes' length before a reset. Each length has its own tracked regret."""

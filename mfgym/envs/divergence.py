@@ -1,5 +1,7 @@
 """When an episode counts as diverged."""
 
+from typing import Any
+
 import numpy as np
 
 from mfgym.control import typical_scales
@@ -41,5 +43,9 @@ class DivergenceTest:
         # One sum of squares clears all envs at once in the usual case. NaN fails it too.
         if float(np.vdot(x, x)) <= self._safe:
             return None
-        inside = (abs(x - self._centre) <= self._limit).all(axis=(0, 2))
+        return self.outside(x, cost)
+
+    def outside(self, x: Array, cost: Array, xp: Any = np) -> Mask:
+        """The envs that have diverged. `xp` is NumPy or JAX's."""
+        inside = (abs(x - xp.asarray(self._centre)) <= xp.asarray(self._limit)).all(axis=(0, 2))
         return ~(inside & (cost <= self._most_cost))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from mfgym.envs.units import UNITS, Affine, scaling_of
 from mfgym.envs.warp import unwarped
 from mfgym.errors import MfgymError, whole
-from mfgym.problem import Array, Problem, ProblemLike, load
+from mfgym.problem import Array, Problem, ProblemLike, at, load
 
 Rows = NDArray[np.float32]
 
@@ -123,6 +123,21 @@ class Layout:
         if self.units != "neutral" or self.problem.n_types == 1:
             return by_type[0]
         return np.repeat(by_type, [kind.n_agents for kind in self.problem.types], axis=0)
+
+    def schedule(self, k: int) -> Array:
+        """The columns after the measured ones for an agent of type k, (T + 1 or 1, columns)."""
+        problem = self.problem
+        times = np.arange(problem.steps + 1 if problem.finite else 1)
+        values = {
+            **{name: at(values, times) for name, values in references(problem, k).items()},
+            "type": np.eye(problem.n_types)[k],
+            "time_left": problem.steps - times[:, None],
+        }
+        table = np.zeros((len(times), self.row_size))
+        for name in values.keys() & self.fields.keys():
+            table[:, self.fields[name]] = values[name]
+        offset, scale = self.row_units
+        return ((table - offset[k]) / scale[k])[:, self.measured.stop :]
 
     def read(self, rows: ArrayLike, field: str) -> Array:
         """One field of `rows` (..., row_size) in physical units, (..., width)."""

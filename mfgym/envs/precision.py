@@ -15,7 +15,6 @@ from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem
 from mfgym.tracking import Span
 
-DTYPES = ("float32", "float64")
 CARRIED = 1e-6  # the regret that rounding may cause, as a share of the lower bound
 _NO_COST = 1e-3
 

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mfgym.algebra.matrices import held
 from mfgym.envs.consensus import Averaging
-from mfgym.envs.layout import ROW_BOUND, Layout, Rows, references
+from mfgym.envs.layout import ROW_BOUND, Layout, Rows
 from mfgym.envs.warp import warped
 from mfgym.problem import Array
 from mfgym.simulator import Mask, Simulator
@@ -69,7 +68,8 @@ class RowWriter:
         self._columns = np.zeros((self.row_size, num_envs, problem.n_agents), dtype=dtype)
         self._scheduled = slice(self._measured, layout.row_size)
         self._schedule = [
-            (agents, self._type_schedule(layout, k)) for k, agents in enumerate(problem.slices)
+            (agents, layout.schedule(k).T[:, :, None].astype(dtype))
+            for k, agents in enumerate(problem.slices)
         ]
         self._finite, self._slices = problem.finite, problem.slices
         self._shape = num_envs, problem.n_agents, self.row_size
@@ -85,22 +85,6 @@ class RowWriter:
         private[: self._measured] |= bool(self._problem.warp)
         private[self._past] = np.tile(private[: self._measured], self._history)
         return private
-
-    def _type_schedule(self, layout: Layout, k: int) -> Rows:
-        """The columns that depend on time and type alone, (columns, T + 1 or 1, 1)."""
-        problem = self._problem
-        times = np.arange(problem.steps + 1 if problem.finite else 1)
-        values = {
-            **{name: held(values, times) for name, values in references(problem, k).items()},
-            "type": np.eye(problem.n_types)[k],
-            "time_left": problem.steps - times[:, None],
-        }
-        table = np.zeros((len(times), layout.row_size))
-        for name in values.keys() & layout.fields.keys():
-            table[:, layout.fields[name]] = values[name]
-        offset, scale = layout.row_units
-        table = ((table - offset[k]) / scale[k])[:, self._scheduled]
-        return table.T[:, :, None].astype(self._columns.dtype)
 
     def _put(self, field: str, values: Array) -> None:
         columns, offset, gain = self._units[field]

@@ -10,17 +10,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfgym.envs.batch import Batch, Step
 from mfgym.envs.layout import Rows
+from mfgym.envs.options import problem_from, warn_of_narrow_box
 from mfgym.envs.precision import precision_problem
 from mfgym.envs.render import Trail
 from mfgym.envs.starts import chosen_start
 from mfgym.envs.supervisor import Supervisor
-from mfgym.envs.units import share_outside
 from mfgym.errors import MfgymError, whole
-from mfgym.problem import Problem, ProblemLike, load
+from mfgym.problem import ProblemLike
 from mfgym.simulator import Mask, Seed
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 10}
-TOLERATED_OUTSIDE = 0.002  # the share of the Riccati policy's actions
 _BATCH_OPTIONS = tuple(inspect.getfullargspec(Batch.__init__).kwonlyargs)
 
 
@@ -48,13 +47,7 @@ class Session(Batch):
                 f"reward={options['reward']!r} is not offered here: this env has one reward for "
                 "the whole team. For a reward an agent, use mfgym.parallel_env or AgentVecEnv."
             )
-        if problem is None and not keys:
-            raise MfgymError(
-                "No problem was given: pass problem= a task's name, a file, a dict or a Problem, "
-                "or pass the problem's keys as keywords."
-            )
-        problem = Problem(**keys) if problem is None else load(problem, **keys)
-        super().__init__(problem, num_envs, **options)
+        super().__init__(problem_from(problem, keys), num_envs, **options)
         self._trail = Trail(self.simulator) if render_mode else None
         self._supervisor: Supervisor = supervisor(self)
         self._warned = False
@@ -62,7 +55,7 @@ class Session(Batch):
         if limit is not None:
             self.limit_to(whole("max_episode_steps", limit, 1))
             self._own_limit = self._usual_steps = self.episode_steps
-        self._warn_of_narrow_box()
+        warn_of_narrow_box(self.layout)
         if words := precision_problem(self.layout, self.dtype, self.episode_steps):
             warnings.warn(f"Rounding will spoil this env: {words}.", stacklevel=3)
 
@@ -75,19 +68,6 @@ class Session(Batch):
             steps = min(steps, horizon, self._own_limit or steps)
         if steps != self.episode_steps:
             self.set_episode_steps(steps)
-
-    def _warn_of_narrow_box(self) -> None:
-        layout = self.layout
-        if layout.units == "neutral":
-            return
-        share = share_outside(layout.scaled_for, layout.action_units * layout.action_bound)
-        if share > TOLERATED_OUTSIDE:
-            warnings.warn(
-                f"{share:.1%} of the Riccati policy's actions lie outside this action space, so a "
-                f"learner that keeps to it cannot reach the optimum. In {layout.units} units the "
-                'box is sized for a large population: use units="neutral".',
-                stacklevel=4,
-            )
 
     def begin(
         self,

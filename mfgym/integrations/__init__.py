@@ -1,4 +1,4 @@
-"""mfgym for TorchRL and BenchMARL. Each is an extra, and is imported only when it is used."""
+"""mfgym for TorchRL, BenchMARL, JAX and JaxMARL. Each is an extra, imported only when used."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,6 +6,7 @@ from mfgym.errors import require_extra
 from mfgym.problem import ProblemLike
 
 if TYPE_CHECKING:
+    from mfgym.integrations.jax.env import JaxEnv
     from mfgym.integrations.torchrl import TorchRLEnv
 
 
@@ -23,3 +24,19 @@ def torchrl_env(
     from mfgym.integrations.torchrl import TorchRLEnv
 
     return TorchRLEnv(problem, num_envs, **options)
+
+
+def jax_env(problem: ProblemLike | None = None, **options: Any) -> "JaxEnv":
+    """One team as pure JAX functions, to which `jit`, `vmap` and `grad` apply.
+
+    `options` are problem keys, and the env options units, reward, reward_scale, track_regret,
+    history, episode_steps, scaled_for and dtype. Any other is refused. Example:
+
+        env = mfgym.jax_env("Coupled", units="neutral", reward_scale="auto")
+        rows, state = env.reset(jax.random.key(0))  # rows is (n, row_size)
+        rows, state, reward, done, info = env.step(jax.random.key(1), state, -0.1 * rows[:, :1])
+    """
+    require_extra("jax", "jax")
+    from mfgym.integrations.jax.env import JaxEnv
+
+    return JaxEnv(problem, **options)

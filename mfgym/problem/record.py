@@ -104,6 +104,10 @@ class ProblemRecord:
     Sigma_X_common: Array = key("XX", "the first states' shared draw", **_NOISE, shared=True)
     Sigma_W_common: Array = key("XX", "w_common's covariance", **_NOISE, shared=True, dt_power=1)
 
+    @property
+    def has_final_cost(self) -> bool:
+        return bool(self.P_final.any() or any(kind.Q_final.any() for kind in self.types))
+
     def rounding_of(self, *keys: str) -> float:
         """The relative error to allow for in these arrays."""
         return FLOAT32_ROUNDING if self.from_float32.intersection(keys) else ROUNDING

@@ -137,6 +137,13 @@ def frozen(values: Any) -> Array:
     return array
 
 
-def at(array: Array, t: int) -> Array:
-    """Step `t` of an array whose leading time axis has length 1 (constant) or T."""
-    return array[min(t, len(array) - 1)]
+def at(array: Array, t: Any, xp: Any = np) -> Array:
+    """Step `t` of an array whose leading axis is time. Its last entry holds on.
+
+    `t` may be an array of steps, unless there is only one entry, which then serves them all.
+    `xp` is NumPy, or JAX's for a `t` that is traced.
+    """
+    last = len(array) - 1
+    if last == 0 or isinstance(t, int):
+        return xp.asarray(array[last and min(t, last)])
+    return xp.asarray(array)[xp.minimum(t, last)]

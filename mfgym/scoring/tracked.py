@@ -84,8 +84,8 @@ def _comparable(found: list[Ledger | None]) -> list[Ledger]:
     if not found:
         raise MfgymError(
             "env: found no mfgym env in it. Pass one, or a wrapper of one. Envs in SuperSuit's or "
-            "another library's worker processes cannot be reached: keep them in this process, or "
-            'add up info["regret"].'
+            "another library's worker processes cannot be reached, and a JAX env keeps nothing: "
+            'keep them in this process, or add up info["regret"].'
         )
     if len(ledgers) < len(found):
         raise MfgymError(

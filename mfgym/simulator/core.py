@@ -14,14 +14,13 @@ from mfgym.equations import (
     next_state,
     reading,
     team_cost,
-    times,
 )
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, check_simulation_size, load
 from mfgym.simulator.arrays import Clock, Mask, set_clock
 from mfgym.simulator.noise import NoiseStreams, Seed
 from mfgym.simulator.rewards import difference_costs, local_costs
-from mfgym.simulator.roots import NoiseRoots
+from mfgym.simulator.roots import Draws
 from mfgym.simulator.split_cost import SplitCost, terms_cancel
 from mfgym.simulator.tuned.buffers import Buffers
 from mfgym.simulator.tuned.cost import TunedCost
@@ -56,27 +55,22 @@ class Simulator:
         self.clock: Clock = 0
         self._last_step = problem.steps - 1 if problem.finite else np.iinfo(np.int64).max
         self._build()
-        largest_draw = max(self._start_draw, self._step_draw)
+        largest_draw = max(self._draws.per_start, self._draws.per_step)
         self.noise = NoiseStreams(self.num_envs, largest_draw, problem.noise)
 
     def _build(self) -> None:
         problem, n = self.problem, self.problem.n_agents
-        self._roots = roots = NoiseRoots.of(problem)
-        start, common_start, own, common, readings = (each.shape[2] for each in roots)
-        # The numbers that one env uses up. A draw is laid out as (own, common, readings).
-        self._own_draw, self._reading_draw = own * n, readings * n
-        self._start_draw = start * n + common_start + self._reading_draw
-        self._step_draw = self._own_draw + common + self._reading_draw
-
-        self._buffers = buffers = Buffers(problem, self.num_envs, own, common)
+        self._draws = Draws(problem)
+        roots = self._draws.roots
+        self._own_rank, common_rank = roots.own.shape[2], roots.common.shape[2]
+        self._buffers = buffers = Buffers(problem, self.num_envs, self._own_rank, common_rank)
         self.x, self.u, self.Z = buffers.x, buffers.u, buffers.Z
         self.y = np.zeros((problem.dy, self.num_envs, n)) if problem.noisy else self.x
         self._motion = TunedMotion(problem, roots, buffers, self.y)
         self._split_cost = SplitCost(problem) if terms_cancel(problem) else None
         is_convex = all(deviation_system(problem, k).cost.is_convex for k in range(problem.n_types))
         self._tuned_cost = TunedCost(problem, buffers) if is_convex and self._tuned else None
-        has_final = problem.P_final.any() or any(kind.Q_final.any() for kind in problem.types)
-        self._final = final_matrices(problem) if has_final else None
+        self._final = final_matrices(problem) if problem.has_final_cost else None
 
     # Copying would cut the ties between views, so a copy builds its own and takes the values.
     def __getstate__(self) -> dict[str, Any]:
@@ -102,20 +96,8 @@ class Simulator:
         if mask is not None:
             self._require_started("A reset of only some envs")
         self.noise.seed(seeds, mask)
-        draw = self.noise.take(self._start_draw, mask)
-        roots, edge = self._roots, self._roots.start.shape[2] * self.problem.n_agents
-        own, common = (
-            self._by_agent(draw[:, :edge]),
-            draw[:, edge : draw.shape[1] - self._reading_draw],
-        )
-        starts = [
-            times(roots.start[k], own[..., agents].swapaxes(1, 2))
-            + (kind.init_mean + times(roots.common_start[k], common[:, None]))
-            for k, (kind, agents) in enumerate(
-                zip(self.problem.types, self.problem.slices, strict=True)
-            )
-        ]
-        self._place(0, _components_first(starts), draw, mask)
+        draw = self.noise.take(self._draws.per_start, mask)
+        self._place(0, _components_first(self._draws.starts(draw)), draw, mask)
 
     def restart(self, t: ArrayLike, x: ArrayLike, mask: Mask | None = None) -> None:
         """Put the selected envs at the steps `t` (envs,) and the states `x` (dx, envs, n)."""
@@ -134,7 +116,7 @@ class Simulator:
             raise MfgymError(
                 f"t must hold {self.num_envs} whole numbers from 0 to below the horizon; got {t}."
             )
-        self._place(t, x, self.noise.take(self._reading_draw, mask), mask)
+        self._place(t, x, self.noise.take(self._draws.per_reading, mask), mask)
 
     def _require_started(self, what: str) -> None:
         if not self.noise.generators:
@@ -152,10 +134,6 @@ class Simulator:
             if mask is not None:
                 self.y[:, ~mask] = kept[:, ~mask]
 
-    def _by_agent(self, draws: Array) -> Array:
-        """(envs, rank, n)."""
-        return draws.reshape(self.num_envs, -1, self.problem.n_agents)
-
     def _arguments(self) -> tuple[list[Array], list[Array], Array, Array]:
         """x, u, Z and V as the equations take them."""
         x, u = (
@@ -165,32 +143,21 @@ class Simulator:
         return x, u, self.Z.T[:, None], self._buffers.V.T[:, None]
 
     def _observe(self, draw: Array) -> None:
-        t, draws = self.clock, self._by_agent(draw[:, draw.shape[1] - self._reading_draw :])
-        if self._tuned and isinstance(t, int):
-            self._motion.read(t, draws)
+        if self._tuned and isinstance(self.clock, int):
+            self._motion.read(self.clock, self._draws.readings(draw))
             return
-        (x, _, Z, _), step = self._arguments(), matrices_at(self.problem, t)
-        noises = self._noises(self._roots.reading, draws)
+        (x, _, Z, _), step = self._arguments(), matrices_at(self.problem, self.clock)
+        errors = self._draws.reading_errors(draw)
         self.y[...] = _components_first(
-            [reading(m, x[k], Z, noises[k]) for k, m in enumerate(step.types)]
+            [reading(m, x[k], Z, errors[k]) for k, m in enumerate(step.types)]
         )
 
-    def _noises(self, roots: Array, draws: Array) -> list[Array]:
-        by_type = zip(roots, self.problem.slices, strict=True)
-        return [times(root, draws[..., agents].swapaxes(1, 2)) for root, agents in by_type]
-
     def _move(self, t: Clock, draw: Array) -> None:
-        own = self._by_agent(draw[:, : self._own_draw])
-        common = draw[:, self._own_draw : self._step_draw - self._reading_draw]
         if self._tuned and isinstance(t, int):
-            self._motion.move(t, own, common)
+            self._motion.move(t, *self._draws.own_and_common(draw, self._own_rank))
             return
         (x, u, Z, V), step = self._arguments(), matrices_at(self.problem, t)
-        noises = self._noises(self._roots.own, own)
-        w = [
-            noise + times(root, common[:, None])
-            for noise, root in zip(noises, self._roots.common, strict=True)
-        ]
+        w = self._draws.disturbances(draw)
         self.x[...] = _components_first(
             [next_state(m, x[k], u[k], Z, V, w[k]) for k, m in enumerate(step.types)]
         )
@@ -233,7 +200,7 @@ class Simulator:
         if self._attribute:
             self.agent_costs = self._attribute(matrices_at(self.problem, t), *self._arguments())
 
-        draw = self.noise.take(self._step_draw, active)
+        draw = self.noise.take(self._draws.per_step, active)
         self._move(t, draw)
         self._buffers.update_Z()
         self.clock = t + 1

@@ -13,10 +13,17 @@ Seed = int | np.integer | np.random.SeedSequence | np.random.Generator | None
 
 _BLOCK = 1024  # numbers an env draws at once: enough to hide the cost of the call
 _ALL_BLOCKS = 2**22  # with very many envs, blocks shrink to this many numbers in all
+STUDENT_DEGREES = 5
+# What gives each distribution a variance of 1.
+SCALES = {
+    "uniform": 3**0.5,
+    "laplace": 0.5**0.5,
+    "student": ((STUDENT_DEGREES - 2) / STUDENT_DEGREES) ** 0.5,
+}
 _OTHER_DRAWS: dict[str, Callable[[np.random.Generator, int], Array]] = {
-    "uniform": lambda generator, count: generator.uniform(-(3**0.5), 3**0.5, count),
-    "laplace": lambda generator, count: generator.laplace(0, 0.5**0.5, count),
-    "student": lambda generator, count: generator.standard_t(5, count) * (3 / 5) ** 0.5,
+    "uniform": lambda rng, count: rng.uniform(-SCALES["uniform"], SCALES["uniform"], count),
+    "laplace": lambda rng, count: rng.laplace(0, SCALES["laplace"], count),
+    "student": lambda rng, count: rng.standard_t(STUDENT_DEGREES, count) * SCALES["student"],
 }
 
 

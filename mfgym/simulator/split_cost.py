@@ -4,12 +4,14 @@ Far from the origin, or once the mean has drifted, those terms are huge and thei
 the deviations and the mean-field pay separately, as in the solver, and nothing cancels.
 """
 
+from typing import Any
+
 import numpy as np
 
-from mfgym.algebra.matrices import held
 from mfgym.control.regret import split_means
+from mfgym.control.stage_cost import StageCost
 from mfgym.control.system import deviation_system, mean_field_system
-from mfgym.problem import Array, Problem
+from mfgym.problem import Array, Problem, at
 from mfgym.problem.split import mean_field_problem
 from mfgym.simulator.arrays import Clock, Mask
 
@@ -45,18 +47,17 @@ class SplitCost:
         """The envs in which the terms may be far larger than their sum, `cost`."""
         return self._weights @ (Z * Z) + self._references > _MOST_CANCELLED * cost
 
-    def __call__(self, t: Clock, x: Array, u: Array | None) -> Array:
+    def __call__(self, t: Clock, x: Array, u: Array | None, xp: Any = np) -> Array:
         """From the simulator's arrays. Without actions it is the final cost, not discounted."""
-        problem, times = self._problem, np.atleast_1d(t)
-        parts = [split_means(each, problem) for each in (x, u) if each is not None]
+        problem = self._problem
+        parts = [split_means(each, problem, xp) for each in (x, u) if each is not None]
         mean, *own = (
-            system.final_cost if u is None else system.cost
-            for system in (self._mean, *self._deviations)
+            StageCost(*(at(each, t, xp) for each in (s.final_cost if u is None else s.cost)))
+            for s in (self._mean, *self._deviations)
         )
-        means = np.vstack([means for _, means in parts]).T
-        total = type(mean)(*(held(each, times) for each in mean)).about(means)[0]
+        total = mean.about(xp.concatenate([means for _, means in parts]).T)[0]
         for k, (kind, cost) in enumerate(zip(problem.types, own, strict=True)):
-            away = np.concatenate([deviations[k] for deviations, _ in parts]).transpose(1, 0, 2)
-            squares = np.mean((held(cost.rows, times) @ away) ** 2, axis=2)
-            total += kind.weight * np.sum(held(cost.signs, times) * squares, axis=1)
+            away = xp.concatenate([deviations[k] for deviations, _ in parts]).transpose(1, 0, 2)
+            squares = ((cost.rows @ away) ** 2).mean(axis=2)
+            total = total + kind.weight * (cost.signs * squares).sum(axis=1)
         return total

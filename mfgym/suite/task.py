@@ -1,11 +1,12 @@
 """What a trainer is handed: a level's envs on every interface, and a budget."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv, parallel_env
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import MfgymError, require_extra, whole
 from mfgym.integrations import torchrl_env
 from mfgym.problem import Problem
 from mfgym.suite.ability import Level
@@ -17,6 +18,7 @@ from mfgym.suite.supervisors import Evaluation, Examination, Training
 if TYPE_CHECKING:
     from mfgym.envs.parallel import MeanFieldParallelEnv
     from mfgym.integrations.benchmarl import MeanFieldTask
+    from mfgym.integrations.jax.env import JaxEnv
     from mfgym.integrations.torchrl import TorchRLEnv
     from mfgym.training import AgentVecEnv, TeamVecEnv
 
@@ -78,6 +80,13 @@ class Envs(ABC):
         return MeanFieldTask(**self._keywords(options, per_agent=True))
 
     def _keywords(self, options: dict[str, Any], per_agent: bool) -> dict[str, Any]:
+        keywords, unusual = self._options(options, per_agent)
+        return keywords | {"supervisor": self._supervisor(unusual, per_agent), "track_regret": True}
+
+    def _options(
+        self, options: dict[str, Any], per_agent: bool
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """All that an env is to be given, and those of `options` that depart from the protocol."""
         problem, reward = self._level.problem, self._level.ability.reward
         fixed = {"problem": problem, "units": UNITS, "reward": reward if per_agent else "team"}
         fixed |= {"scaled_for": problem}
@@ -88,8 +97,7 @@ class Envs(ABC):
             for key, value in options.items()
             if key not in FREE_OPTIONS and not (key in usual and usual[key] == value)
         }
-        supervised = {"supervisor": self._supervisor(unusual, per_agent), "track_regret": True}
-        return {**fixed, "reward_scale": "auto", **options, **supervised}
+        return {**fixed, "reward_scale": "auto", **options}, unusual
 
     @abstractmethod
     def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
@@ -150,6 +158,28 @@ class Task(Envs):
         """The level's matrices. A learner that asks for them is marked as privileged."""
         self.declare_help("the model")
         return self._level.problem
+
+    def jax_env(self, steps: int | None = None, **options: Any) -> "JaxEnv":
+        """The JAX env. Compiled steps cannot be counted, so say how many you will take.
+
+        steps: agent steps, which are charged at once; by default all that are left. The scorecard
+               says that they were declared. Gradients through the env mark a learner as privileged.
+        """
+        require_extra("jax", "jax")
+        from mfgym.suite.compiled import DECLARED, TaskJaxEnv
+
+        steps = whole("steps", self.steps_left if steps is None else steps, 1)
+        keywords, unusual = self._options(options, per_agent=True)
+        env = TaskJaxEnv(self._account, **keywords)
+        self._account.check(steps)
+        self._account.charge(steps, math.nan)
+        self._account.note("note", DECLARED)
+        played = {key: env.policy_options[key] for key in ("units", "history", "dtype")}
+        lacking = {"action_levels": None, "kalman": False, "consensus": None}
+        self._account.note("options", played | lacking)
+        for key, value in unusual.items():
+            self.declare_help(_help_from(key, value))
+        return env
 
     def declare_help(self, what: str) -> None:
         """Mark the learner as privileged by something that the task cannot see."""

@@ -1,0 +1,213 @@
+"""The env itself: options, resets and steps."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mfgym.envs import Layout
+from mfgym.envs.divergence import DivergenceTest
+from mfgym.envs.options import check_reward, flag, problem_from, usual_steps, warn_of_narrow_box
+from mfgym.envs.precision import precision_problem
+from mfgym.envs.units import reward_factor
+from mfgym.errors import MfgymError, whole
+from mfgym.integrations.jax.arrays import ENABLE_X64, Arrays
+from mfgym.integrations.jax.noise import draw, only_if
+from mfgym.integrations.jax.regret import Meter, Priors
+from mfgym.integrations.jax.rows import measured_columns, whole_rows
+from mfgym.integrations.jax.team import Team, as_batch
+from mfgym.problem import ProblemLike
+
+# The other envs' options that this one lacks: the value that switches each off, and what to do.
+_NUMPY = "Leave it out, or use mfgym.parallel_env."
+LACKING = {
+    "action_levels": (None, _NUMPY),
+    "consensus": (None, _NUMPY),
+    "kalman": (False, _NUMPY),
+    "render_mode": (None, "Leave it out, and draw the policy with mfgym.plots.plot_trajectories."),
+    "max_episode_steps": (None, "Use episode_steps."),
+    "num_envs": (None, "Apply jax.vmap to reset and step."),
+    "seed": (None, "Pass keys to reset and step."),
+}
+_START, _FIRST_STEP = 1, 2  # streams of noise
+
+Info = dict[str, jax.Array]
+
+
+class State(NamedTuple):
+    """All that a step needs of the episode so far. Values are physical."""
+
+    t: jax.Array
+    x: jax.Array  # (n, dx)
+    y: jax.Array | None  # (n, dy), under noisy observation
+    u: jax.Array | None  # (n, du), the last action, under noisy observation
+    past: jax.Array  # (n, columns) of the history
+    priors: Priors
+    diverged: jax.Array
+
+
+class JaxEnv:
+    """What `mfgym.jax_env` returns. It is never changed: the episode is in a `State`.
+
+    n_agents, row_size, action_size, episode_steps: whole numbers.
+    action_bound:   (du,). The Riccati policy keeps within it, but actions are never clipped.
+    policy_options: what to pass to `mfgym.score` with a policy that was trained here.
+    """
+
+    def __init__(
+        self,
+        problem: ProblemLike | None = None,
+        *,
+        units: str = "normalized",
+        reward: str = "team",
+        reward_scale: float | str = 1.0,
+        track_regret: bool = False,
+        history: int = 0,
+        episode_steps: int | None = None,
+        scaled_for: ProblemLike | None = None,
+        dtype: Any = None,
+        **keys: Any,
+    ) -> None:
+        for name, (off, advice) in LACKING.items():
+            if keys.pop(name, off) is not off:
+                raise MfgymError(f"{name}: the JAX env does not have this option. {advice}")
+        check_reward(reward)
+        self.problem = problem = problem_from(problem, keys)
+        self.layout = layout = Layout(problem, units, scaled_for=scaled_for)
+        self.reward_scale = reward_factor(reward_scale, layout.scaled_for)
+        self._history, self._xp = whole("history", history, 0), Arrays(dtype)
+        self.n_agents, self.action_size, self.dtype = problem.n_agents, problem.du, self._xp.dtype
+        self.row_size = layout.row_size + self._history * layout.measured.stop
+        self.action_bound = layout.action_bound
+        steps = usual_steps(problem) if episode_steps is None else episode_steps
+        steps = whole("episode_steps", steps, 1)
+        self.episode_steps = min(steps, problem.steps) if problem.finite else steps
+        self.policy_options = {"units": units, "history": self._history, "dtype": self.dtype}
+        self.policy_options |= {} if scaled_for is None else {"scaled_for": layout.scaled_for}
+        self._check_rounding()
+        warn_of_narrow_box(layout)
+        self._team, self._divergence = Team(problem, reward, self._xp), DivergenceTest(problem)
+        self.draws = self._team.draws
+        tracks = flag("track_regret", track_regret)
+        self._meter = Meter(problem, self.episode_steps, self._xp) if tracks else None
+
+    def _check_rounding(self) -> None:
+        """The states themselves are held in `dtype`, as rows in physical units would be."""
+        physical = Layout(self.problem, "physical")
+        if self.dtype == "float32" and precision_problem(physical, "float32", self.episode_steps):
+            raise MfgymError(
+                "dtype: float32 cannot carry this problem's states, which lie far from 0 or grow "
+                f'far beyond their noise. Call {ENABLE_X64} first, and use dtype="float64".'
+            )
+        if words := precision_problem(self.layout, self.dtype, self.episode_steps):
+            warnings.warn(f"Rounding will spoil this env: {words}.", stacklevel=4)
+
+    def reset(self, key: jax.Array) -> tuple[jax.Array, State]:
+        """The first rows (n, row_size) of an episode, and its state."""
+        return _reset(self, _one_key(key))
+
+    def step(
+        self, key: jax.Array, state: State, actions: Any, autoreset: bool = True
+    ) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
+        """Apply `actions` (n, du), and return rows, state, reward, done and info.
+
+        The reward is one number for the team, or (n,) with reward="local" or "difference". When
+        `done`, rows and state are those of a new episode, unless `autoreset` is off: a step after
+        the end then costs infinitely much. `info` holds the team's physical "cost", "diverged",
+        "truncated", the "final_rows" before any reset, and the tracked "regret".
+        """
+        return _step(self, _one_key(key), state, self._checked(actions), autoreset)
+
+    def _checked(self, actions: Any) -> jax.Array:
+        actions, shape = jnp.asarray(actions), (self.n_agents, self.action_size)
+        if actions.shape != shape:
+            raise MfgymError(
+                f"Actions must have shape {shape}; got {actions.shape}. For several envs, apply "
+                "jax.vmap to step."
+            )
+        if not jnp.isdtype(actions.dtype, ("real floating", "integral")):
+            raise MfgymError(f"Actions must be real numbers; got {actions.dtype} values.")
+        return actions
+
+    def rows(self, state: State) -> jax.Array:
+        """What the agents see in this state, (n, row_size)."""
+        return whole_rows(self.layout, state.t, self._measured(state), state.past, self._xp)
+
+    def _measured(self, state: State) -> jax.Array:
+        own = state.x if state.y is None else state.y
+        return measured_columns(self.layout, self._team, state.x, own, state.u, self._xp)
+
+    def _draw(self, key: jax.Array, stream: Any, count: int) -> jax.Array:
+        """By stream, so that a key which is used again, or by the policy too, gives other noise."""
+        self._xp.check_precision()
+        return draw(key, stream, count, self.problem.noise, self.dtype)
+
+    def start(self, numbers: jax.Array) -> State:
+        """The first state, for `draws.per_start` numbers of variance 1."""
+        team, t = self._team, jnp.zeros((), jnp.int32)
+        x, u = team.start(numbers), jnp.zeros((self.n_agents, self.action_size), self.dtype)
+        y, priors = team.readings(t, x, numbers), self._meter.start() if self._meter else ()
+        state = State(t, x, y, None if y is None else u, x[:, :0], priors, jnp.zeros((), bool))
+        return state._replace(past=jnp.tile(self._measured(state), (1, self._history)))
+
+    def advance(
+        self, state: State, actions: jax.Array, numbers: jax.Array
+    ) -> tuple[State, jax.Array, Info]:
+        """The next state, the reward and the info, for `draws.per_step` numbers of variance 1."""
+        team, xp, (t, x, y, _, past, priors, _) = self._team, self._xp, state
+        scale = jnp.where(t < self.episode_steps, xp.asarray(self.layout.action_scale), np.nan)
+        u = xp.asarray(actions) * scale
+        after = team.move(t, x, u, numbers)
+        cost, paid = team.costs(t, x, u, after)
+        info = {"cost": cost}
+        if self._meter:
+            own = x if y is None else y
+            info["regret"], priors = self._meter.measure(t, priors, own, team.means(x), u)
+        info = {name: xp.asarray(_overflowed(value)) for name, value in info.items()}
+        diverged = state.diverged | self._divergence.outside(as_batch(after), cost, xp)[0]
+        past = jnp.hstack([self._measured(state), past])[:, : past.shape[1]]
+        y = team.readings(t + 1, after, numbers)
+        state = State(t + 1, after, y, None if y is None else u, past, priors, diverged)
+        reward = xp.asarray(-self.reward_scale * _overflowed(paid))
+        return state, reward, info | {"diverged": diverged}
+
+
+def _one_key(key: Any) -> jax.Array:
+    is_key = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if getattr(key, "ndim", None) != (0 if is_key else 1):  # an old-style key is a few integers
+        raise MfgymError(
+            f"key: expected one key, such as jax.random.key(0), got {key!r:.80}. For several envs, "
+            "apply jax.vmap to reset and step."
+        )
+    return jnp.asarray(key)
+
+
+def _overflowed(cost: jax.Array) -> jax.Array:
+    """A compiled step cannot raise, and a cost that is not a number must never pay."""
+    return jnp.where(jnp.isfinite(cost), cost, np.inf)
+
+
+# Accelerators multiply matrices in fewer digits unless they are told otherwise.
+@jax.jit(static_argnums=0)
+@jax.default_matmul_precision("highest")
+def _reset(env: JaxEnv, key: jax.Array) -> tuple[jax.Array, State]:
+    state = env.start(env._draw(key, _START, env.draws.per_start))
+    return env.rows(state), state
+
+
+@jax.jit(static_argnums=(0, 4))
+@jax.default_matmul_precision("highest")
+def _step(
+    env: JaxEnv, key: jax.Array, state: State, actions: jax.Array, autoreset: bool
+) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
+    numbers = env._draw(key, _FIRST_STEP + state.t, env.draws.per_step)
+    state, reward, info = env.advance(state, actions, numbers)
+    done = state.t >= env.episode_steps
+    ends = env.problem.finite and env.episode_steps == env.problem.steps
+    info |= {"truncated": done & (not ends), "final_rows": env.rows(state)}
+    if autoreset:
+        fresh = only_if(done, lambda key: _reset(env, key)[1], key)
+        state = jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, state)
+    return env.rows(state), state, reward, done, info

@@ -1,0 +1,94 @@
+"""Numbers of mean 0 and variance 1, from a JAX key."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from mfgym.simulator.noise import SCALES, STUDENT_DEGREES
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+# Of cosine and sine in turn, good to 1e-10 from -pi to pi. JAX's own take one number at a time.
+_SERIES = np.array([(-1) ** (power // 2) / math.factorial(power) for power in range(22)])
+_LANES = 8  # a processor works on this many numbers at once, and on any that are left one by one
+
+
+def threefry(key: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """JAX's own generator, Threefry-2x32, from two counters to two random words.
+
+    On a CPU JAX runs its rounds as a loop over memory. Written out, they are three times as fast.
+    """
+    words = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    first, second = first + words[0], second + words[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            first = first + second
+            second = first ^ (second << bits | second >> (32 - bits))
+        first, second = first + words[group % 3], second + words[(group + 1) % 3] + group
+    return first, second
+
+
+def normal_pair(first: jax.Array, second: jax.Array, dtype: str) -> tuple[jax.Array, jax.Array]:
+    """Two independent normal numbers from two random words, by Box and Muller's method."""
+    radius = jnp.sqrt(-2 * jnp.log((first.astype(dtype) + 0.5) * 2.0**-32))
+    angle = second.astype(jnp.int32).astype(dtype) * (np.pi * 2.0**-31)
+    cosine, sine = (polyval(angle**2, _SERIES[odd::2].astype(dtype)) for odd in (0, 1))
+    return radius * cosine, radius * angle * sine
+
+
+def _normal(key: jax.Array, stream: jax.Array, count: int, dtype: str) -> jax.Array:
+    words = jax.random.key_data(key)
+    if words.shape != (2,):  # a key of another generator
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    pairs = -(-count // 2)
+    if pairs > _LANES:
+        pairs += -pairs % _LANES
+
+    def make(inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return normal_pair(*threefry(*inputs, jnp.arange(pairs, dtype=jnp.uint32)), dtype)
+
+    # Always needed. The branch keeps the compiler from drawing them anew wherever they are used.
+    return jnp.concatenate(only_if(stream > 0, make, (words, stream)))[:count]
+
+
+def draw(key: jax.Array, stream: Any, count: int, distribution: str, dtype: str) -> jax.Array:
+    """Each `stream` above 0 is independent of the others, and of all that JAX draws from `key`."""
+    stream = jnp.asarray(stream, jnp.uint32)
+    if distribution == "gaussian":
+        return _normal(key, stream, count, dtype)
+    key = jax.random.fold_in(key, ~stream)  # clear of the small numbers that `split` folds in
+    if distribution == "uniform":
+        numbers = jax.random.uniform(key, (count,), dtype, -1, 1)
+    elif distribution == "laplace":
+        numbers = jax.random.laplace(key, (count,), dtype)
+    else:
+        numbers = jax.random.t(key, STUDENT_DEGREES, (count,), dtype)
+    return SCALES[distribution] * numbers
+
+
+def only_if(needed: jax.Array, make: Callable[[Any], Any], inputs: Any) -> Any:
+    """`make(inputs)`, or zeros if it is not `needed`.
+
+    Under `vmap` a plain `cond` runs both branches, and every step would pay for a reset. Here a
+    batch skips it unless one of its envs needs it.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def maybe(needed: jax.Array, inputs: Any) -> Any:
+        def zeros(inputs: Any) -> Any:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(make, inputs))
+
+        return jax.lax.cond(needed, make, zeros, inputs)
+
+    @maybe.def_vmap
+    def batched(size: int, is_batched: list[Any], needed: jax.Array, inputs: Any) -> Any:
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, is_batched[1])
+        made = only_if(needed.any(), jax.vmap(make, (axes,), axis_size=size), inputs)
+        return made, jax.tree.map(lambda _: True, made)
+
+    return maybe(needed, inputs)

@@ -1,0 +1,84 @@
+"""The JAX env with JaxMARL's interface: dicts by agent."""
+
+from typing import Any
+
+from mfgym.errors import require_extra
+
+require_extra("jaxmarl", "jaxmarl")
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+from jaxmarl.environments.multi_agent_env import MultiAgentEnv  # noqa: E402
+from jaxmarl.environments.spaces import Box  # noqa: E402
+
+from mfgym.envs.actions import check_agents  # noqa: E402
+from mfgym.envs.layout import ROW_BOUND  # noqa: E402
+from mfgym.errors import MfgymError  # noqa: E402
+from mfgym.integrations.jax.env import JaxEnv, State  # noqa: E402
+
+ByAgent = dict[str, jax.Array]
+
+
+class JaxMARLEnv(MultiAgentEnv):
+    """Wraps what `mfgym.jax_env` or a suite task's `jax_env` returns.
+
+    Each entry of an info has one value for each agent, as JaxMARL's baselines expect. Example:
+
+        env = JaxMARLEnv(mfgym.jax_env("Coupled", n_agents=4, reward_scale="auto"))
+        observations, state = env.reset(jax.random.key(0))  # {"agent_0": row, ...}
+    """
+
+    def __init__(self, env: JaxEnv) -> None:
+        if not isinstance(env, JaxEnv):
+            raise MfgymError(f"env: expected mfgym.jax_env(problem, ...), got {env!r:.80}.")
+        super().__init__(env.n_agents)
+        self.jax_env, self.agents = env, env.problem.agent_names
+        dtype, bound = jnp.dtype(env.dtype), jnp.asarray(env.action_bound, env.dtype)
+        rows = Box(-ROW_BOUND, ROW_BOUND, (env.row_size,), dtype)
+        self.observation_spaces = dict.fromkeys(self.agents, rows)
+        self.action_spaces = dict.fromkeys(self.agents, Box(-bound, bound, bound.shape, dtype))
+
+    @jax.jit(static_argnums=0)
+    def reset(self, key: jax.Array) -> tuple[ByAgent, Any]:
+        rows, state = self.jax_env.reset(key)
+        return self._by_agent(rows), state
+
+    @jax.jit(static_argnums=0)
+    def step(
+        self, key: jax.Array, state: Any, actions: Any, reset_state: Any = None
+    ) -> tuple[ByAgent, Any, ByAgent, ByAgent, ByAgent]:
+        """The env resets itself, for less than JaxMARL's own way costs."""
+        if reset_state is not None:
+            return super().step(key, state, actions, reset_state)
+        return self._in_dicts(*self.jax_env.step(key, state, self._stacked(actions)))
+
+    def step_env(
+        self, key: jax.Array, state: Any, actions: Any
+    ) -> tuple[ByAgent, Any, ByAgent, ByAgent, ByAgent]:
+        result = self.jax_env.step(key, state, self._stacked(actions), autoreset=False)
+        return self._in_dicts(*result)
+
+    def get_obs(self, state: Any) -> ByAgent:
+        return self._by_agent(self.jax_env.rows(state))
+
+    @property
+    def agent_classes(self) -> dict[str, list[str]]:
+        problem = self.jax_env.problem
+        types = zip(problem.types, problem.slices, strict=True)
+        return {agent_type.name: self.agents[agents] for agent_type, agents in types}
+
+    def _stacked(self, actions: Any) -> jax.Array:
+        check_agents(actions, self.agents)
+        return jnp.stack([jnp.ravel(actions[agent]) for agent in self.agents])
+
+    def _in_dicts(
+        self, rows: jax.Array, state: State, reward: jax.Array, done: jax.Array, info: ByAgent
+    ) -> tuple[ByAgent, State, ByAgent, ByAgent, ByAgent]:
+        n = self.num_agents
+        rewards = self._by_agent(jnp.broadcast_to(reward, (n,)))
+        dones = dict.fromkeys([*self.agents, "__all__"], done)
+        infos = {key: jnp.full(n, value) for key, value in info.items() if key != "final_rows"}
+        return self._by_agent(rows), state, rewards, dones, infos
+
+    def _by_agent(self, values: jax.Array) -> ByAgent:
+        return dict(zip(self.agents, values, strict=True))

@@ -1,0 +1,34 @@
+"""The JAX env as a task hands it out."""
+
+from typing import Any
+
+import jax
+
+from mfgym.integrations.jax.env import Info, JaxEnv, State
+from mfgym.suite.account import Account
+
+DECLARED = "its steps in the JAX env were declared by the learner, and not counted"
+GRADIENTS = "gradients through the simulator"
+
+
+class TaskJaxEnv(JaxEnv):
+    """A derivative of a step is knowledge of the model, so asking for one is noted as help."""
+
+    def __init__(self, account: Account, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._account = account
+
+    def advance(
+        self, state: State, actions: jax.Array, numbers: jax.Array
+    ) -> tuple[State, jax.Array, Info]:
+        @jax.custom_jvp
+        def watched(values: Any) -> Any:
+            return values
+
+        @watched.defjvp
+        def differentiate(values: tuple[Any], changes: tuple[Any]) -> tuple[Any, Any]:
+            self._account.note("help", GRADIENTS)
+            return watched(*values), changes[0]
+
+        x, actions = watched((state.x, actions))
+        return super().advance(state._replace(x=x), actions, numbers)
