@@ -7,6 +7,7 @@ from mfgym.envs import Consensus, Layout, parallel_env
 from mfgym.envs import register_envs as _register_envs
 from mfgym.errors import MfgymError
 from mfgym.integrations import jax_env, torchrl_env
+from mfgym.moved import keep_old_paths as _keep_old_paths
 from mfgym.policies import (
     LinearPolicy,
     OptimalValues,
@@ -59,5 +60,6 @@ __all__ = [
     "tracked_score",
 ]
 
+_keep_old_paths()
 _register_envs()
 _register_levels()

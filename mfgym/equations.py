@@ -98,7 +98,7 @@ def matrices_at(problem: Problem, t: Values, xp: Any = np) -> Step:
             found[key] = array[..., None, :] if len(spec.axes) == 1 else array
         return found
 
-    types = [Matrices(**of(kind), weight=kind.weight) for kind in problem.types]
+    types = [Matrices(**of(agent_type), weight=agent_type.weight) for agent_type in problem.types]
     return Step(types, Matrices(**of(problem)))
 
 

@@ -49,9 +49,9 @@ class Dense:
             for key in ("Sigma_X", "Sigma_W")
         )
         self.Sigma_V = block_diag(*(a.Sigma_V for a in self.agents))
-        self.horizon = p.steps if p.finite else LONG
-        self.Q_final = self._state_cost(p.steps - 1, final=True) * p.finite
-        self._steps = [self._step(t) for t in range(p.steps)]
+        self.horizon = p.stages if p.finite else LONG
+        self.Q_final = self._state_cost(p.stages - 1, final=True) * p.finite
+        self._steps = [self._step(t) for t in range(p.stages)]
 
     def common(self, Sigma):
         """Each agent takes its type's part of the draw, or the whole of a narrow one."""

@@ -85,7 +85,7 @@ def widened(problem, seed):
     """
     rng, keys = np.random.default_rng([seed, 2]), problem.to_dict()
     dx, du, K = problem.dx, problem.du, problem.n_types
-    time = (problem.steps,) if problem.finite and rng.random() < 0.5 else ()
+    time = (problem.stages,) if problem.finite and rng.random() < 0.5 else ()
     wide_x, wide_u = np.shape(keys["P"])[-1], np.shape(keys["R_mean"])[-1]
     keys["v_ref"] = rng.normal(size=(*time, wide_u))
     for key in ("Sigma_X_common", "Sigma_W_common"):

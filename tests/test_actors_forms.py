@@ -30,7 +30,7 @@ def plain_loop(new_team, problem, episodes=EPISODES):
     for episode in range(episodes):
         env.np_random = np.random.default_rng(episode_seed(0, episode))
         (observation, _), act = env.reset(), new_team()
-        for _ in range(problem.steps):
+        for _ in range(problem.stages):
             observation = env.step(act(observation.reshape(problem.n_agents, -1)))[0]
     return mfgym.tracked_score(env).episode_regrets
 
@@ -191,7 +191,7 @@ def test_the_guess_leaves_no_trace_and_memory_carries_over_as_in_a_loop():
     TOTAL["value"], CALLS = 0.0, 0
     result = score(global_memory, SMALL, EPISODES)
     np.testing.assert_allclose(result.episode_regrets, expected)
-    assert CALLS == EPISODES * SMALL.steps
+    assert CALLS == EPISODES * SMALL.stages
     assert "has no reset()" in str(result)
 
 

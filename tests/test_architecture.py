@@ -2,18 +2,21 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mfgym"
 LAYERS = [
+    "moved",
     "errors",
     "output",
     "algebra",
     "problem",
     "equations",
     "control",
+    "drawing",
     "simulator",
     "tracking",
     "envs",
@@ -22,6 +25,7 @@ LAYERS = [
     "scoring",
     "plots",
     "integrations",
+    "recipes",
     "training",
     "sources",
     "benchmark",
@@ -76,12 +80,26 @@ print(sorted({"torch", "stable_baselines3", "pettingzoo", "torchrl", "jax"} & se
     assert result.stdout.strip() == "[]", result.stderr
 
 
-def test_no_files_of_the_problem_layer_import_each_other_in_a_circle():
-    graph = {}
-    for path in (PACKAGE / "problem").rglob("*.py"):
-        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-        nodes = ast.walk(ast.parse(path.read_bytes()))
-        graph[name.removesuffix(".__init__")] = [
-            node.module for node in nodes if isinstance(node, ast.ImportFrom)
-        ]
-    assert "mfgym.problem.model" in graphlib.TopologicalSorter(graph).static_order()
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions count too. A package stands for its __init__.py."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        name: {
+            inner if (inner := f"{node.module}.{alias.name}") in paths else node.module
+            for node in ast.walk(ast.parse(path.read_bytes()))
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        for name, path in paths.items()
+    }
+    assert set(paths) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in PACKAGE.rglob("[a-z]*.py"))
+    assert [name for name, count in names.items() if count > 1] == []

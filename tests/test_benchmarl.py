@@ -75,7 +75,7 @@ def test_score_is_benchmarls_own_rollout(algorithm, task, model, shared, tmp_pat
     env._seeds = [episode_seed(0, i) for i in range(3)]
     transform = experiment.test_env.transform.clone()
     with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
-        env.append_transform(transform).rollout(problem.steps, experiment.policy)
+        env.append_transform(transform).rollout(problem.stages, experiment.policy)
     np.testing.assert_allclose(
         result.episode_regrets, mfgym.tracked_score(env).episode_regrets, 1e-4
     )

@@ -47,7 +47,7 @@ def test_rows_hold_the_present_and_only_what_the_agent_may_know(path, units):
         if problem.noisy:
             known["last_action"] = u
         if problem.finite:
-            known["time_left"] = problem.steps - t
+            known["time_left"] = problem.stages - t
             assert (layout.step_of(rows) == t).all()
         required = known.keys() - {"x_ref", "z_ref", "u_ref", "v_ref", "type"}
         assert required <= layout.fields.keys() and rows.dtype == np.float32

@@ -8,7 +8,7 @@ import pytest
 
 from mfgym.problem import TASKS
 
-BASELINES = Path(__file__).parents[1] / "baselines"
+BASELINES = Path(__file__).parents[1] / "results"
 
 
 @pytest.mark.parametrize("task", TASKS)

@@ -73,8 +73,8 @@ def best_response_gain(problem, gains):
             total[i * dx : (i + 1) * dx, i * dx : (i + 1) * dx] += getattr(problem.types[k], key)
         return np.pad(total, (0, 1))
 
-    steps = problem.steps if problem.finite else 150
-    models, noise = [model(t) for t in range(problem.steps)], covariance("Sigma_W")
+    steps = problem.stages if problem.finite else 150
+    models, noise = [model(t) for t in range(problem.stages)], covariance("Sigma_W")
     start = np.append([problem.types[k].init_mean for k in kinds], 1)
     totals = []
     for deviates in (False, True):

@@ -23,7 +23,7 @@ def bellman_errors(problem, envs, units):
     batch, rng = Batch(problem, envs, units=units), np.random.default_rng(0)
     rows, errors = batch.reset(list(range(envs))).reshape(envs, -1), []
     rate = solve(problem).lower_bound if problem.average else 0
-    for _ in range(problem.steps if problem.finite else 4):
+    for _ in range(problem.stages if problem.finite else 4):
         actions = policy.predict(rows)[0].reshape(envs, -1, problem.du)
         actions += rng.standard_normal(actions.shape) / batch.layout.action_scale
         step = batch.step(actions)

@@ -19,7 +19,7 @@ from mfgym.suite.job import SuiteJob
 jax = pytest.importorskip("jax")  # it needs NumPy 2, which `make test-lowest` lacks
 jnp = jax.numpy
 
-from mfgym.integrations.jax import noise  # noqa: E402
+from mfgym.integrations.jax import random_numbers as noise  # noqa: E402
 from mfgym.suite.compiled import DECLARED, GRADIENTS  # noqa: E402
 
 ROOT = Path(__file__).parents[1]

@@ -146,7 +146,7 @@ def test_rollouts_share_their_noise_and_are_in_physical_units():
         x, u = path.states[:-1], path.actions
         z = x.mean(axis=1, keepdims=True)
         noises.append(path.states[1:] - x @ kind.A[0].T - u @ kind.B[0].T - z @ kind.D[0].T)
-        assert path.readings.shape == (problem.steps + 1, problem.n_agents, problem.dy)
+        assert path.readings.shape == (problem.stages + 1, problem.n_agents, problem.dy)
     np.testing.assert_allclose(*noises, atol=1e-9)
     assert rollout("zero", FULL, steps=2).readings is None
 

@@ -9,10 +9,10 @@ import pytest
 from dense import Dense
 from scipy.linalg import block_diag
 
+from mfgym.algebra.matrices import root
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem, at, load
 from mfgym.simulator import Simulator
-from mfgym.simulator.arrays import root
 from mfgym.simulator.noise import NoiseStreams
 
 CASES = sorted((Path(__file__).parent / "cases").glob("*.toml"))
@@ -42,7 +42,7 @@ def costs_by_hand(problem, t, x, u, after):
     off, pushed = Z - at(problem.z_ref, t), V - at(problem.v_ref, t)
     shared = form(at(problem.P, t), off) + form(at(problem.R_mean, t), pushed)
     shared += 2 * off @ at(problem.cross_mean, t) @ pushed
-    last = problem.discount * (problem.finite and t == problem.steps - 1)
+    last = problem.discount * (problem.finite and t == problem.stages - 1)
     shared += last * form(problem.P_final, means(problem, after) - at(problem.z_ref, t))
     for i, kind in enumerate(kinds(problem)):
         weight = kind.weight * problem.n_agents / kind.n_agents
@@ -70,7 +70,7 @@ def scattered(problem, attribution, monkeypatch):
     simulator = Simulator(problem, 3, attribution)
     simulator.reset([0, 1, 2])
     monkeypatch.setattr(simulator.noise, "take", lambda count, mask=None: np.zeros((3, count)))
-    t = np.array([0, problem.steps // 2, problem.steps - 1])
+    t = np.array([0, problem.stages // 2, problem.stages - 1])
     x, u = rng.normal(size=simulator.x.shape), rng.normal(size=simulator.u.shape)
     simulator.restart(t, x)
     return simulator, t, x.transpose(1, 2, 0), u.transpose(1, 2, 0)
@@ -128,7 +128,7 @@ def test_the_tuned_step_equals_the_equations(path, envs):
     problem, rng = load(path), np.random.default_rng(0)
     tuned, plain = (Simulator(problem, envs, tuned=flag) for flag in (True, False))
     tuned.reset(range(envs)), plain.reset(range(envs))
-    for _ in range(min(problem.steps, 6) if problem.finite else 3):
+    for _ in range(min(problem.stages, 6) if problem.finite else 3):
         u = rng.normal(size=tuned.u.shape)
         np.testing.assert_allclose(tuned.step(u), plain.step(u), rtol=1e-11)
         np.testing.assert_allclose(tuned.y, plain.y, atol=1e-11)
@@ -211,11 +211,11 @@ def test_noise_does_not_depend_on_the_actions():
     for size in (0.0, 3.0):
         simulator = Simulator(problem, 1)
         simulator.reset([4])
-        for t in range(problem.steps):
+        for t in range(problem.stages):
             x, u = simulator.x[:, 0].T.copy(), np.full(simulator.u.shape, size)
             simulator.step(u)
             noises.append(simulator.x[:, 0].T - expected_next(problem, t, x, u[:, 0].T))
-    np.testing.assert_allclose(noises[: problem.steps], noises[problem.steps :], atol=1e-10)
+    np.testing.assert_allclose(noises[: problem.stages], noises[problem.stages :], atol=1e-10)
 
 
 def test_a_large_reference_loses_no_accuracy():

@@ -149,7 +149,7 @@ def test_other_files_are_not_overwritten(tmp_path):
     with pytest.raises(MfgymError, match="no sweep wrote it"):
         run_suite(tmp_path)
     with pytest.raises(MfgymError, match="mfgym benchmark"):
-        run_suite(Path(__file__).parents[1] / "baselines" / "learned")
+        run_suite(Path(__file__).parents[1] / "results" / "learned")
 
 
 @pytest.mark.parametrize("seeds", [2, 3, 5, 6, 10, 30])

@@ -166,7 +166,7 @@ def test_score_is_torchrls_own_rollout(name, problem):
             env.append_transform(part.make_tensordict_primer())
     base._seeds = [episode_seed(0, i) for i in range(4)]
     with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
-        env.rollout(problem.steps, policy)
+        env.rollout(problem.stages, policy)
     result = score(policy, problem, 4, **NEW)
     np.testing.assert_allclose(
         result.episode_regrets, mfgym.tracked_score(env).episode_regrets, 1e-5

@@ -38,14 +38,14 @@ def single(problem, episodes):
     env, regrets = gym.make(ID, problem=problem, track_regret=True), []
     for seed in range(episodes):
         assert env.reset(seed=seed)[1]["regret"] == 0
-        regrets.append([step[4]["regret"] for step in idle(env, problem.steps)])
+        regrets.append([step[4]["regret"] for step in idle(env, problem.stages)])
     return env, np.array(regrets)
 
 
 def vector(problem, episodes):
     env = gym.make_vec(ID, episodes, problem=problem, track_regret=True)
     env.reset(seed=0)
-    return env, np.transpose([step[4]["regret"] for step in idle(env, problem.steps)])
+    return env, np.transpose([step[4]["regret"] for step in idle(env, problem.stages)])
 
 
 def pettingzoo(problem, episodes):
@@ -53,7 +53,7 @@ def pettingzoo(problem, episodes):
     actions = dict.fromkeys(env.possible_agents, np.zeros(problem.du))
     for seed in range(episodes):
         env.reset(seed=seed)
-        infos = [env.step(actions)[4] for _ in range(problem.steps)]
+        infos = [env.step(actions)[4] for _ in range(problem.stages)]
         regrets.append([info[env.possible_agents[-1]]["regret"] for info in infos])
     return parallel_to_aec(env), np.array(regrets)
 
@@ -64,7 +64,7 @@ def sb3(kind):
         env.seed(0)
         env.reset()
         actions = np.zeros((env.num_envs, *env.action_space.shape))
-        infos = [env.step(actions)[3][:: env.slots_per_team] for _ in range(problem.steps)]
+        infos = [env.step(actions)[3][:: env.slots_per_team] for _ in range(problem.stages)]
         return env, np.transpose([[info["regret"] for info in step] for step in infos])
 
     return play
@@ -79,7 +79,7 @@ def test_every_interface_agrees_with_the_exact_cost(play, case):
     exact = expected["zero_policy_cost"]
     assert_agrees(exact - expected["lower_bound"], result.regret, result.regret_ci)
     assert_agrees(exact, result.sampled_cost, result.sampled_cost_ci)
-    discounted = by_step * problem.discount ** np.arange(problem.steps)
+    discounted = by_step * problem.discount ** np.arange(problem.stages)
     np.testing.assert_allclose(result.episode_regrets, discounted.sum(axis=1))
     np.testing.assert_allclose(result.by_step.sum(axis=1), discounted.mean(axis=0))
     assert (result.episodes, result.settled, result.covers) == (200, True, None)

@@ -15,7 +15,7 @@ import pytest
 
 from mfgym.errors import MfgymError
 from mfgym.problem import load
-from mfgym.training import ALGOS, RegretCallback, features, load_model, load_run, train, trainer
+from mfgym.training import ALGOS, RegretCallback, driver, features, load_model, load_run, train
 from mfgym.training.course import Course, isolated, plan_for
 
 TINY = load("Coupled", n_agents=4, horizon=7)
@@ -53,7 +53,7 @@ def signalled(monkeypatch, team_steps, number=signal.SIGINT):
 @contextmanager
 def training_process(folder, steps):
     """The command in a process of its own, once it has made a checkpoint."""
-    script = "import mfgym.cli, mfgym.training.trainer as t; t.CHECKPOINT_SECONDS = 0.3; "
+    script = "import mfgym.cli, mfgym.training.driver as t; t.CHECKPOINT_SECONDS = 0.3; "
     arguments = [*COMMAND.split(), "--out", str(folder), "--steps", str(steps)]
     command = [sys.executable, "-c", script + "mfgym.cli.main()", *arguments]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
@@ -67,7 +67,7 @@ def training_process(folder, steps):
 
 
 def test_checkpoints_are_at_most_30_seconds_apart():
-    assert trainer.CHECKPOINT_SECONDS <= 30 / 2
+    assert driver.CHECKPOINT_SECONDS <= 30 / 2
 
 
 def test_sigterm_saves_and_scores_a_run_whose_folder_nobody_else_could_take(tmp_path):

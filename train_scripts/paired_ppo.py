@@ -20,8 +20,8 @@ def main(task: str = "SpaceHeatersNoisy", history: int = 2, steps: int = 150_000
     model = PPO(
         "MlpPolicy",
         env,
-        n_steps=problem.steps,
-        batch_size=env.num_envs * problem.steps // 8,
+        n_steps=env.batch.episode_steps,
+        batch_size=env.num_envs * env.batch.episode_steps // 8,
         n_epochs=1,
         gamma=0.9,
         clip_range=0.5,

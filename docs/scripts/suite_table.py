@@ -1,11 +1,12 @@
 """Print the table of levels in docs/suite.md: `python docs/scripts/suite_table.py`."""
 
+from mfgym.output.numbers import percent
 from mfgym.suite import ABILITIES, LEVELS
 from mfgym.suite.scorecard.published import published
 
 
-def percent(fraction: float) -> str:
-    return f"{100 * fraction:,.0f}%" if fraction < 1e3 else f"{fraction:.0e} times"
+def regret(fraction: float) -> str:
+    return percent(fraction) if fraction < 1e3 else f"{fraction:.0e} times"
 
 
 def table() -> str:
@@ -22,7 +23,7 @@ def table() -> str:
             ability.varies,
             ", ".join(map(str, ability.settings)),
             ability.lacking + marks,
-            ", ".join(percent(published().handicaps[level.name]) for level in levels),
+            ", ".join(regret(published().handicaps[level.name]) for level in levels),
         ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)

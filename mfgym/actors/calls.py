@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfgym.actors.memory import Memory
-from mfgym.actors.protocol import POLICY_NOTE
+from mfgym.actors.actor import POLICY_NOTE
+from mfgym.actors.policy_memory import Memory
 from mfgym.actors.signature import EXTRAS, needs_no_arguments, signature_of
 from mfgym.envs.actions import as_array
 from mfgym.errors import MfgymError
@@ -41,8 +41,8 @@ class Call:
     def of(cls, policy: Any, deterministic: bool) -> list["Call"]:
         """The calls that a policy may want, the likeliest first: with arrays or with tensors."""
         wants_tensors = is_module(_owner_of(policy)) and not hasattr(policy, "predict")
-        kinds = [wants_tensors, not wants_tensors] if "torch" in sys.modules else [False]
-        return [cls(policy, deterministic, tensors) for tensors in kinds]
+        choices = [wants_tensors, not wants_tensors] if "torch" in sys.modules else [False]
+        return [cls(policy, deterministic, tensors) for tensors in choices]
 
     def reset(self) -> None:
         """Call the policy's `reset()`, unless that turns out to draw a network's weights anew."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym.actors.actor import Actor, Stage
 from mfgym.actors.forms import alike
-from mfgym.actors.protocol import Actor, Stage
 from mfgym.actors.randomness import generator_states
 from mfgym.actors.trial import Trial
 from mfgym.envs.layout import Rows

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym.actors.actor import Actor
 from mfgym.actors.calls import Call, checked_actions
-from mfgym.actors.protocol import Actor
 from mfgym.envs.actions import stacked
 from mfgym.envs.layout import Rows
 

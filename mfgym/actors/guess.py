@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfgym.actors.actor import CARRIED_OVER, Actor, Stage, raised_by_policy
 from mfgym.actors.calls import Call
 from mfgym.actors.forms import AgentDict, CheckedRows, ManyRows, OneRow, Team, Teams, alike
-from mfgym.actors.protocol import CARRIED_OVER, Actor, Stage, raised_by_policy
 from mfgym.actors.trial import Trial
 from mfgym.envs.layout import Rows
 from mfgym.errors import MfgymError

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym.actors.actor import Actor, Prepared, Stage
 from mfgym.actors.calls import Call
 from mfgym.actors.forms import Converted, Groups, ManyRows, Teams
 from mfgym.actors.guess import guess_actor
-from mfgym.actors.protocol import Actor, Prepared, Stage
 from mfgym.actors.spaces import view_of_spaces
 from mfgym.errors import MfgymError
 from mfgym.policies import RowPolicy, named_policy
@@ -47,7 +47,7 @@ def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -
         from mfgym.actors.tensordict import prepare_module
 
         return prepare_module(policy, problem, options)
-    own, is_analytic = getattr(policy, "env_options", {}), isinstance(policy, RowPolicy)
+    own = getattr(policy, "env_options", {})
     if "units" in own and options.get("units", own["units"]) != own["units"]:
         raise MfgymError(
             f"units: the policy works in {own['units']!r} units, got {options['units']!r}. "
@@ -55,7 +55,9 @@ def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -
         )
     if hasattr(policy, "check_problem"):
         policy.check_problem(problem)
-    return Prepared({**own, **options}, partial(_row_actor if is_analytic else _actor, policy))
+    if isinstance(policy, RowPolicy):
+        return Prepared({**own, **options}, partial(_row_actor, policy), policy)
+    return Prepared({**own, **options}, partial(_actor, policy))
 
 
 def is_by_name(policy: Any, problem: Problem) -> bool:
@@ -116,12 +118,12 @@ def _is_mapping(policy: Any) -> bool:
 
 
 def _names(problem: Problem) -> set[str]:
-    return {*problem.agent_names, *(kind.name for kind in problem.types)}
+    return {*problem.agent_names, *(agent_type.name for agent_type in problem.types)}
 
 
 def _keys_by_agent(policies: Mapping[str, Any], problem: Problem) -> list[str | None]:
     """Each agent's key: its own name, or else its type's."""
-    types = [kind.name for kind in problem.types for _ in range(kind.n_agents)]
+    types = [agent_type.name for agent_type in problem.types for _ in range(agent_type.n_agents)]
     return [
         next((name for name in names if name in policies), None)
         for names in zip(problem.agent_names, types, strict=True)

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.distributions import StateDependentNoiseDistribution
 
+from mfgym.actors.actor import Actor, Prepared, Stage
 from mfgym.actors.calls import Call
-from mfgym.actors.protocol import Actor, Prepared, Stage
 from mfgym.actors.sb3_evidence import check_stored_spaces, stored_layers
 from mfgym.actors.sb3_wrappers import Layer, hides_wrappers, read_wrappers
 from mfgym.actors.spaces import view_of_spaces, with_trained_options, with_trained_scales

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common import vec_env
 
-from mfgym.actors.protocol import USE_TRACKING
+from mfgym.actors.actor import USE_TRACKING
 from mfgym.envs.stamp import read_stamp
 from mfgym.errors import MfgymError
 
@@ -61,7 +61,7 @@ def read_wrappers(env: Any) -> tuple[list[Layer], Any]:
     if not isinstance(env, vec_env.DummyVecEnv):
         return layers, env
     copies, env = env.envs, env.envs[0]
-    _require_same([_kind_of(copy) for copy in copies])
+    _require_same([_setup_of(copy) for copy in copies])
     while isinstance(env, gymnasium.Wrapper):
         layers[:0], env = _gym_layer(env, len(copies)), env.env
     return layers, env
@@ -77,30 +77,32 @@ def _vec_layer(wrapper: Any) -> list[Layer]:
 
 
 def _gym_layer(wrapper: Any, copies: int) -> list[Layer]:
-    kind, known = type(wrapper), gymnasium.wrappers
-    if kind in (known.RescaleAction, known.ClipAction):
+    wrapper_class, known = type(wrapper), gymnasium.wrappers
+    if wrapper_class in (known.RescaleAction, known.ClipAction):
         return [Layer(action=wrapper.action)]
-    if kind is known.FlattenObservation:
+    if wrapper_class is known.FlattenObservation:
         return [Layer(lambda: lambda observations: observations.reshape(len(observations), -1))]
-    if kind is known.FrameStackObservation and wrapper.padding_type in ("reset", "zero"):
+    if wrapper_class is known.FrameStackObservation and wrapper.padding_type in ("reset", "zero"):
         pad = np.asarray if wrapper.padding_type == "reset" else np.zeros_like
         return [Layer(partial(_FrameStack, wrapper.stack_size, partial(np.stack, axis=1), pad))]
-    if kind is known.NormalizeObservation and copies == 1:  # each copy has statistics of its own
+    if (
+        wrapper_class is known.NormalizeObservation and copies == 1
+    ):  # each copy has statistics of its own
         mean, std = wrapper.obs_rms.mean, np.sqrt(wrapper.obs_rms.var + wrapper.epsilon)
         return [
             Layer(lambda: lambda observations: ((observations - mean) / std).astype(np.float32))
         ]
     rewards_only = gymnasium.RewardWrapper
-    if kind.step is rewards_only.step and kind.reset is rewards_only.reset:
+    if wrapper_class.step is rewards_only.step and wrapper_class.reset is rewards_only.reset:
         return []
     return _harmless(wrapper)
 
 
 def _harmless(wrapper: Any) -> list[Layer]:
-    kind = type(wrapper)
-    is_stock = kind.__module__.startswith(("gymnasium.", "stable_baselines3."))
-    if not (is_stock and kind.__name__ in _HARMLESS):
-        raise _unknown(kind.__name__)
+    wrapper_class = type(wrapper)
+    is_stock = wrapper_class.__module__.startswith(("gymnasium.", "stable_baselines3."))
+    if not (is_stock and wrapper_class.__name__ in _HARMLESS):
+        raise _unknown(wrapper_class.__name__)
     return []
 
 
@@ -136,15 +138,15 @@ def _check_remote(env: vec_env.SubprocVecEnv) -> None:
                 raise _unknown(f"{name}, in another process")
 
 
-def _kind_of(env: Any) -> tuple[Any, ...]:
+def _setup_of(env: Any) -> tuple[Any, ...]:
     if isinstance(env, gymnasium.Wrapper):
-        return type(env), env.observation_space, env.action_space, *_kind_of(env.env)
+        return type(env), env.observation_space, env.action_space, *_setup_of(env.env)
     stamp = read_stamp(env.observation_space)
     return (stamp and stamp.options,)
 
 
-def _require_same(kinds: list[tuple[Any, ...]]) -> None:
-    if any(kind != kinds[0] for kind in kinds):
+def _require_same(setups: list[tuple[Any, ...]]) -> None:
+    if any(setup != setups[0] for setup in setups):
         raise MfgymError(f"policy: its envs differ in their wrappers or options. {USE_TRACKING}")
 
 

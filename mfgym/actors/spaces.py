@@ -35,7 +35,7 @@ def with_trained_scales(options: dict[str, Any], stamp: Stamp, problem: Problem)
 
 
 def view_of_spaces(holder: Any, batch: Batch) -> str | None:
-    """ "agent" or "team", after checking that the spaces are the env's; None if it has none."""
+    """Whom it acts for, after checking that its spaces are the env's; None if it has none."""
     shape = getattr(getattr(holder, "observation_space", None), "shape", None)
     if shape is None:
         return None

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from tensordict import TensorDict
 from tensordict.nn import InteractionType, set_interaction_type
 
+from mfgym.actors.actor import Actor, Prepared, Stage
 from mfgym.actors.calls import Call, checked_actions
-from mfgym.actors.protocol import Actor, Prepared, Stage
 from mfgym.actors.spaces import with_trained_options, with_trained_scales
 from mfgym.envs.groups import groups_of, team_actions
 from mfgym.envs.layout import Rows

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfgym.actors.actor import Actor
 from mfgym.actors.forms import OneRow
-from mfgym.actors.memory import Memory
-from mfgym.actors.protocol import Actor
+from mfgym.actors.policy_memory import Memory
 from mfgym.actors.randomness import keeping_generators, seed_generators
 from mfgym.envs.layout import Rows
 from mfgym.problem import Array

@@ -1,16 +1,14 @@
 """A sweep's folder: a file for each run, and the tables that sum them up."""
 
 import secrets
-import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-
-from tqdm import tqdm
 
 from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
 from mfgym.errors import MfgymError
 from mfgym.output import check_writable, write_output
 from mfgym.output.claim import claim
+from mfgym.output.progress import tell
 from mfgym.output.records import parse_record, record_text, versioned
 
 Tables = Callable[[list[Result]], Mapping[str, str]]  # from all results to files, by name
@@ -129,7 +127,7 @@ class Store:
     def _tell(self, message: str) -> None:
         if message not in self._told:
             self._told.add(message)
-            tqdm.write(message, sys.stderr)
+            tell(message)
 
 
 def read_result(path: Path) -> Result:

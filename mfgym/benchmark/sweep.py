@@ -1,23 +1,22 @@
 """Plan a sweep, skip what is already done, and store each result as it arrives."""
 
 import os
-import sys
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from mfgym.benchmark.executors import run_locally, run_on_dask
 from mfgym.benchmark.jobs import Job, Kind, Result
 from mfgym.benchmark.store import Store, Tables
 from mfgym.benchmark.tables import as_csv, as_markdown, summarise
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import MfgymError, require_extra, whole
+from mfgym.output.progress import progress_bar, tell
 from mfgym.output.records import record_text
 from mfgym.policies import named_policy
 from mfgym.problem import TASKS, Problem, load
+from mfgym.recipes import ALGOS
 from mfgym.sources import import_attribute, load_policy, source_digest
 
 SUMMARY_FILES = ("results.json", "results.csv", "results.md")
@@ -83,14 +82,14 @@ def run_jobs(
     results = run_on_dask(pending, scheduler) if scheduler else run_locally(pending, workers)
     done, reported = len(jobs) - len(pending), list[str]()
     with closing(results):
-        for job, result in tqdm(
+        for job, result in progress_bar(
             results, total=len(jobs), initial=done, unit="run", disable=not (progress and jobs)
         ):
             store.add(job, result)
             store.write(tables)
             if progress and result["error"] not in (None, *reported):
                 reported.append(result["error"])
-                tqdm.write(f"{job.learner} on {job.task}:\n{result['traceback']}", sys.stderr)
+                tell(f"{job.learner} on {job.task}:\n{result['traceback']}")
     store.write(tables)
     stored = store.results()
     return [stored[job.file_name] for job in jobs]
@@ -99,8 +98,7 @@ def run_jobs(
 def check_learners(learners: Mapping[Kind, Sequence[str]], problems: Collection[Problem]) -> None:
     """Refuse a wrong name before any run begins."""
     if algos := learners["algo"]:
-        from mfgym.training import ALGOS
-
+        require_extra("stable_baselines3", "train")
         known = ["default", *ALGOS]
         for algo in set(algos) - set(known):
             raise MfgymError(f"algo: expected one of {', '.join(known)}, got {algo!r}.")

@@ -11,8 +11,9 @@ from typing import Any
 from scipy import stats
 
 from mfgym.benchmark.jobs import Result
+from mfgym.output.escaping import for_markdown, for_spreadsheet
+from mfgym.output.numbers import percent
 from mfgym.output.records import FORMAT_VERSIONS
-from mfgym.output.text import for_markdown, for_spreadsheet
 
 Row = dict[str, Any]
 MIXED = "its seeds were trained by different versions of the trainer's file"
@@ -109,16 +110,16 @@ def as_markdown(rows: Sequence[Row]) -> str:
     lines = [header, ["---"] * len(header)]
     for row, caveat in zip(rows, caveats, strict=True):
         missing = "diverged" if row["diverged"] else "n/a"
-        percent = {
-            key: missing if row[key] is None else f"{100 * row[key]:.3g}%"
+        shown = {
+            key: missing if row[key] is None else percent(row[key], 3)
             for key in ("median", "mean", "ci_low", "ci_high", "worst")
         }
-        interval = "" if row["ci_low"] is None else " ({ci_low} to {ci_high})".format(**percent)
+        interval = "" if row["ci_low"] is None else " ({ci_low} to {ci_high})".format(**shown)
         counts = [
             "n/a" if row[key] is None else f"{row[key]:,.0f}"
             for key in ("diverged", "failed", "team_steps", "agent_steps", "cpu_seconds")
         ]
         labels = [for_markdown(str(row[key])) for key in ("task", "learner", "seeds")]
-        regrets = [percent["median"], percent["mean"] + interval, percent["worst"]]
+        regrets = [shown["median"], shown["mean"] + interval, shown["worst"]]
         lines.append(labels + regrets + counts + [for_markdown(caveat)] * any(caveats))
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -3,6 +3,8 @@
 import io
 import sys
 import traceback
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
@@ -14,6 +16,7 @@ app = typer.Typer(
     help="Mean-field LQG environments whose best achievable cost is known.",
     no_args_is_help=True,
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
@@ -24,8 +27,25 @@ app.command("score")(policies.score)
 app.command("plot")(policies.plot)
 app.command("report")(policies.report)
 app.command("train")(learning.train)
+app.command("curve")(learning.curve)
 app.command("benchmark")(learning.benchmark)
 app.command("suite")(learning.suite)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mfgym {version('mfgym')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Commands that train: train, benchmark and suite."""
+"""Commands about learning: train, curve, benchmark and suite."""
 
 import signal
 import sys
@@ -7,43 +7,50 @@ from typing import Annotated, Any
 
 import typer
 
-from mfgym.cli.options import (
+from mfgym.cli.flags import (
     POLICY_HELP,
+    UNITS_HELP,
     AsJson,
     Episodes,
+    FigureFile,
     Overwrite,
     ProblemArgument,
     Settings,
+    count,
     load_problem,
     parse_settings,
     print_json,
 )
 from mfgym.problem import TASKS
+from mfgym.recipes import ALGOS
 from mfgym.suite.protocol import BUDGET
 
-Steps = Annotated[
-    int | None, typer.Option(min=1, help="Team steps to train for. Default: the recipe's.")
-]
+RECIPES = ", ".join(ALGOS)
+
+Steps = Annotated[int | None, count("Team steps to train for. Default: the recipe's.")]
 Names = list[str] | None
-SweepFolder = Annotated[Path, typer.Option(help="The sweep's folder. Run again to resume it.")]
-Algos = Annotated[Names, typer.Option("--algo", help="A recipe, or 'default'.")]
-Policies = Annotated[Names, typer.Option("--policy", help=POLICY_HELP)]
-Seeds = Annotated[int, typer.Option(min=1, help="How many seeds.")]
-FirstSeed = Annotated[int, typer.Option(min=0, help="The first of them.")]
-Workers = Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one a core.")]
+SweepFolder = Annotated[
+    Path, typer.Option(metavar="FOLDER", help="The sweep's folder. Run again to resume it.")
+]
+Algos = Annotated[Names, typer.Option("--algo", metavar="RECIPE", help=f"{RECIPES} or default.")]
+Policies = Annotated[Names, typer.Option("--policy", metavar="POLICY", help=POLICY_HELP)]
+Seeds = Annotated[int, count("How many seeds.")]
+FirstSeed = Annotated[int, count("The first of them.", 0)]
+Workers = Annotated[int | None, count("Local processes. Default: one a core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
 
 def train(
     problem: ProblemArgument,
-    out: Annotated[Path, typer.Option(help="The folder for this run.")],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for this run.")],
     algo: Annotated[
-        str | None, typer.Option(help="A recipe. Default: the one that suits the problem.")
+        str | None,
+        typer.Option(metavar="RECIPE", help=f"{RECIPES}. Default: one that suits the problem."),
     ] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Default: 0.")] = None,
+    seed: Annotated[int | None, count("Default: 0.", 0)] = None,
     steps: Steps = None,
     units: Annotated[
-        str | None, typer.Option(help="normalized (the default), neutral or physical.")
+        str | None, typer.Option(metavar="NAME", help=f"{UNITS_HELP} Default: normalized.")
     ] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
@@ -54,10 +61,10 @@ def train(
 ) -> None:
     """Train a policy with Stable-Baselines3 and score it. Ctrl-C or SIGTERM saves the run."""
     loaded = load_problem(problem, settings)
-    from mfgym.training import trainer
+    from mfgym.training import driver
 
     try:
-        run = trainer.train(
+        run = driver.train(
             loaded,
             out,
             algo=algo,
@@ -68,7 +75,7 @@ def train(
             resume=resume,
         )
         stopped_by = signal.SIGINT if run.settings.get("interrupted") else None
-    except trainer.Terminated as stop:
+    except driver.Terminated as stop:
         run, stopped_by = stop.run, signal.SIGTERM
     if as_json:
         print_json({"folder": str(run.folder), **run.score.to_dict()})
@@ -78,13 +85,30 @@ def train(
         raise typer.Exit(128 + stopped_by)
 
 
+def curve(
+    folder: Annotated[Path, typer.Argument(metavar="RUN_FOLDER", help="What `train` wrote.")],
+    out: FigureFile,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a run's regret against its training steps."""
+    from mfgym.plots import plot_learning_curve, save_figure
+    from mfgym.training import load_run
+
+    save_figure(plot_learning_curve(load_run(folder).curve), out, overwrite)
+    print(f"Wrote {out}")
+
+
 def benchmark(
     out: SweepFolder,
-    tasks: Annotated[Names, typer.Option("--task", help="A task or file. Default: all.")] = None,
+    tasks: Annotated[
+        Names, typer.Option("--task", metavar="PROBLEM", help="A task or file. Default: all.")
+    ] = None,
     algos: Algos = None,
     trainers: Annotated[
         Names,
-        typer.Option("--trainer", help="module:attribute of a function (problem, seed) -> policy."),
+        typer.Option(
+            "--trainer", metavar="MODULE:FUNCTION", help="A function (problem, seed) -> policy."
+        ),
     ] = None,
     policies: Policies = None,
     seeds: Seeds = 5,
@@ -125,19 +149,22 @@ def suite(
     out: SweepFolder,
     trainers: Annotated[
         Names,
-        typer.Option("--trainer", help="module:attribute of a function (task, seed) -> policy."),
+        typer.Option(
+            "--trainer", metavar="MODULE:FUNCTION", help="A function (task, seed) -> policy."
+        ),
     ] = None,
     algos: Algos = None,
     policies: Policies = None,
     abilities: Annotated[
-        Names, typer.Option("--ability", help="Such as Credit. Default: all nine.")
+        Names, typer.Option("--ability", metavar="NAME", help="Such as Credit. Default: all nine.")
     ] = None,
     levels: Annotated[
-        list[int] | None, typer.Option("--level", help="1, 2 or 3. Default: all three.")
+        list[int] | None,
+        typer.Option("--level", metavar="N", help="1, 2 or 3. Default: all three."),
     ] = None,
     seeds: Seeds = 3,
     first_seed: FirstSeed = 0,
-    budget: Annotated[int, typer.Option(min=1, help="Agent steps for each run.")] = BUDGET,
+    budget: Annotated[int, count("Agent steps for each run.")] = BUDGET,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,

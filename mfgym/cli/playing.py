@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mfgym.cli.flags import UNITS_HELP, count
 from mfgym.errors import MfgymError
 from mfgym.sources import load_policy
 
@@ -20,7 +21,10 @@ class Playing:
     """A flag that is left out leaves the choice to the policy."""
 
     acts_for: Annotated[
-        Text, typer.Option(help="agent, team or dict, for a function that could be several.")
+        Text,
+        typer.Option(
+            metavar="WHOM", help="agent, team or dict, for a function that could be several."
+        ),
     ] = None
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Keep the policy's exploration.")
@@ -31,15 +35,19 @@ class Playing:
             metavar="FILE", help="A .zip's VecNormalize statistics, or none. Default: beside it."
         ),
     ] = None
-    units: Annotated[Text, typer.Option(help="normalized, neutral or physical.")] = None
-    action_levels: Annotated[Count, typer.Option(help="It acts on a grid of this many.")] = None
-    dtype: Annotated[Text, typer.Option(help="Of its rows: float32 or float64.")] = None
-    history: Annotated[Count, typer.Option(min=0, help="Earlier rows that it sees.")] = None
+    units: Annotated[Text, typer.Option(metavar="NAME", help=UNITS_HELP)] = None
+    action_levels: Annotated[
+        Count, typer.Option(metavar="N", help="It acts on a grid of this many.")
+    ] = None
+    dtype: Annotated[
+        Text, typer.Option(metavar="DTYPE", help="Of its rows: float32 or float64.")
+    ] = None
+    history: Annotated[Count, count("Earlier rows that it sees.", 0)] = None
     kalman: Annotated[bool, typer.Option("--kalman", help="It sees a Kalman estimate.")] = False
     consensus: Annotated[
         Text, typer.Option(metavar="GRAPH", help="Share the mean over a graph: ring or complete.")
     ] = None
-    rounds: Annotated[Count, typer.Option(min=0, help="Of consensus, a step. Default: 1.")] = None
+    rounds: Annotated[Count, count("Of consensus, a step. Default: 1.", 0)] = None
 
     def load(self, source: str) -> Any:
         """The policy that `--policy` names."""

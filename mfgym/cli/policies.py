@@ -8,30 +8,63 @@ from typing import Annotated
 import typer
 
 from mfgym import scoring
-from mfgym.cli.options import (
+from mfgym.cli.flags import (
     POLICY_HELP,
     AsJson,
     Episodes,
+    FigureFile,
     Overwrite,
-    ProblemArgument,
     Seed,
     Settings,
-    load_problem,
+    parse_settings,
     print_json,
 )
 from mfgym.cli.playing import Playing, with_playing_flags
+from mfgym.errors import MfgymError
+from mfgym.problem import Problem, load
+from mfgym.problem.catalog import find_task
 
-Policies = Annotated[list[str], typer.Option("--policy", help=f"{POLICY_HELP} Repeatable.")]
-EpisodeSteps = Annotated[
-    int | None, typer.Option(help="The episodes' length on an infinite horizon. Default: enough.")
+ProblemOrRun = Annotated[
+    str,
+    typer.Argument(
+        metavar="PROBLEM",
+        help="A task's name, a file, or a run's folder, which brings its problem and its policy.",
+    ),
 ]
+Policies = Annotated[
+    list[str] | None, typer.Option("--policy", metavar="POLICY", help=f"{POLICY_HELP} Repeatable.")
+]
+EpisodeSteps = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="The episodes' length on an infinite horizon. Default: enough."),
+]
+
+
+def _problem_and_policies(
+    source: str, settings: list[str] | None, policies: list[str], beside_run: bool = False
+) -> tuple[Problem, list[str]]:
+    """A task's name goes before a folder's. With `beside_run`, `policies` join a run's own."""
+    if find_task(source) or not Path(source).is_dir():
+        problem = load(source, **parse_settings(settings))
+        if not policies:
+            raise MfgymError(
+                f"--policy is missing. Give one of {POLICY_HELP} Or give a run's folder in place "
+                "of the problem."
+            )
+        return problem, policies
+    from mfgym.training import load_run
+
+    problem = load(load_run(source).policy.problem, **parse_settings(settings))
+    return problem, [source, *policies] if beside_run or not policies else policies
 
 
 @with_playing_flags
 def score(
     playing: Playing,
-    problem: ProblemArgument,
-    policy: Annotated[str, typer.Option(help=POLICY_HELP)],
+    problem: ProblemOrRun,
+    policy: Annotated[
+        str | None, typer.Option("--policy", metavar="POLICY", help=POLICY_HELP)
+    ] = None,
     episodes: Episodes = 100,
     seed: Seed = 0,
     episode_steps: EpisodeSteps = None,
@@ -39,10 +72,10 @@ def score(
     as_json: AsJson = False,
 ) -> None:
     """Measure a policy's regret against the exact lower bound."""
-    loaded = load_problem(problem, settings)
+    loaded, (source,) = _problem_and_policies(problem, settings, [policy] if policy else [])
     options = playing.options() | {"episode_steps": episode_steps}
     with redirect_stdout(sys.stderr):  # What a user's policy prints must not spoil the JSON.
-        result = scoring.score(playing.load(policy), loaded, episodes, seed, **options)
+        result = scoring.score(playing.load(source), loaded, episodes, seed, **options)
     if as_json:
         print_json(result.to_dict())
     else:
@@ -52,9 +85,9 @@ def score(
 @with_playing_flags
 def plot(
     playing: Playing,
-    problem: ProblemArgument,
-    policies: Policies,
-    out: Annotated[Path, typer.Option(help="The figure's file: .png, .svg or .pdf.")],
+    problem: ProblemOrRun,
+    out: FigureFile,
+    policies: Policies = None,
     seed: Seed = 0,
     settings: Settings = None,
     overwrite: Overwrite = False,
@@ -62,8 +95,8 @@ def plot(
     """Draw an episode of a policy beside the Riccati policy's, on the same noise."""
     from mfgym.plots import plot_trajectories, save_figure
 
-    loaded = load_problem(problem, settings)
-    named = {source: playing.load(source) for source in policies}
+    loaded, sources = _problem_and_policies(problem, settings, policies or [], beside_run=True)
+    named = {source: playing.load(source) for source in sources}
     save_figure(plot_trajectories(named, loaded, seed, **playing.options()), out, overwrite)
     print(f"Wrote {out}")
 
@@ -71,9 +104,9 @@ def plot(
 @with_playing_flags
 def report(
     playing: Playing,
-    problem: ProblemArgument,
-    policies: Policies,
-    out: Annotated[Path, typer.Option(help="The .html file to write.")],
+    problem: ProblemOrRun,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The .html file to write.")],
+    policies: Policies = None,
     episodes: Episodes = 100,
     seed: Seed = 0,
     episode_steps: EpisodeSteps = None,
@@ -83,8 +116,8 @@ def report(
     """Write one self-contained page on how far policies are from the optimum, and why."""
     from mfgym.plots import write_report
 
-    loaded = load_problem(problem, settings)
-    named = {source: playing.load(source) for source in policies}
+    loaded, sources = _problem_and_policies(problem, settings, policies or [], beside_run=True)
+    named = {source: playing.load(source) for source in sources}
     options = playing.options() | {"episode_steps": episode_steps}
     write_report(named, loaded, out, episodes, seed, overwrite, **options)
     print(f"Wrote {out}")

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from mfgym import control
-from mfgym.cli.options import (
+from mfgym.cli.flags import (
     AsJson,
     Overwrite,
     ProblemArgument,
@@ -41,8 +42,10 @@ def list_tasks(as_json: AsJson = False) -> None:
 
 
 def new(
-    file: Annotated[Path, typer.Argument(help="The .toml file to write.")],
-    task: Annotated[str | None, typer.Option("--from", help="Start from this task.")] = None,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The .toml file to write.")],
+    task: Annotated[
+        str | None, typer.Option("--from", metavar="TASK", help="Start from this task.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented problem file to start from."""
@@ -53,11 +56,13 @@ def new(
 def solve(
     problem: ProblemArgument,
     settings: Settings = None,
-    out: Annotated[Path | None, typer.Option(help="Export the gains: .npz, .json or .mat.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Export the gains: .npz, .json or .mat.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
-    """Compute the exact lower bound, the Riccati policy's cost and, where known, the optimum."""
+    """Compute the optimal cost, or a bracket on it, and the Riccati policy's gains."""
     solution = control.solve(load_problem(problem, settings))
     if out is not None:
         solution.save(out, overwrite=overwrite)
@@ -70,6 +75,27 @@ def solve(
         # An unstable baseline costs infinitely much, which strict JSON cannot hold.
         print_json({key: None if cost == float("inf") else cost for key, cost in costs.items()})
         return
-    for key, cost in costs.items():
-        shown = "not known: it lies between the two above" if cost is None else f"{cost:.11g}"
-        print(f"{key.replace('_', ' '):<15}{shown}")
+    if solution.optimal_cost is not None:
+        _print_field("optimal cost", f"{solution.optimal_cost:.11g}")
+    else:
+        _print_field("lower bound", f"{solution.lower_bound:.11g}")
+        _print_field("baseline cost", f"{solution.baseline_cost:.11g}")
+        _print_field("optimal cost", "not known: it lies between those two")
+    _print_gains(solution)
+
+
+def _print_gains(solution: control.Solution) -> None:
+    problem, gains = solution.problem, solution.gains
+    when = f", here at the first of {problem.steps} steps" if problem.stages > 1 else ""
+    _print_field("law", f"u = Kx (x - z) + Kz z + k{when}; --out exports the gains")
+    named = {
+        "Kx" + f" {agent_type.name}" * (problem.n_types > 1): gain
+        for agent_type, gain in zip(problem.types, gains.Kx[0], strict=True)
+    }
+    for name, gain in {**named, "Kz": gains.Kz[0], "k": gains.k[0]}.items():
+        shown = {"float_kind": lambda value: f"{value + 0.0:.5g}"}
+        _print_field(name, np.array2string(gain, threshold=64, formatter=shown))  # type: ignore[arg-type]
+
+
+def _print_field(name: str, text: str) -> None:
+    print(f"{name:<14} " + text.replace("\n", "\n" + " " * 15))

@@ -86,20 +86,26 @@ def deviation_losses(
     """For each type, the cost of the errors in its agents' estimated deviations."""
 
     def loss(k: int) -> float:
-        kind = problem.types[k]
-        noises = kind.Sigma_X, kind.Sigma_W, kind.Sigma_V
+        agent_type = problem.types[k]
+        noises = agent_type.Sigma_X, agent_type.Sigma_W, agent_type.Sigma_V
         errors = _Errors(
             problem,
             [filters[k]],
-            -kind.Cx,
+            -agent_type.Cx,
             definite_root(laws[k].H) @ laws[k].K,
-            kind.A,
+            agent_type.A,
             *noises,
             True,
         )
-        return kind.weight * (1 - 1 / kind.n_agents) * _loss(errors, _blind_cost(problem, laws))
+        return (
+            agent_type.weight
+            * (1 - 1 / agent_type.n_agents)
+            * _loss(errors, _blind_cost(problem, laws))
+        )
 
-    return np.array([loss(k) if kind.n_agents > 1 else 0.0 for k, kind in enumerate(problem.types)])
+    return np.array(
+        [loss(k) if agent_type.n_agents > 1 else 0.0 for k, agent_type in enumerate(problem.types)]
+    )
 
 
 def mean_loss(
@@ -111,16 +117,18 @@ def mean_loss(
     which is zero unless sharing is "none". The mean action is off by Kx e - Kz m.
     """
     types, system = problem.types, mean_field_system(problem)
-    A, B, Cx = (diagonal([getattr(kind, key) for kind in types]) for key in ("A", "B", "Cx"))
+    A, B, Cx = (
+        diagonal([getattr(agent_type, key) for agent_type in types]) for key in ("A", "B", "Cx")
+    )
     Kx, zero = diagonal([law.K for law in laws]), np.zeros((1, *A.shape[1:]))
     innovation, error, motion = -Cx, Kx, A + B @ Kx
     Sigma_X = Sigma_W = zero[0]
     if problem.sharing == "none":
-        innovation = stacked([-Cx, Cx + stacked([kind.Cz for kind in types])], axis=2)
+        innovation = stacked([-Cx, Cx + stacked([agent_type.Cz for agent_type in types])], axis=2)
         error = stacked([Kx, -mean_field.K], axis=2)
         motion = stacked([stacked([motion, zero], 2), stacked([system.B @ Kx, system.A], 2)])
         Sigma_X, Sigma_W = (block_diag(zero[0], each) for each in (system.Sigma_X, system.Sigma_W))
-    Sigma_V = block_diag(*(kind.Sigma_V / kind.n_agents for kind in types))
+    Sigma_V = block_diag(*(agent_type.Sigma_V / agent_type.n_agents for agent_type in types))
     priced = definite_root(mean_field.H) @ error
     errors = _Errors(problem, filters, innovation, priced, motion, Sigma_X, Sigma_W, Sigma_V)
     return _loss(errors, _blind_cost(problem, laws))
@@ -129,9 +137,13 @@ def mean_loss(
 def _blind_cost(problem: Problem, laws: Sequence[Regulator]) -> float:
     """The order of a step's loss with no readings at all."""
     return sum(
-        abs(float(np.vdot(law.K[0].T @ law.H[0] @ law.K[0], kind.Sigma_X + kind.Sigma_W)))
+        abs(
+            float(
+                np.vdot(law.K[0].T @ law.H[0] @ law.K[0], agent_type.Sigma_X + agent_type.Sigma_W)
+            )
+        )
         + abs(law.cost)
-        for kind, law in zip(problem.types, laws, strict=True)
+        for agent_type, law in zip(problem.types, laws, strict=True)
     )
 
 

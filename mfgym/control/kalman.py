@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mfgym.algebra.matrices import STABILITY_MARGIN, held, root, spectral_radius
-from mfgym.algebra.riccati import stabilising_solution
+from mfgym.algebra.riccati_equation import stabilising_solution
 from mfgym.control.covariances import Sensor, predict, update
 from mfgym.control.part import Part, part_seen, reach_of_noise, whole_state
 from mfgym.control.schedule import Schedule
-from mfgym.control.system import STRUCTURE, deviation_system
+from mfgym.control.system import deviation_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
 from mfgym.problem.split import common_covariance_of
@@ -166,13 +166,12 @@ def _is_at_rest(before: tuple[Array, Array], after: tuple[Array, Array]) -> bool
 
 
 def policy_filter(problem: Problem) -> str:
-    """The kind of filter that the Riccati policy runs under this problem's sharing."""
-    return {"mean_field": "baseline", "mean_observation": "central", "none": "local"}[
-        problem.sharing
-    ]
+    """The estimator that the Riccati policy runs under this problem's sharing."""
+    by_sharing = {"mean_field": "baseline", "mean_observation": "central", "none": "local"}
+    return by_sharing[problem.sharing]
 
 
-def filters(problem: Problem, kind: str) -> tuple[Filter, ...]:
+def filters(problem: Problem, estimator: str) -> tuple[Filter, ...]:
     """One for each type.
 
     "central" and "local" are the ordinary filter, and "baseline" has Sigma_X and Sigma_W times
@@ -180,37 +179,34 @@ def filters(problem: Problem, kind: str) -> tuple[Filter, ...]:
     filter of the whole state, to which common noise is just more noise.
     """
     found = []
-    for k, agent in enumerate(problem.types):
+    for k, n in enumerate(each.n_agents for each in problem.types):
         # A lone agent has no deviation to estimate, even if its readings miss an unstable mode.
-        shares = {"central": float(agent.n_agents > 1), "baseline": 1 - 1 / agent.n_agents}
-        found.append(
-            _filter(problem, k, (shares | {"local": 1.0, "own": 1.0})[kind], kind == "own")
-        )
+        shares = {"central": float(n > 1), "baseline": 1 - 1 / n, "local": 1.0, "own": 1.0}
+        found.append(_filter(problem, k, shares[estimator], estimator == "own"))
     return tuple(found)
 
 
 @lru_cache(maxsize=64)
 def _filter(problem: Problem, k: int, share: float, own: bool) -> Filter:
-    kind, system = problem.types[k], deviation_system(problem, k)
-    rounding = problem.rounding_of(*STRUCTURE)
-    costed = part_seen(kind.A, system.state_rows, kind.Cx, rounding)
+    agent_type, system = problem.types[k], deviation_system(problem, k)
+    costed = part_seen(agent_type.A, system.state_rows, agent_type.Cx, system.rounding)
     return Filter(
-        kind.A,
-        kind.Cx,
-        share * kind.Sigma_X + own * common_covariance_of(problem, "Sigma_X_common", k),
-        share * kind.Sigma_W + own * common_covariance_of(problem, "Sigma_W_common", k),
-        kind.Sigma_V,
+        agent_type.A,
+        agent_type.Cx,
+        share * agent_type.Sigma_X + own * common_covariance_of(problem, "Sigma_X_common", k),
+        share * agent_type.Sigma_W + own * common_covariance_of(problem, "Sigma_W_common", k),
+        agent_type.Sigma_V,
         problem.steps if problem.finite else None,
         costed if costed.rest_explodes and not own else whole_state(problem.dx),
         costed,
-        rounding,
+        system.rounding,
     )
 
 
 def filter_gains(problem: Problem, kind: str, steps: int = 2000) -> tuple[Array, ...]:
     """L[t] (dx, dy) for each type, over the horizon or the first `steps` of an infinite one.
 
-    `kind` is as for `filters`, or "printed": the paper's predictor gain, A times the ordinary one.
+    `kind` is an estimator of `filters`, or "printed": the paper's gain, A times the ordinary one.
     """
     steps = problem.steps if problem.finite else steps
     found = filters(problem, "local" if kind == "printed" else kind)

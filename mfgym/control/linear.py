@@ -1,7 +1,7 @@
 """The exact cost and gradient of any linear law under full observation, with no sampling.
 
-Such a law keeps each type's deviations and the mean-field apart, as the optimal one does, so
-its cost is a sum over K + 1 small LQ problems, whatever the number of agents.
+Such a law keeps each type's deviations and the mean-field apart, as the optimal one does. So its
+cost is a sum over one small LQ problem for each of those, whatever the number of agents.
 """
 
 from dataclasses import replace
@@ -80,7 +80,7 @@ def exploration_std(problem: Problem, exploration: ArrayLike) -> Array:
 
 
 class _Closed(NamedTuple):
-    """One of the K + 1 systems, with its weight in the team's cost and the law that closes it."""
+    """One of the systems, with its weight in the team's cost and the law that closes it."""
 
     weight: float
     system: System
@@ -110,15 +110,17 @@ def _closed(problem: Problem, gains: LinearGains, exploration: ArrayLike) -> lis
     # Of each agent's own noise, a share 1/n moves its type's mean and the rest its deviation.
     deviations = [
         _Closed(
-            kind.weight * (kind.n_agents > 1),
+            agent_type.weight * (agent_type.n_agents > 1),
             deviation_system(problem, index),
             gains.Kx[:, index],
             origin,
-            np.diag(variance * (1 - 1 / kind.n_agents)),
+            np.diag(variance * (1 - 1 / agent_type.n_agents)),
         )
-        for index, kind in enumerate(problem.types)
+        for index, agent_type in enumerate(problem.types)
     ]
-    spread = np.diag(np.concatenate([variance / kind.n_agents for kind in problem.types]))
+    spread = np.diag(
+        np.concatenate([variance / agent_type.n_agents for agent_type in problem.types])
+    )
     return [*deviations, _Closed(1.0, mean_field_system(problem), gains.Kz, gains.k, spread)]
 
 
@@ -140,7 +142,7 @@ def slowest_pole(problem: Problem, gains: LinearGains) -> float:
 
 def _gradient(problem: Problem, closed: _Closed) -> tuple[Array, Array]:
     """In each step's K and k."""
-    steps, (_, actions, size) = problem.steps, closed.K.shape
+    steps, (_, actions, size) = problem.stages, closed.K.shape
     if not closed.weight:
         return np.zeros((steps, actions, size)), np.zeros((steps, actions))
     frame = closed.system.frame_on(whole_state(size))

@@ -16,9 +16,9 @@ from mfgym.problem import Array, Problem, at
 class LinearGains:
     """Gains, or a gradient with respect to them. Each leading axis is time, of length 1 or T.
 
-    Kx: (time, K, du, dx), on an agent's deviation from the mean of its type.
-    Kz: (time, K du, K dx), on the K type means stacked.
-    k:  (time, K du).
+    Kx: (time, types, du, dx), on an agent's deviation from the mean of its type.
+    Kz: (time, types*du, types*dx), on the types' means stacked.
+    k:  (time, types*du).
     """
 
     Kx: Array
@@ -34,28 +34,28 @@ class LinearGains:
         A time axis is optional, and a number is that multiple of the identity or a constant
         vector. With several types, one (du, dx) matrix Kx serves them all.
         """
-        K, du, dx = problem.n_types, problem.du, problem.dx
+        n_types, du, dx = problem.n_types, problem.du, problem.dx
         own = finite_array("Kx", Kx)
-        if K > 1 and own.ndim > 2:
-            if len(own) != K:
+        if n_types > 1 and own.ndim > 2:
+            if len(own) != n_types:
                 raise MfgymError(
-                    f"Kx has shape {own.shape}, but its first axis must list the {K} types. "
-                    f"Give shape {(K, du, dx)}, or {(du, dx)} for all types alike."
+                    f"Kx has shape {own.shape}, but its first axis must list the {n_types} types. "
+                    f"Give shape {(n_types, du, dx)}, or {(du, dx)} for all types alike."
                 )
             by_type = [_timed("Kx of each type", gain, (du, dx), problem) for gain in own]
         else:
-            by_type = [_timed("Kx", own, (du, dx), problem)] * K
+            by_type = [_timed("Kx", own, (du, dx), problem)] * n_types
         return cls(
             Kx=np.stack(by_type, axis=1),
-            Kz=_timed("Kz", finite_array("Kz", Kz), (K * du, K * dx), problem),
-            k=_timed("k", finite_array("k", k), (K * du,), problem),
+            Kz=_timed("Kz", finite_array("Kz", Kz), (n_types * du, n_types * dx), problem),
+            k=_timed("k", finite_array("k", k), (n_types * du,), problem),
         )
 
     @classmethod
     def zeros(cls, problem: Problem, time_varying: bool = False) -> LinearGains:
         """Zero gains: one set for all steps, or with `time_varying` one set for each."""
         constant = cls.build(problem)
-        steps = problem.steps if time_varying else 1
+        steps = problem.stages if time_varying else 1
         return cls(*(np.repeat(gain, steps, axis=0) for gain in constant.arrays))
 
     @property
@@ -64,13 +64,13 @@ class LinearGains:
         return self.Kx, self.Kz, self.k
 
     def mean_action(self, t: int | NDArray[np.int64], Z: Array, xp: Any = np) -> Array:
-        """V = Kz Z + k, for columns Z (..., K dx, m). An array `t` gives each of `...` its step."""
+        """V = Kz Z + k, for columns Z (..., types*dx, m). `t` may have a step for each `...`."""
         return at(self.Kz, t, xp) @ Z + at(self.k, t, xp)[..., None]
 
-    def action(self, t: int, kind: int, deviation: Array, Z: Array) -> Array:
-        """The law, for agents of type `kind`. Arrays have a column for each agent."""
+    def action(self, t: int, k: int, deviation: Array, Z: Array) -> Array:
+        """The law, for agents of type k. Arrays have a column for each agent."""
         du = self.Kx.shape[2]
-        return at(self.Kx, t)[kind] @ deviation + self.mean_action(t, Z)[kind * du :][:du]
+        return at(self.Kx, t)[k] @ deviation + self.mean_action(t, Z)[k * du :][:du]
 
     def moved(self, direction: LinearGains, step: float) -> LinearGains:
         """These gains plus `step` times `direction`."""
@@ -81,7 +81,7 @@ class LinearGains:
         """Raise unless the gains are finite and their shapes suit `problem`."""
         shapes = [gain.shape[1:] for gain in LinearGains.zeros(problem).arrays]
         for name, gain, shape in zip(("Kx", "Kz", "k"), self.arrays, shapes, strict=True):
-            allowed = sorted({(1, *shape), (problem.steps, *shape)})
+            allowed = sorted({(1, *shape), (problem.stages, *shape)})
             if finite_array(name, gain).shape not in allowed:
                 raise MfgymError(
                     f"LinearGains.{name} has shape {np.shape(gain)}, but this problem needs "

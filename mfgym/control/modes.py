@@ -35,7 +35,7 @@ def filter_pole(problem: Problem) -> float:
 
 
 def _systems(problem: Problem) -> list[System]:
-    minor = [k for k, kind in enumerate(problem.types) if kind.n_agents > 1]
+    minor = [k for k, agent_type in enumerate(problem.types) if agent_type.n_agents > 1]
     return [mean_field_system(problem), *(deviation_system(problem, k) for k in minor)]
 
 

@@ -26,7 +26,7 @@ def split_means(values: Array, problem: Problem, xp: Any = np) -> tuple[list[Arr
 
 
 def mean_action_error(solution: Solution, t: int, Z: Array, V: Array, xp: Any = np) -> Array:
-    """e = V - Kz Z - k, (K du, envs)."""
+    """e = V - Kz Z - k, (types*du, envs)."""
     return V - solution.gains.mean_action(t, Z, xp)
 
 
@@ -38,28 +38,32 @@ def regret_terms(
     mean_error: Array,
     xp: Any = np,
 ) -> Array:
-    """A step's undiscounted regret, (2, K, envs): individual and collective, for each type.
+    """A step's undiscounted regret, (2, types, envs): individual and collective, for each type.
 
         sum_k weight_k mean_i |u_i - v_k - Kx d_i|^2_Hx  +  |e|^2_Hz
 
     The collective term e' Hz e couples the types; type k is given e_k' (Hz e)_k.
     """
     problem, individual = solution.problem, []
-    for k, (kind, regulator) in enumerate(zip(problem.types, solution.deviation, strict=True)):
+    for k, (agent_type, regulator) in enumerate(
+        zip(problem.types, solution.deviation, strict=True)
+    ):
         error = efforts[k] - transform(at(regulator.K, t, xp), deviations[k], xp)
         squares = xp.einsum("aei,aei->e", error, transform(at(regulator.H, t, xp), error, xp))
-        individual.append(kind.weight / kind.n_agents * squares)
+        individual.append(agent_type.weight / agent_type.n_agents * squares)
     squares = mean_error * (at(solution.mean_field.H, t, xp) @ mean_error)
     return xp.array([individual, squares.reshape(problem.n_types, problem.du, -1).sum(axis=1)])
 
 
 def error_prices(solution: Solution) -> tuple[Array, Array]:
-    """The Riccati policy's regret for a unit of error in what agents see, each (time, K, dx, dx).
+    """The Riccati policy's regret for a unit of error in what agents see.
 
-    The first is for each agent's own state, and the second for its type's mean.
+    Each is (time, types, dx, dx): for an agent's own state, and for its type's mean.
     """
     problem, mean = solution.problem, solution.mean_field
     laws = zip(problem.types, solution.deviation, strict=True)
-    own = np.stack([kind.weight * transposed(law.K) @ law.H @ law.K for kind, law in laws], axis=1)
+    own = np.stack(
+        [agent_type.weight * transposed(law.K) @ law.H @ law.K for agent_type, law in laws], axis=1
+    )
     blocks = (transposed(mean.K) @ mean.H @ mean.K).reshape(-1, *(problem.n_types, problem.dx) * 2)
     return own, own + np.einsum("tkikj->tkij", blocks)

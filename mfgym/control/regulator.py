@@ -21,7 +21,7 @@ from mfgym.algebra.matrices import (
     held,
     spectral_radius,
 )
-from mfgym.algebra.riccati import stabilising_solution, step_back
+from mfgym.algebra.riccati_equation import stabilising_solution, step_back
 from mfgym.control.linear_loop import Value, close, value_of
 from mfgym.control.part import NEAR_UNIT_CIRCLE, UNSEEN, part_stirred
 from mfgym.control.system import System

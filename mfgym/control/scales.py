@@ -68,7 +68,7 @@ def mean_actions(Kz: Array, k: Array, path: Array) -> Array:
 @np.errstate(over="ignore", invalid="ignore")
 def typical_scales(problem: Problem) -> Scales:
     """Sizes under the fully informed optimal law in a large population, whatever n is."""
-    dx, du, K = problem.dx, problem.du, problem.n_types
+    dx, du = problem.dx, problem.du
     steps = problem.steps if problem.finite else INFINITE_STEPS
     # Types of equal size keep the constants the same when a population is scaled up or down.
     even = _with_even_types(problem)
@@ -80,15 +80,20 @@ def typical_scales(problem: Problem) -> Scales:
     common = (common_covariance(even, key) for key in ("Sigma_X_common", "Sigma_W_common"))
     Z_spread = _covariances(system.A, system.B, law.K, steps, *common)
     states, readings, actions = [], [], []
-    for k, kind in enumerate(even.types):
+    for k, agent_type in enumerate(even.types):
         Kx = _settling_law(deviation_system(even, k), even).K
-        own = _covariances(kind.A, kind.B, Kx, steps, kind.Sigma_X, kind.Sigma_W)
-        pick, mine = np.eye(K * dx)[k * dx : (k + 1) * dx], slice(k * du, (k + 1) * du)
+        own = _covariances(
+            agent_type.A, agent_type.B, Kx, steps, agent_type.Sigma_X, agent_type.Sigma_W
+        )
+        pick, mine = (
+            np.eye(problem.n_types * dx)[k * dx : (k + 1) * dx],
+            slice(k * du, (k + 1) * du),
+        )
         for t in range(steps):
-            Z, Cx, Kz = at(path, t), at(kind.Cx, t), at(law.K, t)[mine]
-            sensed = Cx @ pick + at(kind.Cz, t)
+            Z, Cx, Kz = at(path, t), at(agent_type.Cx, t), at(law.K, t)[mine]
+            sensed = Cx @ pick + at(agent_type.Cz, t)
             states.append((pick @ Z, _variance(pick, Z_spread[t]) + np.diag(own[t])))
-            noise = _variance(Cx, own[t]) + np.diag(kind.Sigma_V)
+            noise = _variance(Cx, own[t]) + np.diag(agent_type.Sigma_V)
             readings.append((sensed @ Z, _variance(sensed, Z_spread[t]) + noise))
             spread = np.sqrt(_variance(Kz, Z_spread[t]) + _variance(at(Kx, t), own[t]))
             actions.append(abs(V[t, mine]) + ACTION_DEVIATIONS * spread)

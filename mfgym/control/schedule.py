@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mfgym.problem import Array
+from mfgym.problem import Array, at
 
 LONGEST = 1_000_000  # steps, which bounds the memory of an endless episode
 
@@ -33,8 +33,7 @@ class Schedule:
         return self._known
 
     def at(self, t: int) -> Array:
-        known = self.upto(t + 1)
-        return known[min(t, len(known) - 1)]
+        return at(self.upto(t + 1), t)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Schedule, (self._make,)

@@ -50,11 +50,11 @@ class _Game(NamedTuple):
 def selfish_gains(problem: Problem) -> LinearGains:
     """The gains of the equilibrium. Raises `MfgymError` unless there is exactly one."""
     solution = solve(problem)
-    for k, kind in enumerate(problem.types):
+    for k, agent_type in enumerate(problem.types):
         system = deviation_system(problem, k)
-        if kind.n_agents == 1 and not _has_own_optimum(problem, k):  # the team's needs none
+        if agent_type.n_agents == 1 and not _has_own_optimum(problem, k):  # the team's needs none
             raise MfgymError(
-                f"There is no selfish policy, because the own cost of {kind.name!r} has no "
+                f"There is no selfish policy, because the own cost of {agent_type.name!r} has no "
                 "minimum, or many. Give its actions a cost in R, or use the policy 'riccati'."
             )
         if not problem.finite and system.costed.rest_drifts and system.frame.escort.any():
@@ -88,7 +88,7 @@ def _game(problem: Problem) -> _Game:
 
     effort = on_all(transposed(cross), R, -applied(R, u_ref) - applied(transposed(cross), x_ref))
     slope = on_all(Q + S / 2, cross, -applied(Q, x_ref) - applied(cross, u_ref))
-    Q_final = block_diag(*(kind.Q_final for kind in types))
+    Q_final = block_diag(*(agent_type.Q_final for agent_type in types))
     return _Game(
         motion=part.keep @ on_all(team.A, team.B, team.drift),
         effort=units[:, None] * effort,

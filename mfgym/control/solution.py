@@ -95,7 +95,9 @@ def solve(problem: ProblemLike) -> Solution:
 def _solve(problem: Problem) -> Solution:
     laws = tuple(_deviation_law(problem, k) for k in range(problem.n_types))
     mean_field = regulate(mean_field_system(problem), problem)
-    informed = [kind.weight * law.cost for kind, law in zip(problem.types, laws, strict=True)]
+    informed = [
+        agent_type.weight * law.cost for agent_type, law in zip(problem.types, laws, strict=True)
+    ]
     bound = baseline = np.array([*informed, mean_field.cost])
     own: tuple[Filter, ...] = ()
     if problem.noisy:
@@ -132,4 +134,4 @@ def _deviation_law(problem: Problem, k: int) -> Regulator:
         if problem.types[k].n_agents > 1:
             raise
     # A lone agent never deviates from its own mean, so it needs no stabilising gain for that.
-    return left_alone(deviation_system(problem, k), problem.steps)
+    return left_alone(deviation_system(problem, k), problem.stages)

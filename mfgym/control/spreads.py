@@ -24,7 +24,7 @@ MOST_GROWTH = 1e3  # a mode that explodes at no cost is followed this far
 
 
 class Spread(NamedTuple):
-    """Each is (steps, K, width)."""
+    """Each is (steps, types, width)."""
 
     mean: Array
     variance: Array
@@ -61,18 +61,24 @@ def riccati_spreads(problem: Problem) -> Spreads:
     Each variance is that of an agent's deviation plus that of its type's mean.
     """
     problem, types = _as_sized(problem), problem.types
-    steps = problem.steps
-    if not problem.finite:
+    if problem.finite:
+        steps = problem.steps
+    else:
         steps = min(INFINITE_STEPS, steps_until_grown(problem, MOST_GROWTH))
-    system, K = mean_field_system(problem), problem.n_types
+    system, n_types = mean_field_system(problem), problem.n_types
     law = law_or_rest(system, problem)
-    Kx = diagonal([law_or_rest(deviation_system(problem, k), problem).K for k in range(K)])
-    A, B, Cx = (diagonal([getattr(kind, key) for kind in types]) for key in ("A", "B", "Cx"))
-    sensed = Cx + stacked([kind.Cz for kind in types])
+    Kx = diagonal([law_or_rest(deviation_system(problem, k), problem).K for k in range(n_types)])
+    A, B, Cx = (
+        diagonal([getattr(agent_type, key) for agent_type in types]) for key in ("A", "B", "Cx")
+    )
+    sensed = Cx + stacked([agent_type.Cz for agent_type in types])
     L = _filter(problem)
 
     def noise(key: str, of_mean: bool) -> Array:
-        shares = [1 / kind.n_agents if of_mean else 1 - 1 / kind.n_agents for kind in types]
+        shares = [
+            1 / agent_type.n_agents if of_mean else 1 - 1 / agent_type.n_agents
+            for agent_type in types
+        ]
         return diagonal([s * getattr(k, key)[None] for s, k in zip(shares, types, strict=True)])[0]
 
     own_noises = (noise(key, False) for key in ("Sigma_X", "Sigma_W", "Sigma_V"))
@@ -97,7 +103,7 @@ def riccati_spreads(problem: Problem) -> Spreads:
     centres = Z, applied(sensed, Z), mean_actions(law.K, law.k, Z)
     return Spreads(
         *(
-            Spread(mean.reshape(steps, K, -1), abs(variance).reshape(steps, K, -1))
+            Spread(mean.reshape(steps, n_types, -1), abs(variance).reshape(steps, n_types, -1))
             for mean, variance in zip(centres, variances, strict=True)
         )
     )

@@ -132,8 +132,10 @@ def deviation_system(problem: Problem, k: int) -> System:
 @lru_cache(maxsize=32)
 def _deviation_system(problem: Problem, k: int, _name: str) -> System:
     """Equal problems may name their types differently, and errors use the name."""
-    kind, origin = problem.types[k], np.zeros((1, problem.dx))
-    noises = ((1 - 1 / kind.n_agents) * Sigma for Sigma in (kind.Sigma_X, kind.Sigma_W))
+    agent_type, origin = problem.types[k], np.zeros((1, problem.dx))
+    noises = (
+        (1 - 1 / agent_type.n_agents) * Sigma for Sigma in (agent_type.Sigma_X, agent_type.Sigma_W)
+    )
     return _system(problem, deviation_problem(problem, k), origin, origin[0], *noises)
 
 
@@ -142,7 +144,7 @@ def mean_field_system(problem: Problem) -> System:
     """Z, the types' means stacked."""
     types = problem.types
     noises = (
-        block_diag(*(getattr(kind, key) / kind.n_agents for kind in types))
+        block_diag(*(getattr(agent_type, key) / agent_type.n_agents for agent_type in types))
         + common_covariance(problem, f"{key}_common")
         for key in ("Sigma_X", "Sigma_W")
     )

@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 from mfgym.envs.actions import require_finite, shaped
 from mfgym.envs.consensus import Averaging, Consensus
 from mfgym.envs.divergence import DivergenceTest
-from mfgym.envs.kalman import OwnStateFilter
 from mfgym.envs.layout import Layout, Rows, row_box
 from mfgym.envs.options import check_reward, dtype_name, flag, usual_steps
+from mfgym.envs.own_state import OwnStateFilter
 from mfgym.envs.rows import RowWriter, spread_out
 from mfgym.envs.stamp import stamp_text, stamped
 from mfgym.envs.units import reward_factor
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, load
 from mfgym.simulator import Clock, Mask, Seed, Simulator
-from mfgym.simulator.arrays import set_clock
+from mfgym.simulator.clock import set_clock
 from mfgym.tracking import Ledger, Setting, Tracker
 
 

@@ -103,7 +103,7 @@ class Averaging:
         self.as_dict = {"graph": graph, "rounds": int(consensus.rounds)}  # as JSON holds it
 
     def estimates(self, x: Array) -> Array:
-        """Each agent's estimate of Z, (K dx, envs, n), from the states (dx, envs, n)."""
+        """Each agent's estimate of Z, (types*dx, envs, n), from the states (dx, envs, n)."""
         problem = self._problem
         # An agent starts with x_i / share in its type's block, so the mean over agents is Z.
         values = np.zeros((problem.n_agents, problem.n_types, *x.shape[:2]))

@@ -23,14 +23,16 @@ class DivergenceTest:
 
     def __init__(self, problem: Problem) -> None:
         scales, system = typical_scales(problem), mean_field_system(problem)
-        pushes = [abs(kind.B).max(axis=0) @ scales.action_bound for kind in problem.types]
+        pushes = [
+            abs(agent_type.B).max(axis=0) @ scales.action_bound for agent_type in problem.types
+        ]
         size = np.maximum(scales.state_std, _PUSH_SHARE * np.max(pushes, axis=0))
         free = free_to_drift(problem)
         self._centre = scales.state_mean[:, None, None]
         self._limit = np.where(free, np.inf, DIVERGENCE_FACTOR * size)[:, None, None]
         self._most_cost = np.inf
         if free.any():
-            weights = np.max([np.diag(kind.Q[0]) for kind in problem.types], axis=0)
+            weights = np.max([np.diag(agent_type.Q[0]) for agent_type in problem.types], axis=0)
             means = (
                 np.diag(system.cost.weight[0])[: system.size].reshape(-1, problem.dx).sum(axis=0)
             )

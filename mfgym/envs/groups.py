@@ -15,7 +15,10 @@ _TAKEN = ("state", "info", "next", "done", "terminated", "truncated", "is_init",
 
 def groups_of(problem: Problem) -> dict[str, slice]:
     """Each type's name, and its agents."""
-    groups = {kind.name: agents for kind, agents in zip(problem.types, problem.slices, strict=True)}
+    groups = {
+        agent_type.name: agents
+        for agent_type, agents in zip(problem.types, problem.slices, strict=True)
+    }
     for name in groups.keys() & _TAKEN:
         raise MfgymError(
             f"types: TorchRL uses the key {name!r} itself. Give that type another name."

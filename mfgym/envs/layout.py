@@ -22,8 +22,11 @@ REFERENCES = ("x_ref", "z_ref", "u_ref", "v_ref")
 
 def references(problem: Problem, k: int) -> dict[str, Array]:
     """The schedules of the targets for an agent of type k."""
-    kind = problem.types[k]
-    return {name: getattr(kind if hasattr(kind, name) else problem, name) for name in REFERENCES}
+    agent_type = problem.types[k]
+    return {
+        name: getattr(agent_type if hasattr(agent_type, name) else problem, name)
+        for name in REFERENCES
+    }
 
 
 def row_box(*shape: int, dtype: str = "float32") -> Box:
@@ -73,10 +76,10 @@ class Layout:
         self.units, self.action_levels = units, action_levels and int(action_levels)
         self.scaled_for = problem if scaled_for is None else _like(load(scaled_for), problem)
         scaling = scaling_of(self.scaled_for, units)
-        K, state, reading = problem.n_types, scaling.state, scaling.reading
+        n_types, state, reading = problem.n_types, scaling.state, scaling.reading
 
         def of_all_types(each: Affine) -> Affine:
-            return Affine(*(np.tile(part.ravel(), (K, 1)) for part in each))
+            return Affine(*(np.tile(part.ravel(), (n_types, 1)) for part in each))
 
         def unshifted(scale: Array) -> Affine:
             return Affine(np.zeros_like(scale), scale)
@@ -89,12 +92,12 @@ class Layout:
         if problem.noisy:
             columns["last_action"] = unshifted(scaling.action)
         for name in REFERENCES:
-            if any(np.ptp(references(problem, k)[name], axis=0).any() for k in range(K)):
+            if any(np.ptp(references(problem, k)[name], axis=0).any() for k in range(n_types)):
                 columns[name] = getattr(scaling, name)
-        if K > 1:
-            columns["type"] = unshifted(np.ones((K, K)))
+        if n_types > 1:
+            columns["type"] = unshifted(np.ones((n_types, n_types)))
         if problem.finite:
-            columns["time_left"] = unshifted(np.full((K, 1), float(problem.steps)))
+            columns["time_left"] = unshifted(np.full((n_types, 1), float(problem.steps)))
 
         self.fields: dict[str, slice] = {}
         self.row_size = 0
@@ -112,17 +115,19 @@ class Layout:
         self.state_units, self.action_units = state, scaling.action
         self.action_bound = np.ones(problem.du)
         if units == "physical":
-            self.row_units = unshifted(np.ones((K, self.row_size)))
-            self.state_units = unshifted(np.ones((K, problem.dx)))
-            self.action_units, self.action_bound = np.ones((K, problem.du)), scaling.action[0]
+            self.row_units = unshifted(np.ones((n_types, self.row_size)))
+            self.state_units = unshifted(np.ones((n_types, problem.dx)))
+            self.action_units, self.action_bound = np.ones((n_types, problem.du)), scaling.action[0]
         self.offset, self.scale = map(self.by_agent, self.row_units)
         self.action_scale = self.by_agent(self.action_units)
 
     def by_agent(self, by_type: Array) -> Array:
-        """Constants (K, width) as (n, width), or as (width,) where all types share them."""
+        """Constants (types, width) as (n, width), or as (width,) where all types share them."""
         if self.units != "neutral" or self.problem.n_types == 1:
             return by_type[0]
-        return np.repeat(by_type, [kind.n_agents for kind in self.problem.types], axis=0)
+        return np.repeat(
+            by_type, [agent_type.n_agents for agent_type in self.problem.types], axis=0
+        )
 
     def schedule(self, k: int) -> Array:
         """The columns after the measured ones for an agent of type k, (T + 1 or 1, columns)."""
@@ -131,7 +136,7 @@ class Layout:
         values = {
             **{name: at(values, times) for name, values in references(problem, k).items()},
             "type": np.eye(problem.n_types)[k],
-            "time_left": problem.steps - times[:, None],
+            "time_left": problem.stages - times[:, None],
         }
         table = np.zeros((len(times), self.row_size))
         for name in values.keys() & self.fields.keys():
@@ -188,7 +193,7 @@ class Layout:
 
     def step_of(self, rows: ArrayLike) -> NDArray[np.int64]:
         """The time step of each row, for a finite horizon."""
-        return self.problem.steps - np.rint(self.read(rows, "time_left")[..., 0]).astype(np.int64)
+        return self.problem.stages - np.rint(self.read(rows, "time_left")[..., 0]).astype(np.int64)
 
     def type_of(self, rows: ArrayLike) -> NDArray[np.int64]:
         """The index of each row's type."""

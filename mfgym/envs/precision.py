@@ -83,7 +83,10 @@ def _rounding_regret(problem: Problem, units: str, scaled_for: Problem, dtype: s
     if not (problem.finite or problem.average):
         total += by_step[-1] * problem.discount**steps / (1 - problem.discount)
     # Where the least cost is 0, what a step's noise would cost if it were not seen stands for it.
-    noises = [kind.Sigma_W if kind.Sigma_W.any() else kind.Sigma_X for kind in problem.types]
+    noises = [
+        agent_type.Sigma_W if agent_type.Sigma_W.any() else agent_type.Sigma_X
+        for agent_type in problem.types
+    ]
     unseen = abs(np.vdot(error_prices(solution)[0][0], noises))
     usual = max(abs(solution.lower_bound), _NO_COST * unseen)
     return float(np.nan_to_num(total / usual)) if usual > 0 else 0.0

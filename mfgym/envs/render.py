@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.errors import MfgymError
-from mfgym.output.text import for_figure
+from mfgym.output.escaping import for_figure
 from mfgym.problem import Array
 from mfgym.simulator import Mask, Simulator
 
@@ -47,38 +47,27 @@ class Trail:
     def draw(self, env: int, episode_steps: int) -> NDArray[np.uint8]:
         # Imported late, and without pyplot: most runs never draw, and the backend is the user's.
         from matplotlib.backends.backend_agg import FigureCanvasAgg
-        from matplotlib.figure import Figure
+
+        from mfgym.drawing.population import draw_population, draw_targets
+        from mfgym.drawing.style import legend_below, panel_grid
 
         if not self._paths[env]:
             raise MfgymError("render() came before the first reset: call reset() first.")
-        problem = self._simulator.problem
-        # Matplotlib cannot scale its axes to an overflowed state.
-        states, means = (
-            np.where(np.abs(values) < 1e100, values, np.nan)
-            for values in map(np.array, zip(*self._paths[env], strict=True))
-        )
-        times = np.arange(1 - len(states), 1) + self._simulator.t[env]
+        problem, now = self._simulator.problem, self._simulator.t[env]
+        states, means = map(np.array, zip(*self._paths[env], strict=True))
+        times = np.arange(now + 1 - len(states), max(episode_steps, now) + 1)
         by_type = np.split(states, np.cumsum([len(shown) for shown in self._shown])[:-1], axis=2)
-        rows = states.shape[1]
-        figure = Figure(figsize=(6.4, 1.6 + 1.6 * rows), dpi=100, layout="constrained")
-        panels = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
-        for j, axes in enumerate(panels):
-            for k, (kind, paths) in enumerate(zip(problem.types, by_type, strict=True)):
-                column, colour = k * problem.dx + j, f"C{k % 10}"
-                axes.plot(times, paths[:, j], color=colour, lw=0.5, alpha=0.35)
-                axes.plot(times[-1:], paths[-1:, j], ".", color=colour, ms=3)
-                label = for_figure(f" {kind.name} mean")  # a leading underscore would hide it
-                axes.plot(times, means[:, column], color=colour, lw=2.5, label=label)
-                if problem.P[:, column].any():
-                    steps = np.arange(times[0], max(episode_steps, times[-1]) + 1)
-                    reference = problem.z_ref[np.minimum(steps, len(problem.z_ref) - 1), column]
-                    axes.plot(steps, reference, "k--", lw=1, label="reference")
-            axes.set_ylabel(for_figure(problem.state_labels[j]))
-        panels[-1].set_xlabel(for_figure(problem.time_label))
-        panels[-1].set_xlim(times[0], max(episode_steps, times[-1]))
-        handles, labels = panels[0].get_legend_handles_labels()
-        entries = dict(sorted(zip(labels, handles, strict=True), key=lambda e: e[0] == "reference"))
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)
+        figure, grid = panel_grid([1.6] * states.shape[1], 1, width=6.4)
+        # A size in even pixels, which video encoders demand.
+        figure.set(dpi=100, size_inches=(6.4, 1.6 + 1.6 * len(grid)))
+        for j, (axes,) in enumerate(grid):
+            paths, mean = [each[:, j] for each in by_type], means[:, j :: problem.dx]
+            with np.errstate(over="ignore", invalid="ignore"):  # in an episode that has diverged
+                draw_population(axes, problem, times[: len(states)], paths, mean)
+                draw_targets(axes, problem, times, mean, j)
+            axes.set(ylabel=for_figure(problem.state_labels[j]), xlim=(times[0], times[-1]))
+        axes.set_xlabel(for_figure(problem.time_label))
+        legend_below(figure)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         return np.asarray(canvas.buffer_rgba())[:, :, :3].copy()

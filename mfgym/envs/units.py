@@ -21,7 +21,7 @@ AUTO_STEP_REWARD = 1 / 16
 
 
 class Affine(NamedTuple):
-    """value = offset + scale * column. Each is (K, width): a row for each type."""
+    """value = offset + scale * column. Each is (types, width): a row for each type."""
 
     offset: Array
     scale: Array
@@ -34,7 +34,7 @@ class Scaling(NamedTuple):
     z_ref: Affine
     u_ref: Affine
     v_ref: Affine
-    action: Array  # (K, du): the physical size of the action box
+    action: Array  # (types, du): the physical size of the action box
 
 
 def scaling_of(problem: Problem, units: str) -> Scaling:
@@ -56,9 +56,9 @@ def _normalized(problem: Problem) -> Scaling:
     return Scaling(
         for_all(scales.state_mean, scales.state_std),
         for_all(scales.reading_mean, scales.reading_std),
-        spanning(np.concatenate([kind.x_ref for kind in problem.types])),
+        spanning(np.concatenate([agent_type.x_ref for agent_type in problem.types])),
         spanning(problem.z_ref),
-        spanning(np.concatenate([kind.u_ref for kind in problem.types])),
+        spanning(np.concatenate([agent_type.u_ref for agent_type in problem.types])),
         spanning(problem.v_ref),
         np.tile(scales.action_bound, (problem.n_types, 1)),
     )
@@ -79,7 +79,9 @@ def _neutral(problem: Problem) -> Scaling:
 
     starts = state.mean[0]
     x_refs, u_refs = (
-        np.stack(np.broadcast_arrays(*(getattr(kind, key) for kind in problem.types)), axis=1)
+        np.stack(
+            np.broadcast_arrays(*(getattr(agent_type, key) for agent_type in problem.types)), axis=1
+        )
         for key in ("x_ref", "u_ref")
     )
     reach = (abs(action.mean) + ACTION_DEVIATIONS * np.sqrt(action.variance)).max(axis=0)
@@ -96,7 +98,7 @@ def _neutral(problem: Problem) -> Scaling:
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def share_outside(problem: Problem, box: Array) -> float:
-    """How often the Riccati policy leaves a physical box (K, du), at worst over its entries."""
+    """How often the Riccati policy leaves a physical box (types, du), at worst over its entries."""
     mean, variance = riccati_spreads(problem).action
     edge, std = box * (1 + 1e-6), np.sqrt(variance)
     shares = ndtr((mean - edge) / std) + ndtr((-mean - edge) / std)

@@ -18,7 +18,7 @@ from mfgym.errors import whole  # noqa: E402
 from mfgym.integrations.torchrl import TorchRLEnv  # noqa: E402
 from mfgym.problem import ProblemLike, load  # noqa: E402
 from mfgym.scoring import score  # noqa: E402
-from mfgym.scoring.report import CURVE_KEYS  # noqa: E402
+from mfgym.scoring.result import CURVE_KEYS  # noqa: E402
 
 DEFAULTS = {"units": "neutral", "reward_scale": "auto", "track_regret": True, "action_levels": 21}
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from mfgym.errors import MfgymError
-from mfgym.output.files import PARTIAL, write_output
+from mfgym.output.writing import PARTIAL, write_output
 
 WHOLE = ".mfgym-whole"
 _READINGS = 100

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfgym.plots.naming import percent
+from mfgym.output.numbers import percent
 from mfgym.problem import Array, Problem
 from mfgym.scoring import GainFit, Score
 
@@ -41,7 +41,10 @@ def _individual(score: Score, problem: Problem, fit: GainFit | None) -> Iterator
     yield "the agents' actions differ from their mean in the wrong way"
     if fit is None:
         return
-    share, minor = score.individual / score.regret, [kind.n_agents > 1 for kind in problem.types]
+    share, minor = (
+        score.individual / score.regret,
+        [agent_type.n_agents > 1 for agent_type in problem.types],
+    )
     if (by_gain := share * fit.Kx_share) >= REAL_SHARE:
         gains = fit.fitted.Kx[:, minor], fit.optimal.Kx[:, minor]
         reaction = _reaction("an agent's difference from the mean", *gains)

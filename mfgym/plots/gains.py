@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgym.output.text import for_figure
-from mfgym.plots.style import INK, colour, panel_grid
+from mfgym.drawing.style import INK, colour, panel_grid
+from mfgym.output.escaping import for_figure
 from mfgym.problem import Array, Problem, ProblemLike, load
 from mfgym.scoring import GainFit
 
@@ -70,8 +70,8 @@ def _entry_label(
         indices = entry[1:] if name == "Kx" and shape[0] == 1 else entry
         return f"{name}[{', '.join(map(str, indices))}]"
     if name == "Kx":
-        kind, action, state = entry
-        entry = (kind * problem.du + action, kind * problem.dx + state)
+        k, action, state = entry
+        entry = (k * problem.du + action, k * problem.dx + state)
     label = _component(problem, problem.action_labels, entry[0])
     if name != "k":
         label += f" ← {_component(problem, problem.state_labels, entry[1])}"
@@ -81,8 +81,8 @@ def _entry_label(
 
 def _component(problem: Problem, labels: tuple[str, ...], stacked: int) -> str:
     """The name, without units, of a component of the stacked type means or mean actions."""
-    kind, index = divmod(stacked, len(labels))
+    k, index = divmod(stacked, len(labels))
     label = labels[index].split(" (")[0]
     if problem.n_types == 1:
         return label
-    return problem.types[kind].name + (f" {label}" if len(labels) > 1 else "")
+    return problem.types[k].name + (f" {label}" if len(labels) > 1 else "")

@@ -1,6 +1,5 @@
-"""How policies, costs and numbers are worded in figures and the report."""
+"""How policies and costs are named in figures and the report."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,17 +35,3 @@ def riccati_name(proved: bool) -> str:
 def bound_name(proved: bool) -> str:
     """What regret is measured from."""
     return "optimal cost" if proved else "lower bound"
-
-
-def number(value: float) -> str:
-    """A cost to four significant digits, or in words where it has none."""
-    if math.isnan(value):
-        return "undefined"
-    if math.isinf(value):
-        return "infinite" if value > 0 else "minus infinite"
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"
-
-
-def percent(fraction: float) -> str:
-    """A finite fraction as a percentage."""
-    return f"{100 * fraction:,.0f}%" if 0.1 <= fraction < 1e5 else f"{100 * fraction:.2g}%"

@@ -8,10 +8,11 @@ from typing import Any
 
 from mfgym.errors import MfgymError
 from mfgym.output import check_output, write_output
+from mfgym.output.numbers import number, percent
 from mfgym.plots.gains import plot_gains
-from mfgym.plots.markup import Html, element, image, page, table
-from mfgym.plots.naming import bound_name, named_policies, number, percent
-from mfgym.plots.regret import plot_breakdown, plot_population
+from mfgym.plots.markup import Element, element, image, page, table
+from mfgym.plots.naming import bound_name, named_policies
+from mfgym.plots.scores import plot_breakdown, plot_learning_curve, plot_population
 from mfgym.plots.trajectories import plot_trajectories
 from mfgym.plots.verdict import ROUNDING, paired_verdict, verdict
 from mfgym.problem import Problem, ProblemLike, load
@@ -61,6 +62,7 @@ def write_report(
         *_trajectories(policies, problem, seed, playing),
         *_breakdowns(scores),
         *_gains(fits, problem),
+        *_learning(policies),
         *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed, options),
     )
     return write_output(path, document, overwrite)
@@ -94,7 +96,7 @@ def _estimate(mean: float, interval: Interval) -> str:
     return f"{number(mean)} ({number(interval[0])} to {number(interval[1])})"
 
 
-def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iterator[Html]:
+def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iterator[Element]:
     first = next(iter(scores.values()))
     proved = first.optimal_cost is not None
     yield element("h2", "Verdict")
@@ -153,7 +155,7 @@ def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iter
     )
 
 
-def _pairs(comparison: Comparison) -> Iterator[Html]:
+def _pairs(comparison: Comparison) -> Iterator[Element]:
     if not comparison.differences:
         return
     yield element("h2", "Which is better")
@@ -178,7 +180,7 @@ def _reservations(names: tuple[str, str], scores: Mapping[str, Score]) -> str:
 
 def _trajectories(
     policies: Mapping[str, Any], problem: Problem, seed: int, options: Options
-) -> Iterator[Html]:
+) -> Iterator[Element]:
     yield element("h2", "What the agents do")
     yield element(
         "p",
@@ -193,7 +195,7 @@ def _trajectories(
         yield image(figure, f"Trajectories of {', '.join(group)}")
 
 
-def _breakdowns(scores: Mapping[str, Score]) -> Iterator[Html]:
+def _breakdowns(scores: Mapping[str, Score]) -> Iterator[Element]:
     yield element("h2", "Where the regret comes from")
     yield element(
         "p",
@@ -210,7 +212,7 @@ def _breakdowns(scores: Mapping[str, Score]) -> Iterator[Html]:
             yield image(plot_breakdown(score), f"Regret of {name} by step and by part")
 
 
-def _gains(fits: Fits, problem: Problem) -> Iterator[Html]:
+def _gains(fits: Fits, problem: Problem) -> Iterator[Element]:
     yield element("h2", "How strongly it reacts")
     yield element(
         "p",
@@ -237,6 +239,22 @@ def _gains(fits: Fits, problem: Problem) -> Iterator[Html]:
             yield element("p", caution, css_class="aside")
 
 
+def _learning(policies: Mapping[str, Any]) -> Iterator[Element]:
+    """Only the policy of a run has a curve."""
+    curves = {name: getattr(policy, "learning_curve", None) for name, policy in policies.items()}
+    if any(curves.values()):
+        yield element("h2", "How it learned")
+        yield element(
+            "p",
+            "Regret during training, on the run's own problem. A line that still falls at its end "
+            "asks for more steps.",
+        )
+    for name, curve in curves.items():
+        if curve:
+            yield element("h3", name)
+            yield image(plot_learning_curve(curve), f"The learning curve of {name}")
+
+
 def _population(
     policies: Mapping[str, Any],
     scores: Mapping[str, Score],
@@ -244,7 +262,7 @@ def _population(
     episodes: int,
     seed: int,
     options: Options,
-) -> Iterator[Html]:
+) -> Iterator[Element]:
     yield element("h2", "With fewer or more agents")
     sweeps, skipped = {}, []
     for name, policy in policies.items():

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfgym.control import solve
+from mfgym.drawing.style import legend_below, note, panel_grid
 from mfgym.errors import MfgymError
-from mfgym.output.text import for_figure
+from mfgym.output.escaping import for_figure
 from mfgym.plots.naming import is_riccati, named_policies, riccati_name
 from mfgym.plots.panels import draw_action, draw_plane, draw_readings, draw_state, reading_label
-from mfgym.plots.style import legend_below, note, panel_grid
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.scoring import Trajectory, rollout
 
@@ -74,7 +74,7 @@ def plot_trajectories(
         panels[0].set_ylabel(for_figure(row.label.replace(" (", "\n(")))
         _share_scale(panels, row.in_plane)
     for top, bottom, (name, _) in zip(grid[0], grid[-1], columns, strict=True):
-        top.set_title(for_figure(_shortened(name)))
+        top.set_title(for_figure(_shortened(name)), pad=16)  # above any note
         bottom.set_xlabel(for_figure(problem.time_label))
     figure.align_ylabels(grid[[not row.in_plane for row in rows], 0])
     agents = f"{problem.n_agents:,} agent{'s' if problem.n_agents > 1 else ''}"

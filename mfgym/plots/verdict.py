@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from mfgym.output.numbers import number, percent
 from mfgym.plots.diagnosis import causes
-from mfgym.plots.naming import bound_name, number, percent
+from mfgym.plots.naming import bound_name
 from mfgym.problem import Problem
 from mfgym.scoring import GainFit, Score
 from mfgym.scoring.intervals import Interval

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from mfgym.errors import MfgymError
 from mfgym.policies.base import RowPolicy
-from mfgym.policies.linear import SelfishPolicy
+from mfgym.policies.given_gains import SelfishPolicy
 from mfgym.policies.printed import PrintedPolicy
 from mfgym.policies.riccati import RiccatiPolicy
 from mfgym.policies.trivial import RandomPolicy, ZeroPolicy

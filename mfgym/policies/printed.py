@@ -42,13 +42,15 @@ class PrintedPolicy(RowPolicy):
         problem = self.problem
         actions = np.empty((len(rows), problem.du))
         for t, k, index in self.groups(rows, memory[:, -1]):
-            kind, L = problem.types[k], self._filter[k].at(t)
+            agent_type, L = problem.types[k], self._filter[k].at(t)
             y, Z = (self.layout.read(rows[index], field).T for field in ("own", "mean"))
-            estimate = (memory[index, :-1] + kind.init_mean).T
+            estimate = (memory[index, :-1] + agent_type.init_mean).T
             u = self.solution.gains.action(t, k, estimate - Z[block(k, problem.dx)], Z)
             # The predictor gain is A L: the reading enters after the action has been chosen.
-            estimate = corrected(estimate, y - at(kind.Cz, t) @ Z, L, at(kind.Cx, t))
-            prediction = predicted(estimate, u, at(kind.A, t), at(kind.B, t)).T + at(kind.drift, t)
-            memory[index, :-1], actions[index] = prediction - kind.init_mean, u.T
+            estimate = corrected(estimate, y - at(agent_type.Cz, t) @ Z, L, at(agent_type.Cx, t))
+            prediction = predicted(estimate, u, at(agent_type.A, t), at(agent_type.B, t)).T + at(
+                agent_type.drift, t
+            )
+            memory[index, :-1], actions[index] = prediction - agent_type.init_mean, u.T
         memory[:, -1] += 1
         return actions

@@ -44,14 +44,16 @@ class RiccatiPolicy(RowPolicy):
         problem, dx = self.problem, self.problem.dx
         actions = np.empty((len(rows), problem.du))
         for t, k, index in self.groups(rows, memory[:, -1] if self._counts_steps else None):
-            group, kind = rows[index], problem.types[k]
+            group, agent_type = rows[index], problem.types[k]
             own = self.layout.read(group, "own").T
             Z = self._path.at(t)[:, None] if self._path else self.layout.read(group, "mean").T
             if problem.noisy:
                 reading, L = own - self._mean_reading(group, Z, t, k), self._filter[k].at(t)
-                deviation = corrected(memory[index, :dx].T, reading, L, at(kind.Cx, t))
+                deviation = corrected(memory[index, :dx].T, reading, L, at(agent_type.Cx, t))
                 effort = at(self.gains.Kx, t)[k] @ deviation
-                memory[index, :dx] = predicted(deviation, effort, at(kind.A, t), at(kind.B, t)).T
+                memory[index, :dx] = predicted(
+                    deviation, effort, at(agent_type.A, t), at(agent_type.B, t)
+                ).T
             else:
                 deviation = own - Z[block(k, dx)]
             actions[index] = self.gains.action(t, k, deviation, Z).T
@@ -61,7 +63,7 @@ class RiccatiPolicy(RowPolicy):
 
     def _mean_reading(self, rows: Rows, Z: Array, t: int, k: int) -> Array:
         """The mean reading of type k, as far as the agent knows it."""
-        problem, kind = self.problem, self.problem.types[k]
+        problem, agent_type = self.problem, self.problem.types[k]
         if problem.sharing == "mean_observation":
             return self.layout.read(rows, "mean_reading").T[block(k, problem.dy)]
-        return at(kind.Cx, t) @ Z[block(k, problem.dx)] + at(kind.Cz, t) @ Z
+        return at(agent_type.Cx, t) @ Z[block(k, problem.dx)] + at(agent_type.Cz, t) @ Z

@@ -7,7 +7,7 @@ certain if the costs are convex. An infinite horizon needs a cost that is never 
 import numpy as np
 
 from mfgym.algebra import Array
-from mfgym.algebra.riccati import step_back
+from mfgym.algebra.riccati_equation import step_back
 from mfgym.algebra.rounding import ROUNDING, semidefinite_spectrum
 from mfgym.errors import MfgymError
 from mfgym.problem.record import ProblemRecord
@@ -28,11 +28,11 @@ _CROSS = "The product of state and action outweighs their squares."
 
 
 def check_existence(problem: ProblemRecord) -> None:
-    for k, kind in enumerate(problem.types):
-        of_type = f" of type {kind.name!r}" * (problem.n_types > 1)
+    for k, agent_type in enumerate(problem.types):
+        of_type = f" of type {agent_type.name!r}" * (problem.n_types > 1)
         for key in ("Sigma_X", "Sigma_W", "Sigma_V"):
-            _require_covariance(key + of_type, getattr(kind, key))
-        if kind.n_agents > 1:  # a lone agent never deviates
+            _require_covariance(key + of_type, getattr(agent_type, key))
+        if agent_type.n_agents > 1:  # a lone agent never deviates
             _check(deviation_problem(problem, k), problem, ("Q", "R", "cross", "Q_final"), of_type)
     for key in ("Sigma_X_common", "Sigma_W_common"):
         _require_covariance(key, getattr(problem, key))

@@ -80,7 +80,11 @@ class Problem(ProblemRecord):
     @property
     def agent_names(self) -> list[str]:
         """Each agent's name, as in "heater_0", in the order of the rows."""
-        return [f"{kind.name}_{i}" for kind in self.types for i in range(kind.n_agents)]
+        return [
+            f"{agent_type.name}_{i}"
+            for agent_type in self.types
+            for i in range(agent_type.n_agents)
+        ]
 
     def replace(self, /, **keys: Any) -> Problem:
         """A copy with other values. None removes a key; "types.NAME.KEY" reaches one type."""

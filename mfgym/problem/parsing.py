@@ -21,7 +21,7 @@ def parse(keys: Keys) -> tuple[dict[str, Any], dict[str, Any]]:
     check_consistency(keys)
     sizes, tables = find_sizes(keys), keys.get("types", [{}])
     settings = _settings(keys, sizes)
-    check_problem_size(*(settings[key] for key in ("steps", "n_types", "dx", "du", "dy")))
+    check_problem_size(*(settings[key] for key in ("stages", "n_types", "dx", "du", "dy")))
     counts = tuple(agents.stop - agents.start for agents in settings["slices"])
     # Recorded before the shares enter, so that another n differs in n_agents alone.
     content = {key: settings[key] for key in ("horizon", "discount", "sharing", "warp", "noise")}
@@ -78,7 +78,7 @@ def _settings(keys: Keys, sizes: Sizes) -> dict[str, Any]:
         "n_agents": sum(counts),
         "horizon": keys["horizon"],
         "finite": finite,
-        "steps": keys["horizon"] if finite else 1,
+        "stages": keys["horizon"] if finite else 1,
         "average": not finite and discount == 1,
         "discount": discount,
         "noise": keys.get("noise", "gaussian"),

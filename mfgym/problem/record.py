@@ -3,6 +3,7 @@
 To add a key, add its line here, and its term to `mfgym.equations` and to `split.py`.
 """
 
+import warnings
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ from mfgym.algebra.rounding import FLOAT32_ROUNDING, ROUNDING
 class Spec(NamedTuple):
     """An array key.
 
-    axes: x is a state's length, u an action's and y a reading's. With K types, X and U are that
-          or K times it, to act on the population's mean or on the types' means stacked. Z and V are
+    axes: x is a state's length, u an action's and y a reading's. X and U are that, to act on the
+          population's mean, or that for each type, to act on the types' means stacked. Z and V are
           the same, but all keys with a Z agree in it, as do all with a V.
     """
 
@@ -79,7 +80,7 @@ class ProblemRecord:
     n_agents: int
     horizon: int | str
     finite: bool
-    steps: int  # the horizon, or 1 if that is infinite
+    stages: int  # how many steps can differ in their matrices: all, or 1 on an infinite horizon
     average: bool  # whether the cost is a long-run average per step
     discount: float
     noise: str  # the distribution of every random draw
@@ -92,7 +93,7 @@ class ProblemRecord:
     n_types: int
     types: tuple[AgentType, ...]
     slices: tuple[slice, ...]  # each type's agents
-    shares: Array  # (K,)
+    shares: Array  # (types,)
     from_float32: frozenset[str]  # the keys whose values came from there
     P: Array = key("ZZ", "the cost of the mean state", **_WEIGHT, shared=True)
     R_mean: Array = key("VV", "the cost of the mean action", **_WEIGHT, shared=True)
@@ -105,8 +106,22 @@ class ProblemRecord:
     Sigma_W_common: Array = key("XX", "w_common's covariance", **_NOISE, shared=True, dt_power=1)
 
     @property
+    def steps(self) -> int:
+        """The number of steps of a finite horizon."""
+        if not self.finite:  # the first release gave 1 here, and programs may count on that
+            warnings.warn(
+                "Problem.steps: an infinite horizon has no number of steps, and this gives 1. Use "
+                "an env's episode_steps, or Problem.stages for the length of a time axis.",
+                FutureWarning,
+                stacklevel=2,
+            )
+        return self.stages
+
+    @property
     def has_final_cost(self) -> bool:
-        return bool(self.P_final.any() or any(kind.Q_final.any() for kind in self.types))
+        return bool(
+            self.P_final.any() or any(agent_type.Q_final.any() for agent_type in self.types)
+        )
 
     def rounding_of(self, *keys: str) -> float:
         """The relative error to allow for in these arrays."""

@@ -36,20 +36,23 @@ def joint(state: Array, cross: Array, action: Array) -> Array:
     return stacked([stacked([state, cross], 2), stacked([transposed(cross), action], 2)])
 
 
-def own_term(kind: AgentType) -> Term:
+def own_term(agent_type: AgentType) -> Term:
     """Of one agent."""
-    return Term(joint(kind.Q, kind.cross, kind.R), stacked([kind.x_ref, kind.u_ref]))
+    return Term(
+        joint(agent_type.Q, agent_type.cross, agent_type.R),
+        stacked([agent_type.x_ref, agent_type.u_ref]),
+    )
 
 
 def deviation_problem(problem: ProblemRecord, k: int) -> Subproblem:
     """Of (x_i - z_k, u_i - v_k), without the type's weight."""
-    kind, origin = problem.types[k], np.zeros((1, problem.dx + problem.du))
+    agent_type, origin = problem.types[k], np.zeros((1, problem.dx + problem.du))
     return Subproblem(
-        "deviation system" + f" of type {kind.name!r}" * (problem.n_types > 1),
-        kind.A,
-        kind.B,
-        [Term(own_term(kind).weight, origin)],
-        [Term(kind.Q_final[None], origin[:, : problem.dx])],
+        "deviation system" + f" of type {agent_type.name!r}" * (problem.n_types > 1),
+        agent_type.A,
+        agent_type.B,
+        [Term(own_term(agent_type).weight, origin)],
+        [Term(agent_type.Q_final[None], origin[:, : problem.dx])],
     )
 
 
@@ -58,10 +61,12 @@ def mean_field_problem(problem: ProblemRecord) -> Subproblem:
     types = problem.types
 
     def each(key: str) -> list[Array]:
-        return [getattr(kind, key) for kind in types]
+        return [getattr(agent_type, key) for agent_type in types]
 
     def weighted(key: str) -> list[Array]:
-        return [kind.weight * np.array(getattr(kind, key), ndmin=3) for kind in types]
+        return [
+            agent_type.weight * np.array(getattr(agent_type, key), ndmin=3) for agent_type in types
+        ]
 
     own = joint(*(diagonal(weighted(key)) for key in ("Q", "cross", "R")))
     references, S = stacked(each("x_ref") + each("u_ref")), stacked(weighted("S"))
@@ -84,7 +89,7 @@ def mean_field_problem(problem: ProblemRecord) -> Subproblem:
 
 
 def common_covariance(problem: ProblemRecord, key: str) -> Array:
-    """ "Sigma_X_common" or "Sigma_W_common" as the covariance of the draws for Z, (K dx, K dx)."""
+    """Sigma_X_common or Sigma_W_common as the covariance of the draws for Z."""
     given = getattr(problem, key)
     return np.tile(given, (problem.n_types * problem.dx // len(given),) * 2)
 

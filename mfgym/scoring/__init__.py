@@ -1,7 +1,7 @@
 """Measure a policy against the known optimum, and find where it falls short."""
 
 from mfgym.scoring.fitting import GainFit, fit_gains
-from mfgym.scoring.report import Score
+from mfgym.scoring.result import Score
 from mfgym.scoring.scorer import score
 from mfgym.scoring.studies import Comparison, compare, sweep_population
 from mfgym.scoring.tracked import tracked_score

@@ -11,7 +11,6 @@ from mfgym.control.modes import free_to_drift
 from mfgym.envs import Batch, Layout, Step
 from mfgym.envs.precision import precision_problem
 from mfgym.errors import MfgymError, whole
-from mfgym.policies import RowPolicy, named_policy
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.simulator import Mask
 from mfgym.tracking import Span
@@ -31,17 +30,6 @@ _SCORING_KEY = 0x5C04E000
 def episode_seed(seed: int, episode: int) -> np.random.SeedSequence:
     """The noise of one scoring episode: a stream that no training env uses."""
     return np.random.SeedSequence(seed, spawn_key=(_SCORING_KEY, episode))
-
-
-def _analytic(
-    policy: Any, problem: Problem, options: dict[str, Any], seed: int
-) -> RowPolicy | None:
-    """The policy, if it is one of mfgym's own."""
-    if isinstance(policy, str):
-        return named_policy(policy, problem, options["units"], seed)
-    if getattr(policy, "__name__", None) == "predict":
-        policy = getattr(policy, "__self__", None)
-    return policy if isinstance(policy, RowPolicy) else None
 
 
 class Player:
@@ -64,8 +52,7 @@ class Player:
                 f"{key}: unknown option; the env options are {', '.join(ENV_OPTIONS)}. "
                 "Set a problem's keys with mfgym.load(problem, key=value)."
             )
-        self.options, make_actor = prepare(policy, self.problem, env_options, self.seed)
-        self.analytic = _analytic(policy, self.problem, self.options, self.seed)
+        self.options, make_actor, self.analytic = prepare(policy, self.problem, env_options, seed)
         self.notes = self._widen_rows() if self.analytic and "dtype" not in self.options else []
         agents = np.arange(self.problem.n_agents)
         self.stage = Stage(Batch(self.problem, **self.options), agents, acts_for, deterministic)

@@ -11,7 +11,7 @@ from mfgym.control.modes import optimal_pole
 from mfgym.policies import LinearPolicy, RiccatiPolicy, SelfishPolicy, ZeroPolicy
 from mfgym.problem import Array
 from mfgym.scoring.episodes import Player
-from mfgym.scoring.report import Score
+from mfgym.scoring.result import Score
 
 
 class Known(NamedTuple):

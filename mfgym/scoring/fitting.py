@@ -49,7 +49,7 @@ def fit_gains(
     )
     own, shared = _regress(player, episodes)
     # A major agent never differs from its type's mean, so it has no Kx to find.
-    minor = [k for k, kind in enumerate(problem.types) if kind.n_agents > 1]
+    minor = [k for k, agent_type in enumerate(problem.types) if agent_type.n_agents > 1]
     fits = shared + [step[k] for step in own for k in minor]
     fitted = LinearGains(
         Kx=np.array([[fit.gain for fit in step] for step in own]),
@@ -68,9 +68,9 @@ def fit_gains(
 def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]:
     """For each step: a fit for each type's deviations, and one for the mean-field."""
     problem = player.problem
-    K, dx, du = problem.n_types, problem.dx, problem.du
-    own = [[Regression(dx, du) for _ in range(K)] for _ in range(problem.steps)]
-    shared = [Regression(K * dx, K * du) for _ in range(problem.steps)]
+    n_types, dx, du = problem.n_types, problem.dx, problem.du
+    own = [[Regression(dx, du) for _ in range(n_types)] for _ in range(problem.stages)]
+    shared = [Regression(n_types * dx, n_types * du) for _ in range(problem.stages)]
     steps = problem.steps if problem.finite else INFINITE_STEPS
     with player.playing():
         for batch, rows in player.batches(episodes, steps):
@@ -104,7 +104,7 @@ def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]
 def _r_squared(solution: Solution, own: list[list[Fit]], shared: list[Fit]) -> float:
     """Actions are weighted by H, the price of an error in them, so that their units drop out."""
     laws, sums = (*solution.deviation, solution.mean_field), np.zeros(3)
-    weights = (*(kind.weight for kind in solution.problem.types), 1.0)
+    weights = (*(agent_type.weight for agent_type in solution.problem.types), 1.0)
     for t, (by_type, mean) in enumerate(zip(own, shared, strict=True)):
         for fit, law, weight in zip((*by_type, mean), laws, weights, strict=True):
             parts = fit.residual, fit.outputs_covariance, np.outer(*[fit.outputs_mean] * 2)
@@ -124,10 +124,10 @@ def _blame(
         weight = problem.discount**t
         if not (problem.finite or problem.average):
             weight = 1 / (1 - problem.discount)
-        for kind, best, each in zip(problem.types, solution.deviation, by_type, strict=True):
-            freedom = samples * (kind.n_agents - 1)
+        for agent_type, best, each in zip(problem.types, solution.deviation, by_type, strict=True):
+            freedom = samples * (agent_type.n_agents - 1)
             parts = _explained(each, at(best.K, t), at(best.H, t), freedom)
-            individual += weight * kind.weight * parts
+            individual += weight * agent_type.weight * parts
         Kz, H = at(law.K, t), at(law.H, t)
         feedback += weight * _explained(fit, Kz, H, samples - 1)
         # Along a mean that never varies, a gain acts as a constant does, and counts as one.

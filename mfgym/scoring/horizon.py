@@ -81,7 +81,7 @@ def trend_of(tally: Tally, ledger: Ledger) -> Trend:
 
 
 def _blur(tally: Tally, ledger: Ledger) -> np.ndarray:
-    """The variance that rounding gives each component of the last rows, (K, dx)."""
+    """The variance that rounding gives each component of the last rows, (types, dx)."""
     problem, setting = ledger.span.problem, ledger.setting
     offset = Layout(problem, setting.units, scaled_for=setting.scaled_for).state_units.offset
     return rounding_variance(*tally.persistence.last_states(problem), offset, setting.dtype)
@@ -95,7 +95,7 @@ def _floor(levels: np.ndarray, blur: np.ndarray, solution: Solution, span: Span)
     if not problem.average:
         return float(NEGLIGIBLE * abs(solution.lower_bound) * EIGHTHS / span.steps + rounding)
     # Without noise, the regret of a sound policy dies away, and only its start can measure it.
-    noises = problem.Sigma_W_common, *(kind.Sigma_W for kind in problem.types)
+    noises = problem.Sigma_W_common, *(agent_type.Sigma_W for agent_type in problem.types)
     start = 0.0 if any(noise.any() for noise in noises) else levels[0]
     return float(NEGLIGIBLE * (abs(solution.lower_bound) + start) + rounding)
 

@@ -9,24 +9,19 @@ from typing import Any
 import numpy as np
 
 from mfgym.actors import reads_other_rows
-from mfgym.actors.protocol import CARRIED_OVER
-from mfgym.control import solve
-from mfgym.control.modes import longest_episode
+from mfgym.actors.actor import CARRIED_OVER
 from mfgym.envs import Layout
 from mfgym.envs.precision import precision_problem
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import whole
 from mfgym.problem import Array, ProblemLike
 from mfgym.scoring.episodes import Player
-from mfgym.scoring.exact import Known, known_regret, with_exact_regret
-from mfgym.scoring.horizon import SHORTEST_AVERAGE, Trend, forgets, steps_for, trend_of
-from mfgym.scoring.report import Score
+from mfgym.scoring.exact import known_regret, with_exact_regret
+from mfgym.scoring.horizon import trend_of
+from mfgym.scoring.lengths import first_and_longest, in_light_of, is_beyond_precision, next_length
+from mfgym.scoring.result import Score
 from mfgym.scoring.summary import summarise, unbounded
-from mfgym.tracking import EIGHTHS, Ledger, Tally
+from mfgym.tracking import Ledger, Tally
 from mfgym.tracking.tally import regrets_of
-
-# The longest episodes that are played unasked.
-LONGEST, LONGEST_SIDE_BY_SIDE, LONGEST_DISCOUNTED = 6400, 25_600, 200_000
-ONE_MORE_LOOK = 3200
 
 
 def score(
@@ -74,37 +69,33 @@ def with_rounded_baseline(result: Score, layout: Layout, episodes: int, seed: in
 
 
 def _score(player: Player, episodes: int, episode_steps: int | None) -> Score:
-    notes, centralised, known = [*player.actor.notes, *player.notes], None, known_regret(player)
-    steps, longest = _lengths(player, known, episode_steps)
+    notes, known = [*player.actor.notes, *player.notes], known_regret(player)
+    steps, longest = first_and_longest(player, known, episode_steps)
     with player.playing() as memory:
         while True:
             tally, regrets, ledger = _play(player, episodes, steps)
             trend = trend_of(tally, ledger)
-            # Where no end is in sight, one longer look may still show that it was a slow start.
-            longer = (
-                trend.steps_needed if trend.steps_needed <= longest else min(ONE_MORE_LOOK, longest)
-            )
-            if trend.verdict != "unsettled" or longer <= steps:
+            if (longer := next_length(trend, longest)) <= steps:
                 break
-            steps = int(longer)
+            steps = longer
         if player.actor.carries_over and episodes > 1 and memory.changed():
             notes.append(CARRIED_OVER)
-    trend = trend if known is None else _in_light_of(known, trend, ledger)
+    if known:
+        trend = in_light_of(known, trend, ledger)
     if trend.verdict == "runaway":
         tally, regrets = unbounded(tally), np.full(episodes, np.inf)
-    batch = player.stage.batch
+
+    batch, centralised = player.stage.batch, None
     if batch.sharing_is_limited:
         centralised = reads_other_rows(player.actor, player.policy, player.stage)
         if centralised is None:
             notes.append("it could not be checked whether each agent kept to its own row")
-    notes += filter(None, [precision_problem(batch.layout, batch.dtype, steps)])
-    if trend.verdict == "unsettled" and trend.steps_needed > longest_episode(
-        player.problem, batch.dtype
-    ):
-        notes += filter(
-            None, [precision_problem(batch.layout, batch.dtype, sys.maxsize)] * (not known)
-        )
+    lengths = [steps]
+    if is_beyond_precision(trend, player):
         trend = trend._replace(steps_needed=math.inf)
+        lengths += [] if known else [sys.maxsize]
+    notes += filter(None, (precision_problem(batch.layout, batch.dtype, each) for each in lengths))
+
     result = replace(
         summarise(tally, regrets, ledger, trend),
         acts_for=player.actor.acts_for,
@@ -112,57 +103,10 @@ def _score(player: Player, episodes: int, episode_steps: int | None) -> Score:
         centralised=centralised,
         notes=tuple(dict.fromkeys(notes)),
     )
-    if (
-        known
-        and trend.verdict == "unsettled"
-        and (episode_steps is None or result.regret == np.inf)
-    ):
+    is_unmeasured = episode_steps is None or result.regret == np.inf
+    if known and trend.verdict == "unsettled" and is_unmeasured:
         return with_exact_regret(result, known)
     return result
-
-
-def _lengths(player: Player, known: Known | None, episode_steps: int | None) -> tuple[int, int]:
-    """The episodes' first length, and the most that it may be raised to."""
-    problem, dtype = player.problem, player.stage.batch.dtype
-    if problem.finite:
-        if episode_steps not in (None, problem.steps):
-            raise MfgymError(
-                f"episode_steps: a finite horizon is scored over all its {problem.steps} steps, "
-                f"got {episode_steps!r}. Leave it out, or change the problem's horizon."
-            )
-        return problem.steps, problem.steps
-    carried = max(longest_episode(problem, dtype), EIGHTHS)
-    if episode_steps is not None:
-        if (asked := whole("episode_steps", episode_steps, EIGHTHS)) > carried:
-            words = precision_problem(player.stage.batch.layout, dtype, asked)
-            raise MfgymError(
-                f"episode_steps: expected at most {carried:,}, got {asked:,}, as {words}."
-            )
-        return asked, asked
-    solution = solve(problem)
-    longest = LONGEST_SIDE_BY_SIDE if player.actor.side_by_side and not known else LONGEST
-    if known:
-        steps = steps_for(solution, known.pole) if known.is_finite else np.inf
-        return min(int(steps) if steps <= longest else SHORTEST_AVERAGE, carried), 0
-    steps = steps_for(solution)
-    if not problem.average:
-        if steps > LONGEST_DISCOUNTED:
-            raise MfgymError(
-                f"discount: {problem.discount} needs episodes of {steps:,.0f} steps. Pass that as "
-                "episode_steps to run them, or score the long-run average with discount=1."
-            )
-        longest = int(max(longest, 4 * steps))
-    return int(min(steps if steps <= longest else SHORTEST_AVERAGE, carried)), min(longest, carried)
-
-
-def _in_light_of(known: Known, trend: Trend, ledger: Ledger) -> Trend:
-    """Whether the cost is finite need not be guessed, nor how long the loop takes to settle."""
-    if not known.is_finite:
-        return Trend("runaway")
-    span, explodes = ledger.span, known.pole > 1
-    if trend.verdict == "settled" and (not span.problem.average or forgets(known.pole, span)):
-        return trend._replace(explodes=explodes)
-    return Trend("unsettled", max(steps_for(ledger.solution, known.pole), 2 * span.steps), explodes)
 
 
 def _play(player: Player, episodes: int, steps: int) -> tuple[Tally, Array, Ledger]:

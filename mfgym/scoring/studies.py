@@ -11,7 +11,7 @@ from mfgym.errors import MfgymError, whole
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring.episodes import Player
 from mfgym.scoring.intervals import Interval, mean_interval
-from mfgym.scoring.report import Score
+from mfgym.scoring.result import Score
 from mfgym.scoring.scorer import score
 
 SIZES = (2, 10, 100, 1_000, 10_000)

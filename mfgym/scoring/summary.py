@@ -8,7 +8,7 @@ import numpy as np
 from mfgym.problem import Array
 from mfgym.scoring.horizon import Trend
 from mfgym.scoring.intervals import interval_of
-from mfgym.scoring.report import Score
+from mfgym.scoring.result import Score
 from mfgym.tracking import Ledger, Tally
 
 MOST_ADVISED = 10**7  # steps; an estimate beyond this only says that no end is in sight
@@ -23,7 +23,10 @@ def summarise(tally: Tally, regrets: Array, ledger: Ledger, trend: Trend) -> Sco
     mean_path = math.nan
     if math.isfinite(regret):
         mean_path = float(np.clip(tally.mean_path_regret(solution, span), 0, collective))
-    bound, names = float(solution.lower_bound), [kind.name for kind in span.problem.types]
+    bound, names = (
+        float(solution.lower_bound),
+        [agent_type.name for agent_type in span.problem.types],
+    )
     return Score(
         regret=regret,
         regret_ci=(max(low, 0.0), high),

@@ -12,7 +12,7 @@ from mfgym.envs import Batch, Layout
 from mfgym.envs.precision import precision_problem
 from mfgym.errors import MfgymError, whole
 from mfgym.scoring.horizon import trend_of
-from mfgym.scoring.report import Score
+from mfgym.scoring.result import Score
 from mfgym.scoring.scorer import with_rounded_baseline
 from mfgym.scoring.summary import summarise
 from mfgym.tracking import Ledger, Tally

@@ -17,7 +17,7 @@ from mfgym.equations import (
 )
 from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, check_simulation_size, load
-from mfgym.simulator.arrays import Clock, Mask, set_clock
+from mfgym.simulator.clock import Clock, Mask, set_clock
 from mfgym.simulator.noise import NoiseStreams, Seed
 from mfgym.simulator.rewards import difference_costs, local_costs
 from mfgym.simulator.roots import Draws
@@ -33,7 +33,7 @@ class Simulator:
     """`num_envs` independent populations, stepped together in float64 by `mfgym.equations`.
 
     Components come first: `x` is (dx, envs, n), `y` (dy, envs, n), `u` (du, envs, n) the last
-    action, and `Z` (K dx, envs). They are overwritten in place, so copy what you keep.
+    action, and `Z` (types*dx, envs). They are overwritten in place, so copy what you keep.
 
     attribution: with "local" or "difference", each step also leaves every agent's cost of that
                  kind in `agent_costs`, (envs, n).

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mfgym.errors import MfgymError
 from mfgym.problem import Array
-from mfgym.simulator.arrays import Clock, Mask, set_clock
+from mfgym.simulator.clock import Clock, Mask, set_clock
 
 Seed = int | np.integer | np.random.SeedSequence | np.random.Generator | None
 

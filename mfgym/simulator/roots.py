@@ -10,7 +10,7 @@ from mfgym.problem import Array, Problem
 
 
 class NoiseRoots(NamedTuple):
-    """Each is (K, components, rank). An agent has draws of its own; all share the common ones."""
+    """Each is (types, components, rank). All agents share the common draws."""
 
     start: Array
     common_start: Array
@@ -21,7 +21,7 @@ class NoiseRoots(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "NoiseRoots":
         def by_type(key: str) -> Array:
-            roots = [root(getattr(kind, key)) for kind in problem.types]
+            roots = [root(getattr(agent_type, key)) for agent_type in problem.types]
             rank = max(each.shape[1] for each in roots)
             return np.array([np.pad(each, ((0, 0), (0, rank - each.shape[1]))) for each in roots])
 
@@ -60,7 +60,7 @@ class Draws:
 
     def starts(self, draw: Values, xp: Any = np) -> list[Values]:
         own, common = self._noises(self.roots.start, self.roots.common_start, draw, xp)
-        means = (xp.asarray(kind.init_mean) for kind in self._problem.types)
+        means = (xp.asarray(agent_type.init_mean) for agent_type in self._problem.types)
         return [a + (mean + b) for a, b, mean in zip(own, common, means, strict=True)]
 
     def disturbances(self, draw: Values, xp: Any = np) -> list[Values]:

@@ -13,7 +13,7 @@ from mfgym.control.stage_cost import StageCost
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.problem import Array, Problem, at
 from mfgym.problem.split import mean_field_problem
-from mfgym.simulator.arrays import Clock, Mask
+from mfgym.simulator.clock import Clock, Mask
 
 _MOST_CANCELLED = 1e5
 
@@ -21,7 +21,7 @@ _MOST_CANCELLED = 1e5
 def terms_cancel(problem: Problem) -> bool:
     """Whether the means that P, P_final or S act on can move together at no cost."""
     system, size = mean_field_system(problem), problem.n_types * problem.dx
-    running = [problem.P, *(kind.S for kind in problem.types)]
+    running = [problem.P, *(agent_type.S for agent_type in problem.types)]
     for cost, weights in ((system.cost, running), (system.final_cost, [problem.P_final[None]])):
         touched = np.any([weight.any(axis=(0, 1)) for weight in weights], axis=0)
         shown = cost.rows[:, :, :size][:, :, touched]
@@ -56,8 +56,8 @@ class SplitCost:
             for s in (self._mean, *self._deviations)
         )
         total = mean.about(xp.concatenate([means for _, means in parts]).T)[0]
-        for k, (kind, cost) in enumerate(zip(problem.types, own, strict=True)):
+        for k, (agent_type, cost) in enumerate(zip(problem.types, own, strict=True)):
             away = xp.concatenate([deviations[k] for deviations, _ in parts]).transpose(1, 0, 2)
             squares = ((cost.rows @ away) ** 2).mean(axis=2)
-            total = total + kind.weight * (cost.signs * squares).sum(axis=1)
+            total = total + agent_type.weight * (cost.signs * squares).sum(axis=1)
         return total

@@ -11,10 +11,10 @@ from typing import Any
 from mfgym.benchmark.jobs import Job, Result
 from mfgym.sources import import_attribute, load_policy
 from mfgym.suite.account import Account, BudgetSpent
+from mfgym.suite.judging import verdict
 from mfgym.suite.protocol import SCORING_SEED
 from mfgym.suite.scorecard.outcomes import to_stored
 from mfgym.suite.task import Task
-from mfgym.suite.verdict import verdict
 
 # A library may repeat a seed or reset early now and then, as its checks of an env do.
 TOLERATED = 0.05

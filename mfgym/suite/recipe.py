@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+from mfgym.recipes import recipe_for, training_problem
 from mfgym.suite.account import BudgetSpent
 from mfgym.suite.levels import level_named
 from mfgym.suite.protocol import UNITS
 from mfgym.suite.task import Task
 from mfgym.training import TrainedPolicy, default_algo
-from mfgym.training.learners import Learner
-from mfgym.training.recipes import recipe_for, training_problem
+from mfgym.training.learners import learner_for
 from mfgym.training.vec_envs import PopulationVecEnv
 
 
@@ -32,7 +32,7 @@ def train_recipe(algo: str, task: Task, seed: int) -> TrainedPolicy:
         make = task.agent_vec_env if per_agent else task.team_vec_env
         return make(**options, reward_scale=1.0)
 
-    learner = Learner(problem, recipe, seed, make_env)
+    learner = learner_for(problem, recipe, seed, make_env)
     policy = TrainedPolicy(learner.model, problem, recipe.acts_for, recipe.history, UNITS)
     try:
         learner.learn([])

@@ -19,7 +19,7 @@ def best_own_law(problem: Problem, allowed: Array, steps: int, start: ArrayLike 
     """
     from scipy.optimize import minimize  # slow to import, and only a handicap needs it
 
-    K, du, dx = problem.n_types, problem.du, problem.dx
+    n_types, du, dx = problem.n_types, problem.du, problem.dx
     where = np.broadcast_to(allowed, (steps, du, dx)).astype(bool)
     size = linear_cost(problem, LinearGains.zeros(problem))
 
@@ -31,7 +31,7 @@ def best_own_law(problem: Problem, allowed: Array, steps: int, start: ArrayLike 
     def log_cost(free: Array) -> tuple[float, Array]:
         gains = own_gains(problem, filled(free))
         cost, slope = linear_cost(problem, gains), linear_gradient(problem, gains)
-        by_mean = np.einsum("tkikj->tij", slope.Kz.reshape(steps, K, du, K, dx))
+        by_mean = np.einsum("tkikj->tij", slope.Kz.reshape(steps, n_types, du, n_types, dx))
         return float(np.log(cost / size)), (slope.Kx.sum(axis=1) + by_mean)[where] / cost
 
     first = np.broadcast_to(start, where.shape)[where].astype(float)
@@ -42,9 +42,11 @@ def best_own_law(problem: Problem, allowed: Array, steps: int, start: ArrayLike 
 
 def own_gains(problem: Problem, G: Array) -> LinearGains:
     """u_i = G_t x_i in the terms of Kx, Kz and k."""
-    K = problem.n_types
-    Kz = np.array([np.kron(np.eye(K), each) for each in G])
-    return LinearGains(np.repeat(G[:, None], K, axis=1), Kz, np.zeros((1, K * problem.du)))
+    n_types = problem.n_types
+    Kz = np.array([np.kron(np.eye(n_types), each) for each in G])
+    return LinearGains(
+        np.repeat(G[:, None], n_types, axis=1), Kz, np.zeros((1, n_types * problem.du))
+    )
 
 
 def own_law_handicap(problem: Problem, allowed: Array) -> Handicap:

@@ -19,11 +19,11 @@ class Measurement(NamedTuple):
     """One step in physical units. Components come first, as in the simulator."""
 
     deviations: list[Array]  # a type: d_i (dx, envs, n_k), before the step
-    Z: Array  # (K dx, envs), before the step
+    Z: Array  # (types*dx, envs), before the step
     efforts: list[Array]  # a type: u_i - v_k (du, envs, n_k)
-    V: Array  # (K du, envs)
-    mean_error: Array  # (K du, envs): V - Kz Z - k
-    terms: Array  # (2, K, envs): individual and collective regret, undiscounted
+    V: Array  # (types*du, envs)
+    mean_error: Array  # (types*du, envs): V - Kz Z - k
+    terms: Array  # (2, types, envs): individual and collective regret, undiscounted
 
 
 class RegretMeter:
@@ -38,7 +38,9 @@ class RegretMeter:
         self.solution = solve(problem)
         self._gains = [f.gains for f in filters(problem, "central")] if problem.noisy else []
         self._priors = [
-            np.zeros((problem.dx, num_envs, kind.n_agents)) for kind in problem.types if self._gains
+            np.zeros((problem.dx, num_envs, agent_type.n_agents))
+            for agent_type in problem.types
+            if self._gains
         ]
 
     def start(self, mask: Mask | None) -> None:
@@ -69,7 +71,9 @@ class RegretMeter:
     def _by_time(self, clock: Clock) -> Iterator[tuple[int, slice | Mask]]:
         """The envs that share their matrices, and a step that has those."""
         latest = int(np.max(clock)) if self._gains else 0
-        steady = max([self.solution.problem.steps, *(len(L.upto(latest + 1)) for L in self._gains)])
+        steady = max(
+            [self.solution.problem.stages, *(len(L.upto(latest + 1)) for L in self._gains)]
+        )
         if isinstance(clock, int):
             yield min(clock, steady - 1), slice(None)
             return
@@ -81,10 +85,10 @@ class RegretMeter:
         self, t: int, envs: slice | Mask, y: list[Array], u: list[Array], estimates: list[Array]
     ) -> None:
         """Fill in these envs' `estimates`, and predict the next."""
-        for k, kind in enumerate(self.solution.problem.types):
+        for k, agent_type in enumerate(self.solution.problem.types):
             parts = [each[k][:, envs] for each in (self._priors, y, u)]
             prior, reading, action = (part.reshape(len(part), -1) for part in parts)
-            d = corrected(prior, reading, self._gains[k].at(t), at(kind.Cx, t))
-            prior = predicted(d, action, at(kind.A, t), at(kind.B, t))
+            d = corrected(prior, reading, self._gains[k].at(t), at(agent_type.Cx, t))
+            prior = predicted(d, action, at(agent_type.A, t), at(agent_type.B, t))
             estimates[k][:, envs] = d.reshape(parts[0].shape)
             self._priors[k][:, envs] = prior.reshape(parts[0].shape)

@@ -36,13 +36,13 @@ def snapshots_shape(problem: Problem) -> tuple[int, ...]:
 
 
 def snapshot(solution: Solution, step: Measurement) -> Array:
-    """(envs, K, 1 + AGENTS, dx + du). A small type leaves zeros."""
+    """(envs, types, 1 + AGENTS, dx + du). A small type leaves zeros."""
     problem = solution.problem
     taken = np.zeros((step.Z.shape[1], *snapshots_shape(problem)[1:]))
     means = (each.T.reshape(len(taken), problem.n_types, -1) for each in (step.Z, step.mean_error))
     taken[:, :, 0] = np.concatenate(list(means), axis=2)
-    for k, (kind, law) in enumerate(zip(problem.types, solution.deviation, strict=True)):
-        count = min(AGENTS, kind.n_agents - 1)  # the last follows from the others
+    for k, (agent_type, law) in enumerate(zip(problem.types, solution.deviation, strict=True)):
+        count = min(AGENTS, agent_type.n_agents - 1)  # the last follows from the others
         d, u = (each[k][..., :count].transpose(1, 2, 0) for each in (step.deviations, step.efforts))
         taken[:, k, 1 : 1 + count] = np.concatenate([d, u - d @ law.K[0].T], axis=2)
     return taken
@@ -54,7 +54,7 @@ class Persistence:
 
     # For each system, of the products of (1, a snapshot, the next), in its costed coordinates.
     products: tuple[Array, ...]
-    ends: Array  # (3, K, dx): of the last states less the start, to the powers 0, 1 and 2
+    ends: Array  # (3, types, dx): of the last states less the start, to the powers 0, 1 and 2
 
     @classmethod
     @np.errstate(over="ignore", invalid="ignore")
@@ -64,8 +64,10 @@ class Persistence:
             return cls((), np.zeros(0))
         dx, means = problem.dx, snapshots[:, None, :, :, 0]
         by_system = [
-            np.split(snapshots[:, :, k, 1 : min(1 + AGENTS, kind.n_agents)].swapaxes(1, 2), [dx], 3)
-            for k, kind in enumerate(problem.types)
+            np.split(
+                snapshots[:, :, k, 1 : min(1 + AGENTS, agent_type.n_agents)].swapaxes(1, 2), [dx], 3
+            )
+            for k, agent_type in enumerate(problem.types)
         ]
         by_system.append([part.reshape(*part.shape[:3], -1) for part in np.split(means, [dx], 4)])
         laws = (*solution.deviation, solution.mean_field)
@@ -80,14 +82,14 @@ class Persistence:
 
     @np.errstate(over="ignore", invalid="ignore")
     def last_states(self, problem: Problem) -> tuple[Array, Array]:
-        """Their mean and variance, each (K, dx)."""
+        """Their mean and variance, each (types, dx)."""
         _, mean, square = self.ends / self.ends[0]
         return _starts(problem) + mean, abs(square - mean**2)
 
     def gain(self, solution: Solution, resolution: Array) -> float:
         """The share that the slowest mode keeps over an eighth, of those that cost something.
 
-        What varies by less than `resolution` (K, dx) is left out, as rounding may hold it still.
+        What varies by less than `resolution` (types, dx) is left out: rounding may hold it still.
         """
         laws, gains = (*solution.deviation, solution.mean_field), [0.0]
         for law, sums, least in zip(
@@ -122,4 +124,4 @@ def _products(law: Regulator, states: Array, errors: Array) -> Array:
 
 
 def _starts(problem: Problem) -> Array:
-    return np.array([kind.init_mean for kind in problem.types])
+    return np.array([agent_type.init_mean for agent_type in problem.types])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym.output.numbers import percent
 from mfgym.problem import Array, Problem
 
 EIGHTHS = 8
@@ -78,5 +79,5 @@ class Span:
             return f"{first} of a horizon of {problem.steps:,}"
         if problem.average:
             return f"the average over steps {self.burn_in:,} to {self.steps - 1:,}"
-        left = 100 * problem.discount**self.steps
-        return f"{first}; later ones carry {left:.2g}% of the discount's weight"
+        left = percent(problem.discount**self.steps)
+        return f"{first}; later ones carry {left} of the discount's weight"

@@ -51,8 +51,8 @@ class Tally:
     drift: Moments  # regret a step in the second half, less that in the second eighth
     eighths: Array  # (8,): discounted regret a step
     by_bin: Array  # (bins, 2)
-    by_type: Array  # (K,)
-    mean_error: Array  # (bins, K du)
+    by_type: Array  # (types,)
+    mean_error: Array  # (bins, types*du)
     mean_error_squares: float  # the sum of each episode's own `_square(mean_error)`
     saturated: float
     diverged: int
@@ -96,7 +96,7 @@ class Tally:
 
 
 def _square(errors: Array, solution: Solution, span: Span) -> float:
-    """sum_t weight_t |e_t|^2_Hz over episodes, from weighted errors (episodes, bins, K du)."""
+    """sum_t weight_t |e_t|^2_Hz over episodes, from weighted errors (episodes, bins, types*du)."""
     pushed = (solution.mean_field.H[: span.bins] @ errors[..., None])[..., 0]
     return float(np.sum(errors * pushed / span.bin_weights[:, None]))
 

@@ -13,7 +13,7 @@ from mfgym.errors import MfgymError
 class PairedRolloutBuffer(RolloutBuffer):
     """advantage = a slot's discounted return - the mean return of that slot in the other copies.
 
-    Copies meet the same noise and explore independently. The baseline therefore does not depend
+    Copies meet the same noise and explore independently. That mean therefore does not depend
     on the slot's own actions, and it removes the noise's direct effect on the return, most of
     which a critic that sees one agent's row cannot predict.
 

@@ -8,7 +8,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from mfgym.errors import whole
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring import score
-from mfgym.scoring.report import CURVE_KEYS
+from mfgym.scoring.result import CURVE_KEYS
 
 
 class RegretCallback(BaseCallback):
@@ -24,11 +24,13 @@ class RegretCallback(BaseCallback):
         every: int = 10_000,
         episodes: int = 10,
         seed: int = 1,
+        first: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
         self.problem = load(problem)
         self.every = whole("every", every, 1)
+        self.first = self.every if first is None else whole("first", first, 1)
         self.curve: list[dict[str, float]] = []
         self._options = {"episodes": episodes, "seed": seed, **options}
 
@@ -60,7 +62,9 @@ class RegretCallback(BaseCallback):
             self.logger.dump(self.model.num_timesteps)
 
     def _on_step(self) -> bool:
-        if self.team_steps // self.every > self.curve[-1]["team_steps"] // self.every:
+        now, last = self.team_steps, self.curve[-1]["team_steps"]
+        is_early = max(self.first, 2 * last) <= now < self.every
+        if is_early or now // self.every > last // self.every:
             self.record()
         return True
 

@@ -16,14 +16,15 @@ from mfgym.actors.randomness import keeping_generators
 from mfgym.control import solve
 from mfgym.errors import whole
 from mfgym.problem import Problem
+from mfgym.recipes import Recipe, default_algo, recipe_for
 from mfgym.training.callbacks import RegretCallback
-from mfgym.training.learners import Learner
-from mfgym.training.recipes import Recipe, default_algo, recipe_for
+from mfgym.training.learners import learner_for
+from mfgym.training.policy import TrainedPolicy
 from mfgym.training.replay import restore_replay
 from mfgym.training.runs import REPLAY, Run
-from mfgym.training.trained import TrainedPolicy
 
-CURVE_POINTS = 10
+CURVE_POINTS = 10  # evenly spaced
+EARLIEST = 32  # times sooner than the first of those, more points begin
 PACKAGES = ("mfgym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch")
 
 
@@ -61,8 +62,10 @@ class Course:
         self.problem, self.plan, self._started = problem, plan, time.process_time()
         self._resumed_at: list[int] = []
         done = earlier.policy.model.num_timesteps if earlier else 0
-        self.learner = Learner(problem, plan.recipe, plan.seed, steps_done=done)
-        self.regret = RegretCallback(problem, max(plan.recipe.steps // CURVE_POINTS, 1))
+        self.learner = learner_for(problem, plan.recipe, plan.seed, steps_done=done)
+        every = max(plan.recipe.steps // CURVE_POINTS, 1)
+        first = max(every // EARLIEST, self.learner.rollout_steps + 1)  # once it has learned at all
+        self.regret = RegretCallback(problem, every, first=first)
         self.regret.init_callback(self.learner.model)
         if earlier:
             self._carry_on(earlier)

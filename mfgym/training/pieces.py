@@ -19,11 +19,13 @@ def piece_starts(
     start has nearly the same mean-field every time, which teaches nothing about bringing it back.
     """
     problem = batch.problem
-    covariance = np.mean([kind.Sigma_X + kind.Sigma_W for kind in problem.types], axis=0)
+    covariance = np.mean(
+        [agent_type.Sigma_X + agent_type.Sigma_W for agent_type in problem.types], axis=0
+    )
     for key in ("Sigma_X_common", "Sigma_W_common"):
         by_type = [common_covariance_of(problem, key, k) for k in range(problem.n_types)]
         covariance += np.mean(by_type, axis=0)
     shifts = [rng.multivariate_normal(np.zeros(problem.dx), covariance) for rng in generators]
-    latest = max(problem.steps - batch.episode_steps, 0)
+    latest = max(problem.stages - batch.episode_steps, 0)
     times = [rng.integers(latest + 1) for rng in generators]
     return np.array(times), batch.simulator.x + np.transpose(shifts)[:, :, None]

@@ -5,8 +5,8 @@ from typing import Any
 
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem
+from mfgym.recipes import Recipe
 from mfgym.training.course import Plan
-from mfgym.training.recipes import Recipe
 from mfgym.training.runs import SETTINGS, Run
 
 _FIX = "Repeat the first command, or start anew with --overwrite in place of --resume."

@@ -18,7 +18,7 @@ from mfgym.problem.files import file_content
 from mfgym.problem.loading import load_file
 from mfgym.scoring import Score, score
 from mfgym.training.archive import read_model
-from mfgym.training.trained import TrainedPolicy
+from mfgym.training.policy import TrainedPolicy
 
 MODEL, PROBLEM, SETTINGS = POLICY_FILES = ("model.zip", "problem.json", "settings.json")
 CURVE, SCORE, REPLAY = "curve.json", "score.json", "replay.npz"
@@ -36,6 +36,7 @@ class Run:
     curve: Curve
 
     def __post_init__(self) -> None:
+        self.policy.learning_curve = self.curve
         if self.settings.get("interrupted"):
             done, planned = self.settings["team_steps"], self.settings["recipe"]["steps"]
             self.policy.notes = (f"its training stopped at {done:,} of {planned:,} team steps",)

@@ -13,10 +13,10 @@ from mfgym.envs.options import check_reward, flag, problem_from, usual_steps, wa
 from mfgym.envs.precision import precision_problem
 from mfgym.envs.units import reward_factor
 from mfgym.errors import MfgymError, whole
-from mfgym.integrations.jax.arrays import ENABLE_X64, Arrays
-from mfgym.integrations.jax.noise import draw, only_if
-from mfgym.integrations.jax.regret import Meter, Priors
-from mfgym.integrations.jax.rows import measured_columns, whole_rows
+from mfgym.integrations.jax.metering import Meter, Priors
+from mfgym.integrations.jax.namespace import ENABLE_X64, Arrays
+from mfgym.integrations.jax.observations import measured_columns, whole_rows
+from mfgym.integrations.jax.random_numbers import draw, only_if
 from mfgym.integrations.jax.team import Team, as_batch
 from mfgym.problem import ProblemLike
 

@@ -12,7 +12,7 @@ from mfgym.equations import (
     reading,
     team_cost,
 )
-from mfgym.integrations.jax.arrays import Arrays
+from mfgym.integrations.jax.namespace import Arrays
 from mfgym.problem import Problem
 from mfgym.simulator.core import ATTRIBUTIONS
 from mfgym.simulator.roots import Draws

@@ -33,19 +33,19 @@ class _Reader:
     def tag(self) -> tuple[int, int]:
         if len(self.data) < 8:
             raise ValueError("it is cut short")
-        kind, size = struct.unpack_from(self.order + "II", self.data)
+        code, size = struct.unpack_from(self.order + "II", self.data)
         self.data = self.data[8:]
-        return kind, size
+        return code, size
 
     def element(self) -> tuple[int, memoryview]:
-        start, (kind, size) = self.data, self.tag()
-        if kind >> 16:  # a small element shares its eight bytes with its tag
-            kind, size, content = kind & 0xFFFF, kind >> 16, start[4:8]
+        start, (code, size) = self.data, self.tag()
+        if code >> 16:  # a small element shares its eight bytes with its tag
+            code, size, content = code & 0xFFFF, code >> 16, start[4:8]
         else:
             content, self.data = self.data, self.data[size + -size % 8 :]
         if size > len(content):
             raise ValueError("it is cut short")
-        return kind, content[:size]
+        return code, content[:size]
 
     def numbers(self) -> tuple[int, ...]:
         content = self.element()[1]
@@ -59,8 +59,8 @@ class _Reader:
 
 
 def _check_matrix(reader: _Reader, depth: int) -> None:
-    kind, size = reader.tag()
-    if kind != _MATRIX or depth > MAX_NESTING:
+    code, size = reader.tag()
+    if code != _MATRIX or depth > MAX_NESTING:
         raise ValueError("an array is damaged or nested too deep")
     if not size:
         return
@@ -72,8 +72,8 @@ def _check_matrix(reader: _Reader, depth: int) -> None:
             "real, full arrays, and text in single quotes; for an ss object, save its A and B."
         )
     if array_class in _PLAIN_CLASSES:
-        kind, content = reader.element()
-        if kind not in _PLAIN_TYPES or count > len(content):
+        code, content = reader.element()
+        if code not in _PLAIN_TYPES or count > len(content):
             raise ValueError(f"the size of {label!r} does not match its contents")
         return
     if array_class == _STRUCT:
@@ -91,9 +91,9 @@ def _variables(data: bytes) -> Iterator[_Reader]:
         raise ValueError("it is not of version 5 to 7; -v7.3 and text files are not read")
     rest, total = memoryview(data)[_HEADER_BYTES:], 0
     while len(rest):
-        kind, size = _Reader(rest, order).tag()
+        code, size = _Reader(rest, order).tag()
         variable, rest = rest[: 8 + size], rest[8 + size :]
-        if kind == _COMPRESSED:
+        if code == _COMPRESSED:
             inflater = zlib.decompressobj()
             variable = memoryview(inflater.decompress(variable[8:], MAX_BINARY_BYTES - total + 1))
             total += len(variable)

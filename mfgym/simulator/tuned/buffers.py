@@ -8,7 +8,7 @@ from mfgym.problem import Array, Problem
 
 
 class _Average:
-    """Writes each type's mean of `values` (width, envs, n) into `means` (K width, envs)."""
+    """Writes each type's mean of `values` (width, envs, n) into `means` (types*width, envs)."""
 
     def __init__(self, problem: Problem, values: Array, means: Array) -> None:
         self._products: list[tuple[Callable[..., Array], Array, Array, Array]] = []

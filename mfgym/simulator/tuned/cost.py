@@ -30,10 +30,10 @@ class TunedCost:
 
     def __init__(self, problem: Problem, buffers: Buffers) -> None:
         self._own = []
-        for kind, agents in zip(problem.types, problem.slices, strict=True):
-            weight, reference = own_term(kind)
+        for agent_type, agents in zip(problem.types, problem.slices, strict=True):
+            weight, reference = own_term(agent_type)
             own = _centred(_factors(weight), reference, problem.dx)
-            own *= np.sqrt(kind.weight / kind.n_agents)
+            own *= np.sqrt(agent_type.weight / agent_type.n_agents)
             self._own.append(Product(own, buffers.agents[: own.shape[2], :, agents]))
         _, *shared = mean_field_problem(problem).running
         size, eye = len(buffers.Z), np.eye(len(buffers.Z) + len(buffers.V))[None]

@@ -17,17 +17,26 @@ class TunedMotion:
     def __init__(self, problem: Problem, roots: NoiseRoots, buffers: Buffers, y: Array) -> None:
         self._buffers, self._moves, self._sensors = buffers, [], []
         self._sensed = np.zeros((problem.dx + roots.reading.shape[2], *y.shape[1:]) * problem.noisy)
-        for k, (kind, agents) in enumerate(zip(problem.types, problem.slices, strict=True)):
-            own = stacked([kind.A, kind.drift[:, :, None], kind.B, roots.own[k, None]], axis=2)
+        for k, (agent_type, agents) in enumerate(zip(problem.types, problem.slices, strict=True)):
+            own = stacked(
+                [agent_type.A, agent_type.drift[:, :, None], agent_type.B, roots.own[k, None]],
+                axis=2,
+            )
             shared = stacked(
-                [kind.D, 0 * kind.drift[:1, :, None], kind.E, roots.common[k, None]], 2
+                [
+                    agent_type.D,
+                    0 * agent_type.drift[:1, :, None],
+                    agent_type.E,
+                    roots.common[k, None],
+                ],
+                2,
             )
             self._moves.append(
                 _terms(own, buffers.agents, shared, buffers.means, buffers.x, agents)
             )
             if problem.noisy:
-                own = stacked([kind.Cx, roots.reading[k, None]], axis=2)
-                self._sensors.append(_terms(own, self._sensed, kind.Cz, buffers.Z, y, agents))
+                own = stacked([agent_type.Cx, roots.reading[k, None]], axis=2)
+                self._sensors.append(_terms(own, self._sensed, agent_type.Cz, buffers.Z, y, agents))
 
     def move(self, t: int, own: Array, common: Array) -> None:
         """The draws are (envs, rank, n) and (envs, rank)."""

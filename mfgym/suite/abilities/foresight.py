@@ -13,8 +13,11 @@ def changes(time_constant: int) -> dict[str, float]:
 
 def handicap(problem: Problem) -> Handicap:
     """The action that minimises its own cost plus the next state's."""
-    kind = problem.types[0]
-    A, B, Q, R, x_ref = (each.item() for each in (kind.A, kind.B, kind.Q, kind.R, kind.x_ref))
+    agent_type = problem.types[0]
+    A, B, Q, R, x_ref = (
+        each.item()
+        for each in (agent_type.A, agent_type.B, agent_type.Q, agent_type.R, agent_type.x_ref)
+    )
     pull = B * Q / (R + B * Q * B)
     return linear_handicap(problem, -pull * A, -pull * A, pull * x_ref)
 

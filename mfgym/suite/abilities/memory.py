@@ -43,11 +43,11 @@ class _PresentRow(RowPolicy):
 
 def handicap(problem: Problem) -> Handicap:
     """The last action is a little memory, so it is searched as one more state."""
-    kind = problem.types[0]
-    padded = {key: np.pad(getattr(kind, key)[0], (0, 1)) for key in ("A", "Q")}
-    padded |= {key: np.pad(getattr(kind, key), (0, 1)) for key in ("Sigma_X", "Sigma_W")}
-    B = np.vstack([kind.B[0], [1.0]])
-    wider = Problem(n_agents=1, horizon=problem.horizon, B=B, R=kind.R[0], **padded)
+    agent_type = problem.types[0]
+    padded = {key: np.pad(getattr(agent_type, key)[0], (0, 1)) for key in ("A", "Q")}
+    padded |= {key: np.pad(getattr(agent_type, key), (0, 1)) for key in ("Sigma_X", "Sigma_W")}
+    B = np.vstack([agent_type.B[0], [1.0]])
+    wider = Problem(n_agents=1, horizon=problem.horizon, B=B, R=agent_type.R[0], **padded)
     allowed = np.zeros((1, wider.dx))
     allowed[0, [0, -1]] = 1
     # The search starts from this: store a reading in a faint action, pass it on, then cancel it.

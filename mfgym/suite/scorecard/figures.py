@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from mfgym.output.text import for_figure
-from mfgym.plots.style import COLOURS, INK, REFERENCE, legend_below, panel_grid
+from mfgym.drawing.style import COLOURS, INK, REFERENCE, legend_below, panel_grid
+from mfgym.output.escaping import for_figure
 from mfgym.suite.ability import Ability
 from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED

@@ -20,10 +20,17 @@ def is_full_grid(outcomes: Sequence[Outcome]) -> bool:
 def as_marl_eval(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     """The one metric is efficiency, which lies between 0 and 1 and needs no normalising."""
     levels: dict[str, Any] = {}
+    # Declared steps have no curve, and marl-eval wants as many points for every run.
+    has_curves = not any(run.agent_steps and math.isnan(run.learning_regret) for run in outcomes)
     for run in outcomes:
         runs = levels.setdefault(run.level, {}).setdefault(run.learner.replace(",", ";"), {})
-        runs[f"seed_{run.seed}"] = _steps(run)
+        runs[f"seed_{run.seed}"] = _steps(run) if has_curves else _last_only(run)
     return {ENVIRONMENT: levels}
+
+
+def _last_only(run: Outcome) -> dict[str, Any]:
+    last = {"efficiency": [efficiency(run.regret)]}
+    return {"step_1": {"step_count": run.budget, **last}, "absolute_metrics": last}
 
 
 def _steps(run: Outcome) -> dict[str, Any]:

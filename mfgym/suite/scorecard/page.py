@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from mfgym.plots.markup import Html, element, image, page, table
+from mfgym.plots.markup import Element, element, image, page, table
 from mfgym.suite.ability import Ability
 from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import BUDGET
@@ -28,7 +28,7 @@ def scorecard_page(yours: Sequence[Entry]) -> str:
     )
 
 
-def _verdict(entry: Entry) -> Html:
+def _verdict(entry: Entry) -> Element:
     solved = [name for name, cell in entry.cells.items() if cell.solved]
     lacking = [
         ability.name
@@ -45,7 +45,7 @@ def _verdict(entry: Entry) -> Html:
     return element("div", *parts, css_class="verdict")
 
 
-def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Html]:
+def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
     levels = [name for name, level in LEVELS.items() if level.ability is ability]
     yield element("h2", ability.name)
     yield element("p", f"{ability.question} The handicap {ability.lacking}.")
@@ -63,7 +63,7 @@ def _row(entry: Entry, levels: list[str]) -> list[str]:
     return [name, *(cell_text(cell) if cell else "-" for cell in cells), learning]
 
 
-def _method(yours: Sequence[Entry]) -> Iterator[Html]:
+def _method(yours: Sequence[Entry]) -> Iterator[Element]:
     entries = [*yours, *published().entries]
     counts = sorted({len(cell.runs) for entry in entries for cell in entry.cells.values()} - {1})
     coverage = ", ".join(f"{median_interval(n)[1]:.0%} with {n} seeds" for n in counts)

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 
-from mfgym.plots.naming import percent
+from mfgym.output.numbers import percent
 from mfgym.suite.protocol import BUDGET, SOLVED
 from mfgym.suite.scorecard.outcomes import Cell, Entry
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mfgym.output.numbers import percent
 from mfgym.output.records import versioned
 from mfgym.problem import Array
 from mfgym.scoring.intervals import Interval
@@ -101,7 +102,7 @@ class Score:
             f"{self.regret:.5g} (exact)" if self.exact else _estimate(self.regret, self.regret_ci)
         )
         if math.isfinite(self.relative_regret):
-            regret += f", {_percent(self.relative_regret)} of the {bound}"
+            regret += f", {percent(self.relative_regret, 3)} of the {bound}"
         lines = {"regret": regret}
         if math.isfinite(self.regret):
             lines["  individual"] = f"{self.individual:.4g}"
@@ -125,12 +126,8 @@ class Score:
             whom = "each agent" if self.acts_for == "agent" else "the whole team"
             lines["policy acts for"] = whom
         if self.saturated:
-            lines["saturated"] = f"{_percent(self.saturated)} of actions at or beyond the bounds"
+            lines["saturated"] = f"{percent(self.saturated, 3)} of actions at or beyond the bounds"
         return "\n".join(f"{label:<17}{text}" for label, text in [*lines.items(), *self.caveats])
-
-
-def _percent(fraction: float) -> str:
-    return f"{100 * fraction:,.0f}%" if 1 <= fraction < 1e6 else f"{100 * fraction:.3g}%"
 
 
 def _estimate(mean: float, interval: Interval) -> str:

@@ -16,7 +16,7 @@ UNSTABLE_GROWTH = 10.0  # of an uncontrolled state over one episode
 class Recipe:
     """A learner's settings. Change one with `dataclasses.replace` and pass it to `train`."""
 
-    learner: Literal["ppo", "td3"] = "ppo"
+    learner: str = "ppo"  # a module in mfgym.training.learners
     acts_for: Literal["agent", "team"] = "agent"
     reward: str = "team"
     units: str = "normalized"
@@ -28,7 +28,7 @@ class Recipe:
     warm_up: float = 0.2  # the share of the steps spent on those pieces
     hidden: tuple[int, ...] = (32, 32)
     activation: str = "SiLU"  # a class in torch.nn
-    learning_rate: float = 5e-3  # times the square of the share of the steps left
+    learning_rate: float = 5e-3  # the first; see FallingRate
     gamma: float = 0.9  # or the problem's discount, if that is lower
     exploration: float = 0.1  # the action noise's standard deviation, as a share of the box
     copies: int = 4  # PPO: populations that meet the same noise
@@ -90,8 +90,9 @@ def training_problem(problem: Problem, recipe: Recipe) -> Problem:
     tables = zip(problem.to_dict()["types"], problem.types, strict=True)
     return problem.replace(
         types=[
-            table | {"n_agents": min(kind.n_agents, recipe.agents), "weight": kind.weight}
-            for table, kind in tables
+            table
+            | {"n_agents": min(agent_type.n_agents, recipe.agents), "weight": agent_type.weight}
+            for table, agent_type in tables
         ]
     )
 
@@ -106,10 +107,10 @@ def training_episode_steps(problem: Problem) -> int:
 def _runs_away(problem: Problem) -> bool:
     """Whether a deviation or the mean-field grows manyfold in an episode without control."""
     log_growth = np.zeros(2)
-    for t in range(problem.steps):
-        own = block_diag(*(at(kind.A, t) for kind in problem.types))
-        mean = own + np.vstack([at(kind.D, t) for kind in problem.types])
+    for t in range(problem.stages):
+        own = block_diag(*(at(agent_type.A, t) for agent_type in problem.types))
+        mean = own + np.vstack([at(agent_type.D, t) for agent_type in problem.types])
         radii = [abs(np.linalg.eigvals(matrix)).max() for matrix in (own, mean)]
         log_growth += np.log(np.maximum(radii, 1.0))
-    repeats = training_episode_steps(problem) / problem.steps
+    repeats = training_episode_steps(problem) / problem.stages
     return bool(repeats * log_growth.max() > np.log(UNSTABLE_GROWTH))

@@ -17,7 +17,9 @@ class TrainedPolicy:
     """What `Run.policy` is. `.model` is the Stable-Baselines3 model itself."""
 
     batched = True
-    notes: tuple[str, ...] = ()  # for its scores
+    # Its run sets these, for its scores and its report.
+    notes: tuple[str, ...] = ()
+    learning_curve: list[dict[str, float]] | None = None
 
     def __init__(
         self,

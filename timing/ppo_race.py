@@ -1,9 +1,9 @@
 """The CPU time in which two of the training scripts reach 1% regret on Coupled.
 
-    python benchmarks/ppo_race.py    # about six minutes
+    python timing/ppo_race.py    # about four minutes
 
-Each trains on one core, with twice as many steps each time, until a run gets there. Only that run's
-time counts, with its compilation and without scoring. A compiled run cannot be looked into, so it
+Each trains on one core, with twice as many steps each time, until a run gets there or has had
+200,000. A run's time includes compiling, and not scoring. A compiled run cannot be looked into, so it
 is timed to its end; Stable-Baselines3 is timed to the first point of its curve that is there.
 """
 
@@ -16,7 +16,7 @@ import mfgym
 
 SCRIPTS = Path(__file__).parents[1] / "train_scripts"
 TASK, TARGET = "Coupled", 0.01
-BUDGETS = (50_000, 100_000, 200_000, 400_000)  # team steps
+BUDGETS = (50_000, 100_000, 200_000)  # team steps
 
 
 def compiled(steps):

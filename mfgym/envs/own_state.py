@@ -50,8 +50,8 @@ class OwnStateFilter:
     def start(self, simulator: Simulator, mask: Mask | None) -> None:
         """Forget the past in the selected envs, and use their first reading."""
         prior = np.empty_like(self._estimate)
-        for kind, agents in zip(self._problem.types, self._problem.slices, strict=True):
-            prior[:, :, agents] = kind.init_mean[:, None]
+        for agent_type, agents in zip(self._problem.types, self._problem.slices, strict=True):
+            prior[:, :, agents] = agent_type.init_mean[:, None]
         chosen = slice(None) if mask is None else mask
         self._estimate[chosen] = self._corrected(prior, simulator, 0)[chosen]
 
@@ -60,9 +60,12 @@ class OwnStateFilter:
         t, u = simulator.clock - 1, simulator.u.transpose(1, 0, 2)
         V = self._law.mean_action(np.atleast_1d(t), self._Z)
         prior = np.empty_like(self._estimate)
-        for kind, agents in zip(self._problem.types, self._problem.slices, strict=True):
-            A, B, D, E = (_at(matrices, t) for matrices in (kind.A, kind.B, kind.D, kind.E))
-            shared = D @ self._Z + E @ V + _at(kind.drift, t)[:, :, None]
+        for agent_type, agents in zip(self._problem.types, self._problem.slices, strict=True):
+            A, B, D, E = (
+                _at(matrices, t)
+                for matrices in (agent_type.A, agent_type.B, agent_type.D, agent_type.E)
+            )
+            shared = D @ self._Z + E @ V + _at(agent_type.drift, t)[:, :, None]
             prior[..., agents] = (
                 predicted(self._estimate[..., agents], u[..., agents], A, B) + shared
             )
@@ -71,10 +74,10 @@ class OwnStateFilter:
     def _corrected(self, prior: Array, simulator: Simulator, age: Clock) -> Array:
         t, y = simulator.clock, simulator.y.transpose(1, 0, 2)
         self._Z[:, :, 0] = simulator.Z.T if self._path is None else _at(self._path, t)
-        for kind, agents, gains in zip(
+        for agent_type, agents, gains in zip(
             self._problem.types, self._problem.slices, self._gains, strict=True
         ):
-            reading = y[..., agents] - _at(kind.Cz, t) @ self._Z
-            L, Cx = _at(gains, age), _at(kind.Cx, t)
+            reading = y[..., agents] - _at(agent_type.Cz, t) @ self._Z
+            L, Cx = _at(gains, age), _at(agent_type.Cx, t)
             prior[..., agents] = corrected(prior[..., agents], reading, L, Cx)
         return prior

@@ -3,8 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mfgym.algebra.matrices import root as root
-
 Mask = NDArray[np.bool_]
 # One count for each env. It is a plain int while all envs agree, which is the fast, usual case.
 Clock = int | NDArray[np.int64]

@@ -7,7 +7,7 @@ from mfgym.control.estimates import corrected, predicted
 from mfgym.control.kalman import filters
 from mfgym.control.regret import mean_action_error, regret_terms, split_means
 from mfgym.equations import Values
-from mfgym.integrations.jax.arrays import Arrays
+from mfgym.integrations.jax.namespace import Arrays
 from mfgym.integrations.jax.team import as_batch
 from mfgym.problem import Problem, at
 
@@ -22,8 +22,10 @@ class Meter:
 
     def start(self) -> Priors:
         problem = self._solution.problem
-        kinds = problem.types if self._gains else ()
-        return tuple(jnp.zeros((problem.dx, kind.n_agents), self._xp.dtype) for kind in kinds)
+        filtered = problem.types if self._gains else ()
+        return tuple(
+            jnp.zeros((problem.dx, agent_type.n_agents), self._xp.dtype) for agent_type in filtered
+        )
 
     def measure(
         self, t: Values, priors: Priors, own: Values, Z: Values, u: Values
@@ -34,8 +36,10 @@ class Meter:
         efforts, V = split_means(as_batch(u), problem, xp)
         next_priors = []
         for k, (prior, gains) in enumerate(zip(priors, self._gains, strict=True)):
-            kind = problem.types[k]
-            L, Cx, A, B = (at(each, t, xp) for each in (gains, kind.Cx, kind.A, kind.B))
+            agent_type = problem.types[k]
+            L, Cx, A, B = (
+                at(each, t, xp) for each in (gains, agent_type.Cx, agent_type.A, agent_type.B)
+            )
             estimate = corrected(prior, deviations[k][:, 0], L, Cx)
             next_priors.append(predicted(estimate, efforts[k][:, 0], A, B))
             deviations[k] = estimate[:, None]

@@ -1,4 +1,4 @@
-"""Train on 30 heaters and score at other sizes: `python baselines/transfer.py`."""
+"""Train on 30 heaters and score at other sizes: `python results/transfer.py`."""
 
 import tempfile
 from pathlib import Path

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mfgym.envs import Batch
 from mfgym.envs.layout import Rows
+from mfgym.policies import RowPolicy
 
 POLICY_NOTE = "Raised by the policy being scored"
 CARRIED_OVER = (
@@ -45,7 +46,7 @@ class Actor(ABC):
 
 @dataclass(frozen=True)
 class Stage:
-    """Where an actor plays: one env of the kind scored, and the agents that it acts for."""
+    """Where an actor plays: one env like those scored, and the agents that it acts for."""
 
     batch: Batch
     agents: NDArray[np.intp]
@@ -74,6 +75,7 @@ class Prepared(NamedTuple):
 
     options: dict[str, Any]
     actor: Callable[[Stage], Actor]
+    analytic: RowPolicy | None = None  # the policy, if it is one of mfgym's own
 
 
 def raised_by_policy(error: BaseException | None) -> bool:

@@ -6,7 +6,7 @@ from mfgym.envs import Layout
 from mfgym.envs.layout import MEASURED, ROW_BOUND
 from mfgym.envs.warp import warped
 from mfgym.equations import Values
-from mfgym.integrations.jax.arrays import Arrays
+from mfgym.integrations.jax.namespace import Arrays
 from mfgym.integrations.jax.team import Team
 from mfgym.problem import at
 
@@ -30,8 +30,8 @@ def whole_rows(layout: Layout, t: Values, measured: Values, past: Values, xp: Ar
     """(n, row_size). They stay in their space, so that a policy can be called on any."""
     now = [at(layout.schedule(k), t, xp) for k in range(layout.problem.n_types)]
     scheduled = [
-        jnp.broadcast_to(values, (kind.n_agents, len(values)))
-        for values, kind in zip(now, layout.problem.types, strict=True)
+        jnp.broadcast_to(values, (agent_type.n_agents, len(values)))
+        for values, agent_type in zip(now, layout.problem.types, strict=True)
     ]
     rows = jnp.hstack([measured, jnp.concatenate(scheduled), past])
     return jnp.where(jnp.isnan(rows), ROW_BOUND, rows.clip(-ROW_BOUND, ROW_BOUND))

@@ -1,6 +1,6 @@
 """Time the simulator against the cost of its own random numbers. Prints docs/speed.md's tables.
 
-    python benchmarks/speed.py [--peers | --torchrl | --jax]
+    python timing/speed.py [--peers | --torchrl | --jax]
 
 Times are process CPU time on one thread, so other work on the machine matters little. Things
 that are compared take turns, and each figure is the median of its turns.

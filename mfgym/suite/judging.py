@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mfgym.actors.protocol import USE_TRACKING
+from mfgym.actors.actor import USE_TRACKING
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem
 from mfgym.scoring import Score, score, tracked_score

@@ -1,5 +1,6 @@
 """Arguments and output that several commands share."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,6 +13,14 @@ POLICY_HELP = (
     "riccati, selfish, printed, zero, random, a run's folder, an SB3 .zip, or module:attribute."
 )
 
+UNITS_HELP = "normalized, neutral or physical."
+
+
+def count(help: str, least: int = 1) -> Any:
+    """An option that takes a whole number."""
+    return typer.Option(min=least, metavar="N", help=help)
+
+
 ProblemArgument = Annotated[
     str, typer.Argument(metavar="PROBLEM", help="A task's name (see `mfgym list`) or a file.")
 ]
@@ -21,8 +30,9 @@ Settings = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
-Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
-Episodes = Annotated[int, typer.Option(min=2, help="Episodes to score on.")]
+Seed = Annotated[int, count("The same seed gives the same result.", 0)]
+Episodes = Annotated[int, count("Episodes to score on.", 2)]
+FigureFile = Annotated[Path, typer.Option(metavar="FILE", help="The .png, .svg or .pdf to write.")]
 
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:

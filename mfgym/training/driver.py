@@ -3,7 +3,6 @@
 import math
 import os
 import signal
-import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,10 +11,12 @@ from stable_baselines3.common.callbacks import BaseCallback
 from tqdm import tqdm
 
 from mfgym.errors import MfgymError
+from mfgym.output.numbers import percent
+from mfgym.output.progress import progress_bar, tell
 from mfgym.problem import ProblemLike, load
+from mfgym.recipes import Recipe
 from mfgym.training.course import Course, isolated, plan_for
 from mfgym.training.folder import claimed, drop_unfinished, latest_run, place_for_new_run
-from mfgym.training.recipes import Recipe
 from mfgym.training.replay import replay_of
 from mfgym.training.resuming import stored_plan
 from mfgym.training.runs import SCORE, Run, save_run, save_score
@@ -69,11 +70,11 @@ def train(
             if earlier and overwrite and not earlier.settings.get("interrupted"):
                 earlier = None
             if earlier is None:
-                _tell(f"{folder} holds no stopped run: training from the start.")
+                tell(f"{folder} holds no stopped run: training from the start.")
         if earlier:
             plan = stored_plan(earlier, problem, algo, seed=seed, steps=steps, units=units)
             if not earlier.settings.get("interrupted"):
-                _tell(f"The run in {earlier.folder} is finished: there is nothing to resume.")
+                tell(f"The run in {earlier.folder} is finished: there is nothing to resume.")
                 if not (earlier.folder / SCORE).exists():
                     save_score(earlier)
                 return earlier
@@ -100,13 +101,13 @@ def _learn_and_save(
     plan, done = course.plan, course.regret.team_steps
     shown = {"desc": plan.algo, "unit": " team steps", "disable": not progress}
     try:
-        with tqdm(total=plan.recipe.steps, initial=done, **shown) as bar:
+        with progress_bar(total=plan.recipe.steps, initial=done, **shown) as bar:
             course.learn(_Progress(bar, course), _Checkpoints(course, place, signals))
     except KeyboardInterrupt:
         course.regret.record()
         run = _save(course, place, finished=False)
         kept = f" The earlier run in {folder} is unchanged." * (place != folder)
-        _tell(f"Interrupted: the policy so far is in {place}.{kept} Add --resume to carry on.")
+        tell(f"Interrupted: the policy so far is in {place}.{kept} Add --resume to carry on.")
         return run
     run = _save(course, folder, finished=True)
     if place != folder:
@@ -118,10 +119,6 @@ def _save(course: Course, folder: Path, finished: bool) -> Run:
     run = Run(folder, course.policy(), course.settings(finished), course.regret.curve)
     save_run(run, None if finished else replay_of(course.learner.model))
     return run
-
-
-def _tell(message: str) -> None:
-    tqdm.write(message, sys.stderr)
 
 
 class _Checkpoints(BaseCallback):
@@ -139,7 +136,7 @@ class _Checkpoints(BaseCallback):
             try:
                 _save(self._course, self._place, finished=False)
             except MfgymError as error:  # the disk may have room again by the end
-                _tell(f"Warning: training goes on without a new checkpoint. {error}")
+                tell(f"Warning: training goes on without a new checkpoint. {error}")
             self._saved_at = time.monotonic()
         return True
 
@@ -154,7 +151,7 @@ class _Progress(BaseCallback):
     def _on_step(self) -> bool:
         bar, latest = self._bar, self._regret.curve[-1]
         share = latest["relative_regret"]  # NaN if the least cost is not positive
-        shown = f"{latest['regret']:.4g}" if math.isnan(share) else f"{share:.2%}"
+        shown = f"{latest['regret']:.4g}" if not math.isfinite(share) else percent(share, 3)
         bar.set_postfix_str(f"regret {shown}", refresh=False)
         bar.update(min(self._regret.team_steps, bar.total) - bar.n)
         return True

@@ -8,10 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
-from mfgym.errors import MfgymError
-from mfgym.output.text import for_figure
-from mfgym.plots.naming import bound_name, number
-from mfgym.plots.style import (
+from mfgym.drawing.style import (
     COLLECTIVE,
     INDIVIDUAL,
     INK,
@@ -21,6 +18,10 @@ from mfgym.plots.style import (
     note,
     panel_grid,
 )
+from mfgym.errors import MfgymError
+from mfgym.output.escaping import for_figure
+from mfgym.output.numbers import number
+from mfgym.plots.naming import bound_name
 from mfgym.problem import Array
 from mfgym.scoring import Score
 
@@ -28,22 +29,22 @@ PARTS = (("individual", INDIVIDUAL), ("collective", COLLECTIVE))
 
 
 def plot_breakdown(score: Score) -> Figure:
-    """Regret at each step, split into its two parts, beside the totals by part and by type."""
+    """Regret at each step in its two parts, beside the totals by part and by type."""
     figure, ((steps, totals),) = panel_grid([2.6], 2, width=4.8)
     steps.get_gridspec().set_width_ratios([2.2, 1])
-    by_step = drawable(score.by_step)
-    edges, bottom = np.arange(len(by_step) + 1), np.zeros(len(by_step))
-    for (name, shade), part in zip(PARTS, by_step.T, strict=True):
-        # The last value is repeated to close the last step's bar.
-        low, high = (np.append(edge, edge[-1]) for edge in (bottom, bottom + part))
-        steps.fill_between(edges, low, high, step="post", color=shade, linewidth=0, label=name)
-        bottom = bottom + part
-    steps.set(xlabel="step", ylabel="regret added", xlim=(0, len(by_step)), title="By step")
-    steps.set_ylim(bottom=0)
+    for (name, shade), part in zip(PARTS, drawable(score.by_step).T, strict=True):
+        steps.stairs(part, baseline=None, color=shade, linewidth=2, label=name)
+    steps.set(xlabel="step", ylabel="regret added", xlim=(0, len(score.by_step)), title="By step")
+    steps.set_ylim(bottom=-0.02 * steps.get_ylim()[1])  # so that a part of 0 shows above the axis
     if score.diverged:
-        note(steps, [f"{score.diverged} of {score.episodes} episodes diverged"])
+        steps.set_title(f"By step: {score.diverged} of {score.episodes} episodes diverged")
 
-    bars = [(name, getattr(score, name), shade) for name, shade in PARTS]
+    bars = [("individual", score.individual, INDIVIDUAL)]
+    if np.isfinite(score.mean_path):
+        bars.append(("collective:\nmean path", score.mean_path, COLLECTIVE))
+        bars.append(("collective:\nfeedback", score.mean_feedback, COLLECTIVE))
+    else:
+        bars.append(("collective", score.collective, COLLECTIVE))
     if len(score.by_type) > 1:
         bars += [(f"type {name}", value, "#888888") for name, value in score.by_type.items()]
     names, values, shades = zip(*bars, strict=True)
@@ -52,13 +53,12 @@ def plot_breakdown(score: Score) -> Figure:
         "≈ 0" if abs(value) < 1e-12 * score.regret < np.inf else number(value) for value in values
     ]
     totals.bar_label(drawn, labels, padding=3)
-    totals.set_yticks(range(len(bars)), [for_figure(name) for name in names])
+    totals.set_yticks(range(len(bars)), [for_figure(name) for name in names], fontsize="small")
     totals.margins(x=0.35)
-    totals.locator_params(axis="x", nbins=3)
-    totals.set_xlim(left=0)
     totals.invert_yaxis()
     totals.grid(False)
-    totals.set(xlabel="regret", title="In total")
+    totals.set(xticks=[], title="In total")  # each bar has its number
+    totals.spines["bottom"].set_visible(False)
     legend_below(figure)
     return figure
 
@@ -131,6 +131,9 @@ def plot_learning_curve(curve: Sequence[Mapping[str, Any]]) -> Figure:
     for name, shade in PARTS:
         axes.plot(steps, factor * columns[name], color=shade, label=f"{name} part")
     _scale_regret(axes, factor * np.concatenate([regret, *(columns[name] for name, _ in PARTS)]))
+    if len(steps) > 2 and steps[-1] > 20 * steps[1] > 0:  # most of the fall comes early
+        axes.set_xscale("symlog", linthresh=steps[1], linscale=0.3)
+        axes.set_xlim(0, 1.2 * steps[-1])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set(xlabel="team steps", ylabel="regret (% of the lower bound)" if relative else "regret")
     if missing := int(np.isnan(regret).sum()):

@@ -1,6 +1,6 @@
 """Remake analytic.json and analytic.md: the costs of the analytic policies on every task.
 
-Run: python baselines/analytic.py
+Run: python results/analytic.py
 """
 
 import json
@@ -20,7 +20,7 @@ HEADER = f"""\
 The expected cost of each policy and, in brackets, how far it lies above the lower bound.
 Costs are exact, except those with a 95% interval, which come from {EPISODES:,} episodes with
 seed {SEED}. The lower bound is the optimum on every task with full observation.
-Remake this page with `python baselines/analytic.py`.
+Remake this page with `python results/analytic.py`.
 
 | task | lower bound | Riccati | selfish | zero |
 |---|--:|--:|--:|--:|

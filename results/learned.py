@@ -1,6 +1,6 @@
-"""Remake the learned baselines: `python baselines/learned.py`.
+"""Remake the learned baselines: `python results/learned.py`.
 
-Finished runs in baselines/learned/ are kept, so delete that folder to start afresh.
+Finished runs in results/learned/ are kept, so delete that folder to start afresh.
 """
 
 from pathlib import Path

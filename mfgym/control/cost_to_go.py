@@ -21,9 +21,9 @@ def cost_to_go(solution: Solution, t: NDArray[np.int64], x: Array) -> Array:
         deviations, Z = split_means(x[chosen].transpose(2, 0, 1), problem)
         assert solution.mean_field.value is not None
         total = solution.mean_field.value.of(step, Z.T)
-        for kind, law, d in zip(problem.types, solution.deviation, deviations, strict=True):
+        for agent_type, law, d in zip(problem.types, solution.deviation, deviations, strict=True):
             if law.value is not None:  # else the agent is alone, and never deviates
-                total += kind.weight * law.value.of(step, d.transpose(1, 2, 0)).mean(axis=-1)
+                total += agent_type.weight * law.value.of(step, d.transpose(1, 2, 0)).mean(axis=-1)
         costs[chosen] = total
     return costs
 
@@ -41,4 +41,4 @@ def excess_cost(solution: Solution, t: NDArray[np.int64], x: Array, u: Array) ->
 
 def _steps(problem: Problem, t: NDArray[np.int64]) -> list[tuple[int, NDArray[np.bool_]]]:
     """Each step before the end that occurs in `t`, and where."""
-    return [(int(step), t == step) for step in np.unique(t) if step < problem.steps]
+    return [(int(step), t == step) for step in np.unique(t) if step < problem.stages]

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.control import solve
+from mfgym.control.cost_to_go import cost_to_go, excess_cost
 from mfgym.control.linear import require_full_observation
-from mfgym.control.value import cost_to_go, excess_cost
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike, load
@@ -69,7 +69,7 @@ class OptimalValues:
             raise MfgymError("observation: expected finite numbers, got NaN or infinity.")
         first = rows[..., 0, :]
         t = np.asarray(self.layout.step_of(first) if problem.finite else np.zeros(first.shape[:-1]))
-        if ((t < 0) | (t > problem.steps)).any():
+        if ((t < 0) | (t > problem.stages)).any():
             raise MfgymError(
                 f"observation: its time lies outside the horizon of {problem.steps} steps. "
                 f"Check that the env has this problem and units={self.layout.units!r}."

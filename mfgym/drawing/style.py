@@ -60,9 +60,7 @@ def legend_below(figure: Figure) -> None:
 
 
 def note(axes: Axes, lines: Iterable[str]) -> None:
-    """Say on a panel what it cannot show."""
+    """Say above a panel what it cannot show."""
     text = "\n".join(lines)
     if text:
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 2}
-        label = axes.text(0.02, 0.97, text, transform=axes.transAxes, va="top", bbox=box)
-        label.set(color=REFERENCE, zorder=10)
+        axes.text(1, 1.01, text, transform=axes.transAxes, ha="right", va="bottom", color=REFERENCE)
