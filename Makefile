@@ -27,7 +27,7 @@ test: .venv/marl-eval-installed
 
 test-benchmarl: .venv/benchmarl/installed
 	OMP_NUM_THREADS=1 .venv/benchmarl/bin/python -m pytest --numprocesses 2 \
-		tests/test_torchrl.py tests/test_benchmarl.py
+		tests/integrations/test_torchrl.py tests/integrations/test_benchmarl.py
 
 test-lowest: .venv/lowest/installed
 	OMP_NUM_THREADS=1 .venv/lowest/bin/python -m pytest --numprocesses 2

@@ -55,7 +55,11 @@ ALGOS: dict[str, Recipe] = {
 
 
 def default_algo(problem: ProblemLike) -> str:
-    """The name of the recipe that `train` uses when it is given none."""
+    """Returns the name of the recipe that `train` uses on a `problem` when it is given none.
+
+    >>> default_algo("Unstable")
+    'ppo-pieces'
+    """
     problem = load(problem)
     if _runs_away(problem):
         return "ppo-pieces"

@@ -9,13 +9,14 @@ from pathlib import Path
 from mfgym.control import solve
 from mfgym.control.linear import linear_cost, zero_policy_cost
 from mfgym.control.selfish import selfish_gains
+from mfgym.output.numbers import percent
 from mfgym.problem import TASKS, load
 from mfgym.scoring import score
 
 EPISODES, SEED = 2000, 0  # for the selfish policy under noisy observation
 POLICIES = ("riccati", "selfish", "zero")
 HEADER = f"""\
-# Analytic baselines
+# Analytic policies
 
 The expected cost of each policy and, in brackets, how far it lies above the lower bound.
 Costs are exact, except those with a 95% interval, which come from {EPISODES:,} episodes with
@@ -53,10 +54,9 @@ def measure(task: str) -> dict:
 
 
 def cell(entry: dict) -> str:
-    percent, interval = 100 * entry["relative_regret"], entry["cost_ci"]
+    interval = entry["cost_ci"]
     error = f" ± {(interval[1] - interval[0]) / 2:.2f}" if interval else ""
-    excess = f"{percent:,.0f}" if percent >= 100 else f"{percent:.3g}"
-    return f"{entry['cost']:,.3f}{error} ({excess}%)"
+    return f"{entry['cost']:,.3f}{error} ({percent(entry['relative_regret'], 3)})"
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Remake the learned baselines: `python results/learned.py`.
+"""Remake the learners' results: `python results/learned.py`.
 
 Finished runs in results/learned/ are kept, so delete that folder to start afresh.
 """

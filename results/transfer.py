@@ -6,6 +6,15 @@ from pathlib import Path
 import mfgym
 from mfgym.training import train
 
+HEADER = """\
+# One policy at other population sizes
+
+The recipe `ppo` trained on SpaceHeaters, with its 30 agents and seed 0. Its last policy was then
+scored in teams of other sizes, on 100 episodes each.
+`python results/transfer.py` remakes this page.
+
+"""
+
 with tempfile.TemporaryDirectory() as folder:
     run = train("SpaceHeaters", folder, algo="ppo", seed=0)
 scores = mfgym.sweep_population(run.policy, "SpaceHeaters", [3, 30, 300, 3000], episodes=100)
@@ -15,4 +24,4 @@ for n, score in scores.items():
     low, high = (end / score.lower_bound for end in score.regret_ci)
     regret = f"{score.relative_regret:.2%} | {low:.2%} to {high:.2%}"
     lines.append(f"| {n:,} | {score.lower_bound:.2f} | {regret} |")
-Path(__file__).with_suffix(".md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+Path(__file__).with_suffix(".md").write_text(HEADER + "\n".join(lines) + "\n", encoding="utf-8")

@@ -3,8 +3,8 @@
     python timing/ppo_race.py    # about four minutes
 
 Each trains on one core, with twice as many steps each time, until a run gets there or has had
-200,000. A run's time includes compiling, and not scoring. A compiled run cannot be looked into, so it
-is timed to its end; Stable-Baselines3 is timed to the first point of its curve that is there.
+200,000. A run's time includes compiling, and not scoring. A compiled run cannot be looked into, so
+it is timed to its end; Stable-Baselines3 is timed to the first point of its curve that is there.
 """
 
 import os

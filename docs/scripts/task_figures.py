@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from mfgym.plots import plot_breakdown, plot_trajectories, save_figure
-from mfgym.problem import TASKS
+from mfgym.policies import LinearPolicy
 from mfgym.scoring import score
 
 FIGURES = Path(__file__).resolve().parents[1] / "figures"
@@ -21,6 +21,11 @@ def save_small(figure: Figure, name: str) -> None:
 
 
 if __name__ == "__main__":
-    for task in TASKS:
-        save_small(plot_trajectories({"no control": "zero"}, task, actions=[]), f"task_{task}")
-    save_small(plot_breakdown(score("selfish", "SpaceHeaters")), "report_breakdown")
+    idle = {"no control": "zero"}
+    for task in ("Unstable", "Swarm", "CommonNoise", "DemandResponse"):
+        save_small(plot_trajectories(idle, task, actions=[]), f"task_{task}")
+    save_small(plot_trajectories("selfish", "Coupled"), "task_Coupled")
+    readings = plot_trajectories("riccati", "SpaceHeatersNoisy", states=[], actions=[])
+    save_small(readings, "task_SpaceHeatersNoisy")
+    steady = LinearPolicy("DemandResponse", Kx=-0.2, Kz=-0.3)
+    save_small(plot_breakdown(score(steady, "DemandResponse")), "report_breakdown")

@@ -37,12 +37,23 @@ def run_benchmark(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> list[Result]:
-    """Run every task with every learner and seed, and return the results of those runs.
+    """Run every task with every learner and seed, and write their tables into the folder `out`.
 
-    `algos` are recipes of `mfgym train`, or "default", which is also what runs if no learner is
-    named. `trainers` name functions `(problem, seed) -> policy` as module:attribute. `policies`
-    are what `--policy` takes. Finished runs in `out` are kept and failed ones are tried again.
-    The tables cover all the runs in `out`, so a sweep can be extended.
+    tasks:     names or files, with the keys in `overrides` changed.
+    algos:     recipes of `mfgym train`, or "default", which also runs if no learner is named.
+    trainers:  functions `(problem, seed) -> policy`, each as module:attribute.
+    policies:  what `--policy` takes; they are scored without training.
+    seeds:     of training, or for `policies` of scoring.
+    steps:     team steps for the recipes; by default their own.
+    episodes:  that each policy is scored on.
+    workers, scheduler: how many local processes to use, or a Dask scheduler's address.
+    progress:  show a bar, and each new error, on standard error.
+
+    Returns a dict for each of these runs, with its "job", and its "score" or "error". Finished runs
+    in `out` are kept and failed ones are tried again. It starts processes, so a script must call it
+    under `if __name__ == "__main__":`.
+
+    >>> results = run_benchmark("sweep", tasks=["Coupled"], seeds=range(3))  # doctest: +SKIP
     """
     if not (algos or trainers or policies):
         algos = ["default"]

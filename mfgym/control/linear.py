@@ -21,14 +21,26 @@ from mfgym.problem import Array, Problem
 
 
 def optimal_gains(solution: Solution) -> LinearGains:
-    """The Riccati gains."""
+    """Returns the Riccati gains of a `solution` as `LinearGains`.
+
+    >>> optimal_gains(mfgym.solve("Coupled")).Kx.shape  # (time, types, du, dx)
+    (50, 1, 1, 1)
+    """
     return replace(solution.gains, Kx=solution.gains.Kx.copy())
 
 
 def linear_cost(problem: Problem, gains: LinearGains, exploration: ArrayLike = 0) -> float:
     """The expected cost of u_i = Kx (x_i - z) + Kz z + k + exploration * (standard normal).
 
-    It is inf if the horizon is infinite and the closed loop lets a mode with a cost run away.
+    problem:     a `Problem` with full observation.
+    gains:       its `LinearGains`.
+    exploration: the standard deviation of noise on each action: a number, or (du,).
+
+    Returns inf if the horizon is infinite and the closed loop lets a mode with a cost run away.
+
+    >>> problem = mfgym.load("SpaceHeaters")
+    >>> round(linear_cost(problem, mfgym.SelfishPolicy(problem).gains), 1)
+    894.5
     """
     require_full_observation(problem, "The exact cost of a linear policy")
     return float(costs_by_system(problem, gains, exploration).sum())
@@ -37,11 +49,19 @@ def linear_cost(problem: Problem, gains: LinearGains, exploration: ArrayLike = 0
 def linear_gradient(
     problem: Problem, gains: LinearGains, exploration: ArrayLike = 0
 ) -> LinearGains:
-    """The gradient of `linear_cost`, in the shapes of `gains`.
+    """The gradient of `linear_cost`.
 
-    A constant gain acts at every step, so its gradient is the sum over the steps. Where a mode
-    drifts at no cost, the least gain on it could make the cost infinite, and the gradient is
-    projected on the laws that leave the cost-free modes alone.
+    problem:     a `Problem` with full observation.
+    gains:       its `LinearGains`.
+    exploration: the standard deviation of noise on each action: a number, or (du,).
+
+    Returns `LinearGains` in the shapes of `gains`. A constant gain acts at every step, so its
+    gradient is the sum over the steps. Where a mode drifts at no cost, the least gain on it could
+    make the cost infinite, and the gradient is projected on the laws that leave such modes alone.
+
+    >>> policy = mfgym.LinearPolicy("Coupled", Kx=-0.1)
+    >>> linear_gradient(policy.problem, policy.gains).Kx.shape  # (time, types, du, dx)
+    (1, 1, 1, 1)
     """
     require_full_observation(problem, "The exact gradient of a linear policy")
     *own, mean = (_gradient(problem, each) for each in _closed(problem, gains, exploration))
@@ -51,7 +71,11 @@ def linear_gradient(
 
 
 def zero_policy_cost(problem: Problem) -> float:
-    """The expected cost of u = 0, whatever agents observe; inf as for `linear_cost`."""
+    """Returns the expected cost of u = 0 on a `problem`, noisy or not; inf as for `linear_cost`.
+
+    >>> round(zero_policy_cost(mfgym.load("SpaceHeaters")), 1)
+    1022.2
+    """
     return float(costs_by_system(problem, LinearGains.zeros(problem)).sum())
 
 

@@ -86,7 +86,17 @@ class Solution:
 
 
 def solve(problem: ProblemLike) -> Solution:
-    """Solve a problem exactly, at a price that does not depend on its number of agents."""
+    """Solve a problem exactly, in a time that does not depend on its number of agents.
+
+    problem: a Problem, a task's name, a file or a dict.
+
+    Returns a `Solution`. Its gains Kx and Kz are (steps, du, dx) and k is (steps, du), without the
+    first axis on an infinite horizon.
+
+    >>> solution = mfgym.solve("Coupled")
+    >>> round(solution.optimal_cost, 4), solution.Kx.shape
+    (204.0773, (50, 1, 1))
+    """
     problem = load(problem)
     return replace(_solve(problem), problem=problem)  # an equal problem may have other labels
 

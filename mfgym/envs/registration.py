@@ -33,7 +33,18 @@ def register_env(name: str) -> None:
 
 
 def parallel_env(problem: ProblemLike | None = None, **options: Any) -> "MeanFieldParallelEnv":
-    """A PettingZoo ParallelEnv. `options` are those of `MeanFieldEnv`, and `reward`."""
+    """A PettingZoo env, with an observation (row_size,) and an action (du,) for each agent.
+
+    problem: a Problem, a task's name, a file or a dict.
+    options: problem keys, `render_mode`, and the env options of `mfgym.envs.Batch`.
+
+    Returns a `ParallelEnv`.
+
+    >>> env = mfgym.parallel_env("Coupled", n_agents=4, reward="local")
+    >>> observations, infos = env.reset(seed=0)
+    >>> observations["agent_3"].shape
+    (3,)
+    """
     require_extra("pettingzoo", "pettingzoo")
     from mfgym.envs.parallel import MeanFieldParallelEnv
 

@@ -13,12 +13,17 @@ if TYPE_CHECKING:
 def torchrl_env(
     problem: ProblemLike | None = None, num_envs: int = 1, **options: Any
 ) -> "TorchRLEnv":
-    """A TorchRL env of batch size (num_envs,), with a group of agents for each type.
+    """A batched TorchRL env, with a group of agents for each type.
 
-    `options` are those of `mfgym.parallel_env`, and `seed` and `device`. Example:
+    problem:  a Problem, a task's name, a file or a dict.
+    num_envs: how many teams step together.
+    options:  those of `mfgym.parallel_env`, and `seed`, `device` and `joint_levels`.
 
-        env = mfgym.torchrl_env("Coupled", 20, units="neutral", reward_scale="auto", seed=0)
-        env.rollout(50)["next", "agent", "reward"]  # (20, 50, 30, 1)
+    Returns an `EnvBase` whose (type, "observation") is (num_envs, the type's agents, row_size).
+
+    >>> env = mfgym.torchrl_env("Coupled", 20, units="neutral", reward_scale="auto", seed=0)
+    >>> env.rollout(5)["next", "agent", "reward"].shape
+    torch.Size([20, 5, 30, 1])
     """
     require_extra("torchrl", "torchrl")
     from mfgym.integrations.torchrl import TorchRLEnv
@@ -29,12 +34,18 @@ def torchrl_env(
 def jax_env(problem: ProblemLike | None = None, **options: Any) -> "JaxEnv":
     """One team as pure JAX functions, to which `jit`, `vmap` and `grad` apply.
 
-    `options` are problem keys, and the env options units, reward, reward_scale, track_regret,
-    history, episode_steps, scaled_for and dtype. Any other is refused. Example:
+    problem: a Problem, a task's name, a file or a dict.
+    options: problem keys, and the env options units, reward, reward_scale, track_regret, history,
+             episode_steps, scaled_for and dtype. Any other is refused.
 
-        env = mfgym.jax_env("Coupled", units="neutral", reward_scale="auto")
-        rows, state = env.reset(jax.random.key(0))  # rows is (n, row_size)
-        rows, state, reward, done, info = env.step(jax.random.key(1), state, -0.1 * rows[:, :1])
+    Returns an env with `reset` and `step`, whose rows are (n, row_size) and actions (n, du).
+
+    >>> import jax
+    >>> env = mfgym.jax_env("Coupled", units="neutral", reward_scale="auto")
+    >>> rows, state = env.reset(jax.random.key(0))
+    >>> rows, state, reward, done, info = env.step(jax.random.key(1), state, -0.1 * rows[:, :1])
+    >>> rows.shape, reward.shape
+    ((30, 3), ())
     """
     require_extra("jax", "jax")
     from mfgym.integrations.jax.env import JaxEnv

@@ -55,8 +55,8 @@ def write_output(path: Path, content: bytes | str, overwrite: bool = True) -> Pa
             raise _taken(path)
     except OSError as error:
         raise MfgymError(
-            f"{path} cannot be written: {error.strerror or error}. Anything that was there is "
-            "unchanged. Mend that, or choose another place."
+            f"Cannot write {path}: {error.strerror or error}. A file that cannot be written whole "
+            "is left as it was. Mend that, or choose another place."
         ) from error
     finally:
         with suppress(OSError):

@@ -20,8 +20,13 @@ TITLES = {
 def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
     """Fitted gains (solid) and Riccati gains (dashed) in u_i = Kx (x_i - z) + Kz z + k.
 
-    Each panel shows the four largest entries of its matrix. With `problem`, entries carry its
-    labels in place of indices, and a major agent's Kx, which multiplies zero, is left out.
+    fit:     a result of `fit_gains`.
+    problem: supplies labels in place of indices. A major agent's Kx, which multiplies zero, is then
+             left out.
+
+    Returns a `Figure` with the four largest entries of each gain.
+
+    >>> figure = plot_gains(mfgym.fit_gains("selfish", "Coupled", episodes=10), "Coupled")
     """
     problem = None if problem is None else load(problem)
     largest = max(np.abs(gain).max() for gain in fit.optimal.arrays)

@@ -39,11 +39,16 @@ def write_report(
     overwrite: bool = False,
     **options: Any,
 ) -> Path:
-    """Write the verdict, trajectories, breakdown, gains and population sweep to `out`.
+    """Write one HTML page on how far policies are from the optimum, and why.
 
-    `policies` is a policy, a built-in policy's name, or `{name: policy}`. Several policies are
-    also compared in pairs on the same noise. The page has no scripts and loads no other file.
-    `options` are `score`'s.
+    policies: a policy, a built-in policy's name, or `{name: policy}`, which are compared in pairs.
+    out:      the .html file, which has no scripts and loads no other. One that is there is
+              refused without `overwrite`.
+    problem, episodes, seed, options: as for `score`.
+
+    Returns the path.
+
+    >>> write_report("selfish", "Coupled", "report.html")  # doctest: +SKIP
     """
     path = check_output(out, (".html", ".htm"), overwrite)
     problem = load(problem)

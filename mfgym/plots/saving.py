@@ -19,6 +19,13 @@ def render(figure: Figure, file_format: str) -> bytes:
 
 
 def save_figure(figure: Figure, path: str | PathLike[str], overwrite: bool = False) -> Path:
-    """Write `figure` as PNG, PDF or SVG, by the ending of `path`, and return the path."""
+    """Write a matplotlib `figure` as PNG, PDF or SVG, by the ending of `path`.
+
+    Returns the path. A file that is there is refused without `overwrite`.
+
+    >>> from matplotlib.figure import Figure
+    >>> save_figure(Figure(), "empty.svg").name
+    'empty.svg'
+    """
     path = check_output(path, FIGURE_SUFFIXES, overwrite)
     return write_output(path, render(figure, path.suffix[1:].lower()), overwrite)

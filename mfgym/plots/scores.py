@@ -29,7 +29,12 @@ PARTS = (("individual", INDIVIDUAL), ("collective", COLLECTIVE))
 
 
 def plot_breakdown(score: Score) -> Figure:
-    """Regret at each step in its two parts, beside the totals by part and by type."""
+    """Regret at each step in its two parts, beside the totals by part and by type.
+
+    Returns a `Figure` of `score`, a result of `mfgym.score`.
+
+    >>> figure = plot_breakdown(mfgym.score("zero", "Coupled", episodes=10))
+    """
     figure, ((steps, totals),) = panel_grid([2.6], 2, width=4.8)
     steps.get_gridspec().set_width_ratios([2.2, 1])
     for (name, shade), part in zip(PARTS, drawable(score.by_step).T, strict=True):
@@ -66,7 +71,9 @@ def plot_breakdown(score: Score) -> Figure:
 def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Score]]) -> Figure:
     """Regret against the number of agents, with 95% intervals.
 
-    `sweeps` is a result of `sweep_population`, or `{name: result}` for several policies.
+    Returns a `Figure` of `sweeps`: a result of `sweep_population`, or `{name: result}`.
+
+    >>> figure = plot_population(mfgym.sweep_population("zero", "Coupled", [2, 20]))
     """
     named: Mapping[Any, Any] = sweeps
     if any(isinstance(value, Score) for value in sweeps.values()):
@@ -113,7 +120,12 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
 
 
 def plot_learning_curve(curve: Sequence[Mapping[str, Any]]) -> Figure:
-    """Regret and its two parts against training steps. `curve` is a run's `.curve`."""
+    """Regret and its two parts against training steps.
+
+    Returns a `Figure` of `curve`, which a `Run` and a `RegretCallback` have.
+
+    >>> figure = plot_learning_curve(load_run("runs/heaters").curve)  # doctest: +SKIP
+    """
     if not curve:
         raise MfgymError("curve is empty: the run ended before its first evaluation.")
     columns = {

@@ -42,13 +42,18 @@ def plot_trajectories(
     actions: Sequence[int] | None = None,
     **env_options: Any,
 ) -> Figure:
-    """Thin agent paths, the thick mean-field and the reference: a column for each policy.
+    """One episode: thin agent paths, the thick mean-field and the dashed reference.
 
-    `policies` is a policy, a built-in policy's name, or `{name: policy}`. The last column is the
-    Riccati policy, and all columns see the same noise. `states` and `actions` choose components
-    by index; the default is the first four states that move and the first two actions. A target
-    that moves in the first two states is also drawn in their plane. `steps` and `env_options`
-    are those of `rollout`.
+    policies:        a policy, a built-in policy's name, or `{name: policy}`.
+    states, actions: the components to draw, by index; by default the first four states that move
+                     and the first two actions. A target that moves in the first two states is
+                     also drawn in their plane.
+    problem, seed, steps, env_options: as for `rollout`.
+
+    Returns a `Figure` with a column for each policy and a last one for the Riccati policy, all on
+    the same noise.
+
+    >>> figure = plot_trajectories({"no control": "zero"}, "Coupled", actions=[])
     """
     problem = load(problem)
     _check_components("states", states, problem.dx)

@@ -26,10 +26,16 @@ def load_file(path: Path, content: bytes | None = None, /, **overrides: Any) -> 
 
 
 def load(source: ProblemLike, /, **overrides: Any) -> Problem:
-    """The problem that `source` describes, with `overrides` in place of its own keys.
+    """The problem that `source` describes.
 
-    `source` is a Problem, a dictionary of keys, a task's name or id, the path of a .toml, .json,
-    .yaml, .npz or .mat file, or a discrete-time python-control or SciPy state-space object.
+    source:    a Problem, a dict of keys, a task's name or id, the path of a .toml, .json, .yaml,
+               .npz or .mat file, or a discrete-time python-control or SciPy state-space object.
+    overrides: keys of `Problem`, in place of the source's own. None removes one.
+
+    Returns a `Problem`, or raises `MfgymError` with the key that is wrong.
+
+    >>> mfgym.load("Coupled", n_agents=4).n_agents
+    4
     """
     if isinstance(source, str) and (task := find_task(source)):
         source = task_problem(task)

@@ -39,8 +39,15 @@ def fit_gains(
 ) -> GainFit:
     """Regress u_i - v on d_i, and v on (z, 1), over the states that the policy visits.
 
-    A finite horizon gets gains for each step, an infinite one constant gains. Under noisy
-    observation d_i is the central filter's estimate of x_i - z. `options` are `score`'s.
+    d_i is x_i - z, or under noisy observation the central filter's estimate of it.
+
+    policy, problem, episodes, seed, options: as for `score`.
+
+    Returns a `GainFit`, with gains for each step of a finite horizon, and else constant ones.
+
+    >>> fit = mfgym.fit_gains("selfish", "Coupled", episodes=10)
+    >>> fit.fitted.Kx.shape, round(fit.r_squared, 3)  # (steps, types, du, dx)
+    ((50, 1, 1, 1), 1.0)
     """
     player = Player(policy, problem, seed, **options)
     problem, solution = player.problem, solve(player.problem)

@@ -37,16 +37,24 @@ def score(
 ) -> Score:
     """Estimate regret = J(policy) - lower_bound, without bias, as a plain env loop would.
 
-    policy:        a name in `POLICY_NAMES`, a Stable-Baselines3 model, a torch module, an object
-                   with `predict`, a function from observations to actions, or a dict of those by
-                   agent or by type.
+    policy:        a built-in policy's name, a Stable-Baselines3 model, a torch module, an object
+                   with `predict`, a function, or a dict of those by agent or by type. It maps a
+                   row (row_size,) to (du,), or the team's (n * row_size,) to (n * du,).
+    problem:       a Problem, a task's name, a file or a dict.
+    episodes:      how many to play.
     seed:          fixes the noise, which is the same for every policy and is never a training
                    env's, and a stochastic policy's own draws.
     acts_for:      "agent", "team" or "dict"; found from the policy if not given.
     episode_steps: fixes the length of an infinite horizon's episodes, which is otherwise
                    chosen from the loop's time constants, and raised until the regret settles.
     deterministic: passed on to the policy, if it takes that.
-    env_options:   any of `ENV_OPTIONS`; they default to those that the policy was made for.
+    env_options:   those that decide what it sees, such as `units`; by default the policy's own.
+
+    Returns a `Score`.
+
+    >>> result = mfgym.score(lambda row: -0.1 * row[:1], "Coupled", episodes=10)
+    >>> result.regret > 0, result.by_step.shape
+    (True, (50, 2))
     """
     episodes = whole("episodes", episodes, 1)
     player = Player(policy, problem, seed, acts_for, deterministic, **env_options)

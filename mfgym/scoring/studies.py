@@ -47,9 +47,17 @@ def compare(
     seed: int = 0,
     **options: Any,
 ) -> Comparison:
-    """Score named policies on the same noise, and pair their episodes. `options` are `score`'s.
+    """Score named policies on the same noise, and pair their episodes.
 
-    The difference of two infinite regrets is NaN.
+    policies: a dict from names to anything that `score` takes.
+    problem, episodes, seed, options: as for `score`.
+
+    Returns a `Comparison`, in which the difference of two infinite regrets is NaN.
+
+    >>> result = mfgym.compare({"idle": "zero", "selfish": "selfish"}, "Coupled", episodes=10)
+    >>> difference, (low, high) = result.differences["idle", "selfish"]
+    >>> low < difference < high
+    True
     """
     if not isinstance(policies, Mapping) or not policies:
         raise MfgymError(f"policies: expected a dict from names to policies, got {policies!r}.")
@@ -73,10 +81,17 @@ def sweep_population(
     episode_steps: int | None = None,
     **options: Any,
 ) -> dict[int, Score]:
-    """Score one per-agent policy at several population sizes. `options` are `score`'s.
+    """Score one per-agent policy at several population sizes.
 
-    `sizes` defaults to 2, 10, 100, 1,000 and 10,000, less any that leave a type empty. A policy
-    given by name is built anew for each size; any other is used as it is, in `problem`'s units.
+    policy: one given by name is built anew for each size; any other is used in `problem`'s units.
+    sizes:  by default 2, 10, 100, 1,000 and 10,000, less any that leave a type empty.
+    problem, episodes, seed, episode_steps, options: as for `score`.
+
+    Returns a `Score` for each size.
+
+    >>> scores = mfgym.sweep_population("riccati", "CoupledNoisy", [2, 20])
+    >>> scores[20].relative_regret < scores[2].relative_regret
+    True
     """
     problem = load(problem)
     player = Player(policy, problem, seed, **options)

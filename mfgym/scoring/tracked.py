@@ -24,16 +24,18 @@ _INNER = ("env", "envs", "venv", "aec_env", "par_env", "vec_envs", "base_env", "
 
 
 def tracked_score(env: Any, last: int | None = None) -> Score:
-    """The `Score` of the episodes finished in an env that was made with `track_regret=True`.
+    """Score the episodes that have finished in an env made with `track_regret=True`.
 
     env:  any of mfgym's envs, under any wrappers; a vector env of them; or a list of them.
     last: score only this many of the latest episodes.
 
-    Whatever chose the actions is scored, with its exploration and its learning. Example:
+    Returns the `Score` of whatever chose the actions, with its exploration and its learning.
 
-        env = gym.make("mfgym/Coupled-v0", track_regret=True)
-        evaluate_policy(model, env, n_eval_episodes=100)
-        print(mfgym.tracked_score(env))
+    >>> import gymnasium
+    >>> env = gymnasium.make("mfgym/Coupled-v0", track_regret=True)
+    >>> _ = env.reset(seed=0), [env.step(env.action_space.sample()) for _ in range(50)]
+    >>> mfgym.tracked_score(env).episodes
+    1
     """
     ledgers = _comparable(list({id(each): each for each in _ledgers_in(env)}.values()))
     solution, span, setting = ledgers[0].solution, ledgers[0].span, ledgers[0].setting

@@ -26,7 +26,14 @@ def rollout(
 ) -> Trajectory:
     """Record the first episode that `score` plays with this seed, whatever the policy.
 
-    `steps` defaults to the horizon, or to 100 if that is infinite. `options` are `score`'s.
+    policy, problem, seed, options: as for `score`.
+    steps: by default the horizon, or 100 if that is infinite.
+
+    Returns a `Trajectory` in physical units.
+
+    >>> path = mfgym.rollout("riccati", "SpaceHeaters")
+    >>> path.states.shape, path.actions.shape  # (steps + 1, n, dx), (steps, n, du)
+    ((91, 30, 2), (90, 30, 1))
     """
     player = Player(policy, problem, seed, **options)
     problem = player.problem

@@ -48,14 +48,16 @@ def run_suite(
     algos:     recipes of `mfgym train`, which are privileged.
     policies:  what `--policy` takes; they are scored without training.
     abilities: names such as "Credit"; by default all. `levels` selects among 1, 2 and 3.
+    seeds:     of the runs on each level.
     budget:    agent steps for each run. More than the default is privileged.
     workers, scheduler: how many local processes to use, or a Dask scheduler's address.
+    progress:  show a bar, and each new error, on standard error.
 
-    Finished runs in `out` are kept and failed ones are tried again. The files cover all the runs
-    in `out`, so with no learner it only writes them anew. It starts processes:
+    Returns the `Scorecard`. Finished runs in `out` are kept and failed ones are tried again. The
+    files cover all the runs in `out`, so with no learner it only writes them anew. It starts
+    processes, so a script must call it under `if __name__ == "__main__":`.
 
-        if __name__ == "__main__":
-            print(run_suite("card", trainers=[train], seeds=[0]))
+    >>> print(run_suite("card", trainers=["mine:train"], seeds=[0]))  # doctest: +SKIP
     """
     out, budget = Path(out), whole("budget", budget, 1)
     chosen = _chosen(_listed("abilities", abilities), _listed("levels", levels))

@@ -47,6 +47,7 @@ def train(
 ) -> Run:
     """Train on one core, then save and score the last policy in the folder `out`.
 
+    problem:   a Problem, a task's name, a file or a dict.
     algo:      a name in `ALGOS` or a `Recipe`; by default `default_algo(problem)`.
     seed:      0 by default.
     steps:     team steps, rounded up to whole rollouts; by default the recipe's.
@@ -54,12 +55,12 @@ def train(
     overwrite: replace the run in `out`, once the new one is finished.
     resume:    carry on the stopped run in `out`, with its own algo, seed, steps and units. A
                finished run is returned as it is, and an empty folder gets a new one.
+    progress:  show a bar on standard error.
 
-    The run is saved every 15 seconds. Ctrl-C saves it and returns it, with
+    Returns the `Run`, which is saved every 15 seconds. Ctrl-C saves it and returns it, with
     `settings["interrupted"]` set. SIGTERM saves it too, and then ends the program.
 
-        run = train("Coupled", "runs/coupled", seed=1, resume=True)
-        print(run.score)
+    >>> print(train("Coupled", "runs/coupled", seed=1).score)  # doctest: +SKIP
     """
     problem, folder, earlier = load(problem), Path(out), None
     with ExitStack() as stack:

@@ -18,10 +18,13 @@ def load_model(
 ) -> BaseAlgorithm:
     """Load a model of SB3 or sb3-contrib, for `mfgym.score`.
 
+    path:         the .zip that its `save` wrote.
     vecnormalize: the file that `VecNormalize.save` wrote; False if the observations were not
                   normalised; or None to look beside the model.
 
-    Both files are pickles: load only what you trust.
+    Returns the model. Both files are pickles: load only what you trust.
+
+    >>> print(mfgym.score(load_model("ppo.zip"), "Coupled"))  # doctest: +SKIP
     """
     path = Path(path)
     try:

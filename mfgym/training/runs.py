@@ -73,7 +73,12 @@ def stored_curve(curve: Curve) -> list[dict[str, float | None]]:
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
-    """Read a run's folder. Its model is a pickle: load only what you trust."""
+    """Read the `folder` that `train` wrote. Its model is a pickle: load only what you trust.
+
+    Returns a `Run`.
+
+    >>> print(load_run("runs/heaters").score)  # doctest: +SKIP
+    """
     folder = Path(folder)
     files = read_together(folder, [*POLICY_FILES, CURVE])
     if missing := [name for name in POLICY_FILES if name not in files]:

@@ -1,0 +1,115 @@
+"""Real BenchMARL runs. It needs an older TorchRL, so `make test-benchmarl` runs these."""
+
+import csv
+import sys
+
+import numpy as np
+import pytest
+from places import ROOT
+
+pytest.importorskip("benchmarl")
+
+import torch  # noqa: E402
+from benchmarl.algorithms import IppoConfig  # noqa: E402
+from benchmarl.experiment import Experiment  # noqa: E402
+from benchmarl.models import MlpConfig  # noqa: E402
+from torchrl.envs.utils import ExplorationType, set_exploration_type  # noqa: E402
+
+import mfgym  # noqa: E402
+from mfgym.integrations.benchmarl import MeanFieldTask, RegretCallback  # noqa: E402
+from mfgym.scoring.episodes import episode_seed  # noqa: E402
+from mfgym.suite.job import STOPPED, SuiteJob  # noqa: E402
+
+sys.path.append(str(ROOT / "train_scripts"))
+import benchmarl_any as script  # noqa: E402
+
+
+def test_mappo_from_the_script_comes_near_the_optimum_and_logs_its_regret(tmp_path):
+    result = script.main("mappo", "Coupled", agents=4, steps=40_000, out=str(tmp_path))
+    assert result.relative_regret < 0.05
+    with next(tmp_path.rglob("*regret*relative.csv")).open() as file:
+        logged = [float(value) for _, value in csv.reader(file)]
+    assert len(logged) == 4 and logged[-1] == pytest.approx(result.relative_regret, rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "task", "model", "shared"),
+    [
+        ("ippo", "DemandResponse", "mlp", False),
+        ("mappo", "CoupledNoisy", "gru", True),
+        ("ippo", "CoupledNoisy", "lstm", False),
+        ("masac", "Coupled", "mlp", True),
+        ("maddpg", "Swarm", "mlp", True),
+        ("qmix", "Swarm", "mlp", True),
+        ("vdn", "Coupled", "gru", True),
+    ],
+)
+def test_score_is_benchmarls_own_rollout(algorithm, task, model, shared, tmp_path):
+    from benchmarl.models import model_config_registry
+
+    problem = mfgym.load(task, n_agents=5)
+    config = script.settings(True, 200, str(tmp_path))
+    config.share_policy_params, config.evaluation_episodes = shared, 3
+    for mode in ("on", "off"):
+        setattr(config, f"{mode}_policy_collected_frames_per_batch", 100)
+        setattr(config, f"{mode}_policy_n_envs_per_worker", 10)
+    config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = 100, 1
+    config.off_policy_train_batch_size, config.off_policy_n_optimizer_steps = 20, 2
+    callback = RegretCallback(every=5, episodes=3, seed=0)
+    experiment = script.Experiment(
+        MeanFieldTask(problem, action_levels=5),
+        script.algorithm_config_registry[algorithm].get_from_yaml(),
+        model_config_registry[model].get_from_yaml(),
+        seed=0,
+        config=config,
+        callbacks=[callback],
+    )
+    experiment.run()
+    result = mfgym.score(experiment, problem, 3)
+    assert [point["team_steps"] for point in callback.curve] == [0, 200]
+    assert callback.curve[-1]["regret"] == result.regret != callback.curve[0]["regret"]
+    assert result.action_levels == (5 if algorithm in ("qmix", "vdn") else None)
+    assert not result.centralised
+
+    env = experiment.task.get_env_fun(3, experiment.continuous_actions, 0, "cpu")()
+    env._seeds = [episode_seed(0, i) for i in range(3)]
+    transform = experiment.test_env.transform.clone()
+    with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
+        env.append_transform(transform).rollout(problem.stages, experiment.policy)
+    np.testing.assert_allclose(
+        result.episode_regrets, mfgym.tracked_score(env).episode_regrets, 1e-4
+    )
+    with pytest.raises(mfgym.MfgymError, match="trained with units='neutral'"):
+        mfgym.score(experiment.policy, problem, units="normalized")
+
+
+def test_training_evaluation_and_neighbouring_seeds_share_no_noise():
+    task = MeanFieldTask("Coupled", n_agents=2)
+    starts = [task.get_env_fun(5, True, seed, "cpu")().reset()["state"] for seed in (0, 0, 1, 1)]
+    assert len(torch.cat(starts).unique(dim=0)) == 20
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "level"), [("mappo", "Altruism1"), ("masac", "Coordination1")]
+)
+def test_the_suites_trainers_learn_within_the_budget(algorithm, level, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    trainer, problem = f"train_scripts.suite_benchmarl:{algorithm}", mfgym.load(level)
+    result = SuiteJob(level, problem, "trainer", trainer, 0, None, 10, 64_000).outcome()
+    assert result["agent_steps"] == 64_000 and result["help"] == []
+    assert result["score"]["regret"] < 0.5 * mfgym.score("zero", level, 10).regret
+
+
+def test_an_experiment_that_passes_the_budget_is_stopped_and_scored(tmp_path):
+    class Greedy(SuiteJob):
+        def _trainer(self):
+            def train(task, seed):
+                network = MlpConfig.get_from_yaml()
+                config = script.settings(True, 10**6, str(tmp_path))
+                learner = IppoConfig.get_from_yaml()
+                Experiment(task.benchmarl_task(), learner, network, seed, config).run()
+
+            return train
+
+    result = Greedy("Roles1", mfgym.load("Roles1"), "trainer", "", 0, None, 2, 5000).outcome()
+    assert result["score"]["notes"] == [STOPPED] and result["agent_steps"] == 5200

@@ -1,0 +1,319 @@
+"""The JAX env against the NumPy simulator, the exact costs, and the real JaxMARL."""
+
+import pickle
+import runpy
+import warnings
+
+import numpy as np
+import pytest
+from places import ROOT
+from random_problems import random_problem, widened
+from scipy import stats
+
+import mfgym
+from mfgym import MfgymError
+from mfgym.envs import Batch
+from mfgym.suite import BudgetSpent, Task
+from mfgym.suite.job import SuiteJob
+from mfgym.suite.scorecard.marl_eval import as_marl_eval
+from mfgym.suite.scorecard.outcomes import outcomes_of
+
+jax = pytest.importorskip("jax")  # it needs NumPy 2, which `make test-lowest` lacks
+jnp = jax.numpy
+
+from mfgym.integrations.jax import random_numbers as noise  # noqa: E402
+from mfgym.suite.compiled import DECLARED, GRADIENTS  # noqa: E402
+
+KEY = jax.random.key(0)
+SMALL = mfgym.load("Coupled", n_agents=4, horizon=7)
+CONSENSUS = {"A": 1, "B": 1, "Q": 1, "S": -1, "R": 1, "Q_final": 1, "P_final": -1, "Sigma_W": 1}
+pytestmark = pytest.mark.filterwarnings("ignore:.*lie outside this action space")
+
+
+def assert_equals_numpy(problem, dtype, **options):
+    """Both get the numbers of one NumPy generator, and the same random actions."""
+    tolerance = {"float32": 2e-4, "float64": 1e-9}[dtype]
+    options |= {"track_regret": True, "dtype": dtype}
+    batch, env = Batch(problem, **options), mfgym.jax_env(problem, **options)
+    numbers, rng = np.random.default_rng(7), np.random.default_rng(8)
+
+    def draw(count):
+        return numbers.standard_normal(count).astype(dtype)
+
+    @jax.jit
+    def play(first, draws, actions):
+        def step(state, inputs):
+            state, reward, info = env.advance(state, *inputs)
+            return state, {"rows": env.rows(state), "reward": reward, **info}
+
+        state = env.start(first)
+        return env.rows(state), jax.lax.scan(step, state, (actions, draws))[1]
+
+    steps = min(env.episode_steps, 6)
+    actions = 0.2 * rng.normal(size=(steps, env.n_agents, env.action_size)).astype(dtype)
+    first = draw(env.draws.per_start)
+    rows, ours = play(first, draw((steps, env.draws.per_step)), actions)
+    np.testing.assert_allclose(rows, batch.reset([7])[0], atol=tolerance, rtol=tolerance)
+    for t in range(steps):
+        step = batch.step(actions[t][None])
+        theirs = {"rows": step.rows, "reward": batch.agent_rewards(step), **batch.info(step)}
+        for name, (value,) in theirs.items():
+            assert ours[name].dtype in (dtype, bool)
+            size = tolerance * max(1, np.abs(value).max())
+            np.testing.assert_allclose(ours[name][t], value, atol=size, err_msg=f"{name} at {t}")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_it_equals_the_numpy_simulator_on_random_problems(seed):
+    structures = [(False, "mean_field"), (True, "mean_observation"), (True, "none")]
+    horizon, discount = ("inf", 0.8) if seed % 4 == 3 else (None, None)
+    problem = widened(random_problem(seed, *structures[seed % 3], horizon, discount), seed)
+    options = {
+        "units": ["normalized", "neutral", "physical", "neutral"][seed % 4],
+        "reward": ["team", "local", "difference"][seed // 3],
+        "history": seed % 3,
+        "reward_scale": 0.25,
+    }
+    with jax.enable_x64():
+        assert_equals_numpy(problem.replace(warp=2 if seed % 2 else None), "float64", **options)
+
+
+@pytest.mark.parametrize("name", ["SpaceHeatersNoisy", "DemandResponse", "Memory3", "Dimension3"])
+def test_it_equals_the_numpy_simulator_in_float32(name):
+    assert_equals_numpy(name, "float32", units="neutral", reward_scale="auto")
+
+
+def test_every_task_and_level_is_offered_in_float32_even_in_64_bit_mode():
+    with jax.enable_x64(), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        options = {"dtype": "float32", "units": "neutral", "track_regret": True}
+        envs = {name: mfgym.jax_env(name, **options) for name in [*mfgym.TASKS, *mfgym.SUITE]}
+        for name in ("CoupledNoisy", "DemandResponse", "Representation3"):
+            env = envs[name]
+            rows, state = jax.eval_shape(env.reset, KEY)
+            actions = np.zeros((env.n_agents, env.action_size))
+            result = jax.eval_shape(env.step, KEY, state, actions)
+            assert rows.shape == (env.n_agents, Batch(name).row_size) and result[1] == state
+            assert "float64" not in {str(each.dtype) for each in jax.tree.leaves(result)}
+
+
+def test_costs_that_cancel_lose_no_digits():
+    problem = mfgym.Problem(n_agents=4, horizon=5, init_mean=100, **CONSENSUS)
+    assert_equals_numpy(problem, "float32", units="physical")
+
+
+def test_float32_is_refused_where_it_cannot_hold_the_states():
+    far = SMALL.replace(A=1, D=0, init_mean=1e7, x_ref=1e7, z_ref=1e7)
+    with pytest.raises(MfgymError, match="float32 cannot carry.*jax_enable_x64"):
+        mfgym.jax_env(far)
+    with jax.enable_x64():
+        env = mfgym.jax_env(far)
+        assert env.reset(KEY)[0].dtype == "float64"
+    with pytest.raises(MfgymError, match="64-bit mode"):
+        env.reset(KEY)
+
+
+def episode_cost(env, policy, key):
+    def step(carry, key):
+        rows, state, _, _, info = env.step(key, carry[1], policy(*carry))
+        return (rows, state), jnp.array([info["cost"], info.get("regret", 0)])
+
+    keys = jax.random.split(key, env.episode_steps + 1)
+    costs = jax.lax.scan(step, env.reset(keys[0]), keys[1:])[1]
+    return env.problem.discount ** jnp.arange(env.episode_steps) @ costs
+
+
+def assert_mean_is(samples, expected):
+    error = np.std(samples, axis=0) / len(samples) ** 0.5
+    assert np.all(abs(np.mean(samples, axis=0) - expected) < 4.5 * error)
+    assert np.linalg.norm(error) < 0.05 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "law"),
+    [("uniform", stats.uniform(-1, 2)), ("laplace", stats.laplace), ("student", stats.t(5))],
+)
+def test_each_kind_of_noise_has_its_distribution(name, law):
+    numbers = np.asarray(noise.draw(KEY, 1, 50_000, name, "float32"))
+    assert stats.kstest(numbers * law.std(), law.cdf).pvalue > 1e-3
+
+
+def test_sampled_costs_and_gradients_are_the_exact_ones():
+    problem = mfgym.load(ROOT / "tests/cases/wide_every_term.toml")
+    env = mfgym.jax_env(problem, units="physical", track_regret=True)
+    rng, fields, (du, dx) = np.random.default_rng(0), env.layout.fields, (problem.du, problem.dx)
+    gains = [0.1 * rng.normal(size=shape) for shape in [(du, dx), (du, dx), du]]
+
+    def cost(gains, key):
+        def policy(rows, state):
+            own, mean = rows[:, fields["own"]], rows[:, fields["mean"]]
+            return (own - mean) @ gains[0].T + mean @ gains[1].T + gains[2]
+
+        return tuple(episode_cost(env, policy, key))
+
+    sample = jax.jit(jax.vmap(jax.value_and_grad(cost, has_aux=True), (None, 0)))
+    (costs, regrets), gradients = sample(gains, jax.random.split(KEY, 8000))
+    exact = mfgym.LinearPolicy(problem, *gains)
+    assert_mean_is(costs, exact.cost())
+    assert_mean_is(regrets, exact.cost() - mfgym.solve(problem).optimal_cost)
+    for sampled, expected, gain in zip(gradients, exact.gradient().arrays, gains, strict=True):
+        assert_mean_is(sampled, expected.sum(axis=0).reshape(gain.shape))
+
+
+def test_our_threefry_is_jaxs():
+    from jax.extend.random import threefry_2x32
+
+    words = np.random.default_rng(0).integers(2**32, size=(2, 101), dtype=np.uint32)
+    ours = noise.threefry(*map(jnp.asarray, (words[:, 0], *words)))
+    np.testing.assert_array_equal(ours, threefry_2x32(jnp.asarray(words[:, 0]), words))
+
+
+def test_normal_numbers_follow_the_formula_up_to_the_last_words():
+    edges = np.array([0, 1, 2**31 - 1, 2**31, 2**32 - 1])
+    first = np.r_[edges, np.random.default_rng(0).integers(2**32, size=1000)].astype(np.uint32)
+    first, second = (each.ravel() for each in np.meshgrid(first, first[:50]))
+    point = np.sqrt(-2 * np.log((first + 0.5) / 2**32)) * np.exp(2j * np.pi * (second / 2**32))
+    for dtype, tolerance in [("float32", 1e-4), ("float64", 1e-8)]:
+        with jax.enable_x64():
+            pair = jax.jit(noise.normal_pair, static_argnums=2)(first, second, dtype)
+        np.testing.assert_allclose(pair, [point.real, point.imag], atol=tolerance)
+
+
+@pytest.mark.parametrize("make_key", [jax.random.PRNGKey, lambda n: jax.random.key(n, impl="rbg")])
+def test_noise_is_normal_and_independent_though_one_key_serves_for_everything(make_key):
+    env = mfgym.jax_env(n_agents=21, horizon=2, A=0, B=1, Q=1, R=1, Sigma_X=1, Sigma_W=1)
+
+    def draws(key):
+        states, idle = [env.reset(key)[1]], jnp.zeros((21, 1))
+        for _ in range(2):
+            states.append(env.step(key, states[-1], idle, autoreset=False)[1])
+        return jnp.hstack([*(state.x[:, 0] for state in states), jax.random.normal(key, (21,))])
+
+    samples = np.asarray(jax.jit(jax.vmap(draws))(jax.vmap(make_key)(jnp.arange(4000))))
+    assert stats.kstest(samples[:, :63].ravel(), "norm").pvalue > 1e-3
+    for values in (samples, samples**2):
+        assert abs(np.corrcoef(values.T) - np.eye(84)).max() < 5 / 4000**0.5
+
+
+def test_each_env_of_a_batch_resets_by_itself_as_it_would_alone():
+    env, keys = mfgym.jax_env(SMALL, history=1), jax.random.split(KEY, (2, 3))
+    twice = jax.vmap(jax.vmap(env.step))
+    state = jax.vmap(jax.vmap(env.reset))(keys)[1]
+    state = state._replace(t=jnp.array([[0, 6, 3], [6, 1, 2]]))
+    result = twice(keys, state, jnp.zeros((2, 3, 4, 1)))
+    rows, after, _, done, info = result
+    assert after.t.tolist() == [[1, 0, 4], [0, 2, 3]] and (done == (after.t == 0)).all()
+    assert rows[0, 1, 0, 2] == 1 and info["final_rows"][0, 1, 0, 2] == 0  # the time left
+    assert not info["truncated"].any()
+    for i in range(2):
+        alone = env.step(keys[0, i], jax.tree.map(lambda a, i=i: a[0, i], state), np.zeros((4, 1)))
+        for one, many in zip(*map(jax.tree.leaves, (alone, result)), strict=True):
+            np.testing.assert_allclose(one, many[0, i], atol=1e-5)
+
+
+def test_ends_and_bad_actions_never_pay():
+    env = pickle.loads(pickle.dumps(mfgym.jax_env(SMALL, horizon="inf", episode_steps=1)))
+    start, idle = env.reset(KEY)[1], np.zeros((4, 1))
+    _, state, reward, done, info = env.step(KEY, start, idle, autoreset=False)
+    assert done and info["truncated"] and reward.shape == () and not info["diverged"]
+    for before, actions in [(state, idle), (start, idle + np.nan), (start, idle + 1e30)]:
+        rows, _, reward, _, info = env.step(KEY, before, actions, autoreset=False)
+        assert reward == -np.inf and info["diverged"] and np.isfinite(rows).all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mfgym.jax_env("CoupledNoisy", kalman=True), "kalman: the JAX env does not"),
+        (lambda: mfgym.jax_env(SMALL, action_levels=5), "action_levels: the JAX env does not"),
+        (lambda: mfgym.jax_env(SMALL, consensus={"graph": "ring"}), "consensus: the JAX env"),
+        (lambda: mfgym.jax_env(SMALL, num_envs=8), "jax.vmap"),
+        (lambda: mfgym.jax_env(SMALL, dtype="float64"), "jax_enable_x64"),
+        (lambda: mfgym.jax_env(SMALL, rewrad="local"), "rewrad"),
+        (lambda: mfgym.jax_env(SMALL).reset(0), "key: expected one key"),
+        (lambda: mfgym.jax_env(SMALL).reset(jax.random.split(KEY)), "jax.vmap"),
+        (lambda: mfgym.jax_env(SMALL).step(KEY, None, np.zeros(4)), r"shape \(4, 1\)"),
+        (lambda: mfgym.tracked_score(mfgym.jax_env(SMALL)), "a JAX env keeps nothing"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    before = dict(jax.config.values)
+    with pytest.raises(MfgymError, match=message):
+        call()
+    assert jax.config.values == before
+
+
+FORMS = {
+    "one row": lambda row: (-0.1 * row[0] - 0.05 * row[1])[None],
+    "any rows": lambda rows: -0.1 * rows[..., :1] - 0.05 * rows[..., 1:2],
+    "the team's rows": lambda rows: -0.1 * rows[:, :1] - 0.05 * rows[:, :1].mean(axis=0),
+    "the flat team": lambda flat: -0.1 * flat[::3] - 0.05 * flat[1::3],
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_jitted_function_is_scored(form):
+    expected = mfgym.score(FORMS["any rows"], SMALL, 10).regret
+    result = mfgym.score(jax.jit(FORMS[form]), SMALL, 10)
+    assert (result.regret, result.notes) == (pytest.approx(expected, rel=1e-5), ())
+
+
+def suite_run(trainer, budget):
+    class Direct(SuiteJob):
+        def _trainer(self):
+            return trainer
+
+    problem = mfgym.load("Coordination1")
+    return Direct("Coordination1", problem, "trainer", "t", 0, None, 10, budget).outcome()
+
+
+def test_compiled_ppo_enters_the_suite_with_its_steps_declared():
+    result = suite_run(runpy.run_path(ROOT / "train_scripts/jax_ppo.py")["enter_suite"], 200_000)
+    assert (result["agent_steps"], result["help"]) == (156 * 8 * 4 * 40, [])
+    assert result["score"]["notes"] == [DECLARED] and result["learning_regret"] is None
+    assert result["score"]["relative_regret"] < 0.1
+    job = {"task": "Coordination1", "learner": "mine", "seed": 0, "budget": 200_000}
+    (levels,) = as_marl_eval(outcomes_of([{**result, "job": job, "error": None}])).values()
+    assert list(levels["Coordination1"]["mine"]["seed_0"]) == ["step_1", "absolute_metrics"]
+
+
+def test_a_task_holds_declared_steps_to_its_budget_and_notes_gradients():
+    task = Task("Altruism1", budget=1000)
+    with pytest.raises(BudgetSpent):
+        task.jax_env(steps=2000)
+    env = task.jax_env()
+    state, idle = env.reset(KEY)[1], jnp.zeros((env.n_agents, env.action_size))
+    assert task.steps_left == 0 and env.step(KEY, state, idle)[2].shape == (env.n_agents,)
+    assert task._account.notes("help") == []
+    jax.grad(lambda actions: env.step(KEY, state, actions)[2].sum())(idle)
+    assert set(task._account.notes("help")) == {GRADIENTS}
+
+
+def test_backpropagation_nears_the_optimum():
+    main = runpy.run_path(ROOT / "train_scripts/jax_backprop.py")["main"]
+    assert main(SMALL, updates=300).relative_regret < 0.01
+
+
+def test_jaxmarl_runs_it_under_its_own_wrapper():
+    from jaxmarl.wrappers.baselines import LogWrapper
+
+    from mfgym.integrations.jaxmarl import JaxMARLEnv
+
+    types = [{"name": "car", "n_agents": 2}, {"name": "bus", "n_agents": 1, "B": 2}]
+    plain = mfgym.jax_env(SMALL, n_agents=None, types=types, reward="local")
+    env = LogWrapper(JaxMARLEnv(plain))
+    assert env.agent_classes == {"car": ["car_0", "car_1"], "bus": ["bus_0"]}
+    (observations, state), own, total = env.reset(KEY), plain.reset(KEY)[1], 0
+    for key in jax.random.split(KEY, 7):
+        keys = dict(zip(env.agents, jax.random.split(key, 3), strict=True))
+        actions = {agent: env.action_space(agent).sample(keys[agent]) for agent in env.agents}
+        before = state.env_state
+        observations, state, _, dones, info = env.step(key, state, actions)
+        rows, own, reward, _, _ = plain.step(key, own, jnp.stack(list(actions.values())))
+        total += reward
+        np.testing.assert_allclose([observations[a] for a in env.agents], rows, atol=1e-5)
+    assert dones["__all__"] and {value.shape for value in info.values()} == {(3,)}
+    assert env.observation_space("bus_0").contains(observations["bus_0"])
+    np.testing.assert_allclose(info["returned_episode_returns"], total, rtol=1e-5)
+    again = JaxMARLEnv(plain).step(key, before, actions, reset_state=before)[1]
+    np.testing.assert_array_equal(again.x, before.x)

@@ -1,0 +1,25 @@
+"""The published analytic table says what the code computes today."""
+
+import json
+import runpy
+
+import pytest
+from places import ROOT
+
+from mfgym.problem import TASKS
+
+RESULTS = ROOT / "results"
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_the_published_table_is_current(task):
+    script = runpy.run_path(str(RESULTS / "analytic.py"))
+    published = json.loads((RESULTS / "analytic.json").read_text())["tasks"][task]
+    page = (RESULTS / "analytic.md").read_text(encoding="utf-8")
+    now = script["measure"](task)
+    assert now["lower_bound"] == pytest.approx(published["lower_bound"], rel=1e-8)
+    for policy in script["POLICIES"]:
+        low, high = now[policy]["cost_ci"] or (0, 0)
+        expected = pytest.approx(published[policy]["cost"], rel=1e-8, abs=high - low)
+        assert now[policy]["cost"] == expected
+        assert script["cell"](published[policy]) in page

@@ -1,0 +1,105 @@
+import ast
+import graphlib
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+from places import ROOT
+
+PACKAGE = ROOT / "mfgym"
+LAYERS = [
+    "moved",
+    "errors",
+    "output",
+    "algebra",
+    "problem",
+    "equations",
+    "control",
+    "drawing",
+    "simulator",
+    "tracking",
+    "envs",
+    "policies",
+    "actors",
+    "scoring",
+    "plots",
+    "integrations",
+    "recipes",
+    "training",
+    "sources",
+    "benchmark",
+    "suite",
+    "cli",
+]
+
+
+def imports_of(layer):
+    paths = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+    for node in (node for path in paths for node in ast.walk(ast.parse(path.read_bytes()))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level <= 1
+            module = f"mfgym.{layer}" if node.level else node.module
+            yield from (f"{module}.{alias.name}".split(".") for alias in node.names)
+
+
+def test_every_module_is_in_a_layer():
+    names = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {name.removesuffix(".py") for name in names} == {*LAYERS, "__init__", "__main__"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    imported = list(imports_of(layer))
+    own = {parts[1] for parts in imported if parts[0] == "mfgym"}
+    assert own <= set(LAYERS[: LAYERS.index(layer) + 1])
+    outside = {parts[0] for parts in imported}
+    if layer not in ("actors", "integrations", "training"):  # which import them only on demand
+        assert not outside & {"torch", "stable_baselines3", "sb3_contrib"}
+    if LAYERS.index(layer) < LAYERS.index("envs"):
+        assert "gymnasium" not in outside
+
+
+def test_import_leaves_global_state_alone():
+    script = """
+import pickle, random, sys, warnings
+import gymnasium, matplotlib, numpy, scipy.linalg, scipy.sparse, scipy.special, scipy.stats
+def state():
+    backend = dict.__getitem__(matplotlib.rcParams, "backend")
+    draws = pickle.dumps((random.getstate(), numpy.random.get_state()))
+    return list(warnings.filters), backend, draws
+before = state()
+import mfgym, mfgym.cli, mfgym.plots
+mfgym.score("riccati", "Coupled", episodes=2)
+assert state() == before
+print(sorted({"torch", "stable_baselines3", "pettingzoo", "torchrl", "jax"} & set(sys.modules)))
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.strip() == "[]", result.stderr
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions count too. A package stands for its __init__.py."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        name: {
+            inner if (inner := f"{node.module}.{alias.name}") in paths else node.module
+            for node in ast.walk(ast.parse(path.read_bytes()))
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        for name, path in paths.items()
+    }
+    assert set(paths) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in PACKAGE.rglob("[a-z]*.py"))
+    assert [name for name, count in names.items() if count > 1] == []

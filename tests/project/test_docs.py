@@ -1,0 +1,93 @@
+import ast
+import doctest
+import importlib
+import inspect
+import re
+
+import pytest
+from places import ROOT
+
+import mfgym
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("results/*.md"))]
+EXAMPLE = re.compile(
+    r"(?<!<!-- not run -->\n)^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.S | re.M
+)
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+def examples(page):
+    return EXAMPLE.findall(read(page))
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for code, output in examples(page):
+        exec(compile(code, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if output:
+            assert printed == output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`[^`]*`", "", read(page), flags=re.S)
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+API = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+
+
+def listed():
+    """(module, name) for each name in the first column of a table under a module's heading."""
+    for module, table in re.findall(r"^## `([\w.]+)`\n(.*?)(?=^## )", API, re.S | re.M):
+        for cell in re.findall(r"^\| (`.*?) \|", table, re.M):
+            yield from ((module, name) for name in re.findall(r"`(\w+)", cell))
+
+
+def used_in(code):
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("mfgym"):
+            yield from ((node.module, alias.name) for alias in node.names)
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "mfgym":
+            yield "mfgym", node.attr
+
+
+def test_the_api_page_covers_every_export_and_all_that_the_docs_and_scripts_use():
+    blocks = re.findall(r"^```python\n(.*?)^```", "".join(map(read, PAGES)), re.S | re.M)
+    scripts = map(read, ROOT.glob("train_scripts/*.py"))
+    used = {pair for code in (*blocks, *scripts) for pair in used_in(code)}
+    assert (used | {("mfgym", name) for name in mfgym.__all__}) - set(listed()) == set()
+
+
+@pytest.mark.parametrize(("module", "name"), list(listed()))
+def test_a_public_function_explains_its_parameters_and_has_an_example_that_runs(
+    module, name, tmp_path, monkeypatch
+):
+    if library := {"jax_env": "jax", "JaxMARLEnv": "jaxmarl"}.get(name):
+        pytest.importorskip(library)
+    if module.endswith("benchmarl"):
+        pytest.importorskip("benchmarl")
+    public = getattr(importlib.import_module(module), name)
+    if callable(public):
+        assert inspect.getdoc(public)
+    if not inspect.isfunction(public):
+        return
+    text = inspect.getdoc(public)
+    assert [each for each in inspect.signature(public).parameters if each not in text] == []
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(
+        text, {"mfgym": mfgym, name: public}, name, None, 0
+    )
+    assert example.examples and "Returns" in text
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_manual_stays_short():
+    assert sum(len(read(page).split()) for page in PAGES) <= 16_200

@@ -1,0 +1,71 @@
+"""The published results, the package's copy of them, and what the README says of them."""
+
+import hashlib
+import json
+import re
+import runpy
+
+import pytest
+from PIL import Image
+from places import ROOT
+
+from mfgym import SUITE
+from mfgym.benchmark.store import read_results
+from mfgym.suite import LEVELS
+from mfgym.suite.job import SuiteJob
+from mfgym.suite.protocol import BUDGET, scoring_episodes
+from mfgym.suite.scorecard.published import FILE, published
+from mfgym.suite.scorecard.wording import regret_text
+
+README = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
+ENTRIES = {entry.learner: entry for entry in published().entries}
+UNPRIVILEGED = [entry for entry in ENTRIES.values() if not entry.help]
+
+
+def test_the_runs_are_of_todays_levels_and_protocol():
+    for result in read_results(ROOT / "results" / "suite"):
+        job, problem = result["job"], LEVELS[result["job"]["task"]].problem
+        same = (job["task"], problem, job["kind"], job["learner"], job["seed"], None)
+        assert job == SuiteJob(*same, scoring_episodes(problem), BUDGET).describe()
+        assert result.get("agent_steps", 0) <= BUDGET
+        assert "traceback" not in result
+
+
+def test_the_package_holds_every_run_and_no_seed_is_left_out():
+    stored = runpy.run_path(str(ROOT / "results" / "suite.py"))["stored_outcomes"]()
+    shipped = [run for entry in ENTRIES.values() for run in entry.runs]
+
+    def facts(runs):
+        return [(r.learner, r.level, r.seed, r.regret, r.error, r.help, r.notes) for r in runs]
+
+    assert facts(shipped) == facts(stored) and json.loads(FILE.read_bytes())["format_version"] == 1
+    seeds = sorted({run.seed for run in shipped})
+    assert seeds == list(range(len(seeds))) and len(shipped) == 8 * len(SUITE) * len(seeds)
+
+
+def test_every_first_level_is_solved_without_privilege():
+    for name in SUITE[::3]:
+        assert any(entry.cells[name].solved for entry in UNPRIVILEGED), name
+    assert [name for name, entry in ENTRIES.items() if entry.help] == ["paired PPO"]
+
+
+def test_no_learner_solves_all_and_history_lifts_ppo_on_memory():
+    assert max(entry.solved for entry in ENTRIES.values()) < len(SUITE)
+    without, remembering = (ENTRIES[name].cells for name in ("PPO", "PPO + history"))
+    for name in ("Memory1", "Memory2"):
+        assert 2 * remembering[name].regret < published().handicaps[name] < without[name].regret
+
+
+@pytest.mark.parametrize("learner", ["PPO", "MAPPO", "least squares"])
+def test_the_readme_counts_the_solved_levels(learner):
+    assert re.search(rf"(?i)\b{learner} solves {ENTRIES[learner].solved}\b", README)
+
+
+def test_the_readmes_other_figures_and_its_picture_are_those_of_the_results():
+    without, remembering = (ENTRIES[name].cells["Memory1"] for name in ("PPO", "PPO + history"))
+    assert f"from {regret_text(without.regret)} to {regret_text(remembering.regret)}" in README
+    seeds = len(without.runs)
+    assert ("with one seed" if seeds == 1 else f"the median of {seeds} seeds") in README
+    with Image.open(ROOT / "docs" / "figures" / "scorecard.png") as picture:
+        digest = hashlib.sha256(FILE.read_text(encoding="utf-8").encode()).hexdigest()
+        assert picture.info["Description"] == digest

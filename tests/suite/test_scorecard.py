@@ -1,0 +1,176 @@
+"""`mfgym suite`, from a trainer's name to the table, the page and the JSON."""
+
+import csv
+import json
+import math
+import re
+import shutil
+
+import numpy as np
+import pytest
+import suite_trainers
+from places import ROOT
+from scipy.stats import binom
+
+import mfgym
+from mfgym import MfgymError
+from mfgym.benchmark import run_benchmark
+from mfgym.cli import main
+from mfgym.suite import Task, run_suite
+from mfgym.suite.scorecard.marl_eval import ENVIRONMENT, as_marl_eval, is_full_grid
+from mfgym.suite.scorecard.outcomes import (
+    WORSE_THAN_TRAINED,
+    Cell,
+    Outcome,
+    entries_of,
+    median_interval,
+    outcomes_of,
+)
+from mfgym.suite.scorecard.page import scorecard_page
+from mfgym.suite.scorecard.published import published
+from mfgym.suite.scorecard.wording import caveats, cell_text, regret_text
+
+TIMID, FAILS = "suite_trainers:timid", "suite_trainers:fails_on_seed_one"
+SMALL = {"abilities": ["coordination"], "levels": [1], "budget": 12_800, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def card(tmp_path_factory):
+    out = tmp_path_factory.mktemp("suite") / "card"
+    return run_suite(out, trainers=[suite_trainers.timid, FAILS], **SMALL)
+
+
+def test_a_row_holds_the_median_over_seeds(card):
+    task = Task("Coordination1")
+    low, middle, high = (
+        mfgym.score(suite_trainers.scaled_riccati(task, share), task.name, units="neutral")
+        for share in (0.9, 0.8, 0.7)
+    )
+    row = card.rows[0]
+    assert (row["task"], row["learner"], row["seeds"]) == ("Coordination1", TIMID, 3)
+    assert row["relative_regret"] == pytest.approx(middle.relative_regret)
+    assert row["regret_low"] == pytest.approx(low.relative_regret)
+    assert row["regret_high"] == pytest.approx(high.relative_regret)
+    assert row["efficiency"] == pytest.approx(middle.optimal_cost / middle.cost)
+    assert row["solved"] is (middle.relative_regret <= 0.05) and not row["privileged"]
+    assert row["agent_steps"] == 6400 and row["learning_regret"] > 1
+    stored = json.loads((card.page.parent / "results.json").read_bytes())
+    assert stored["format_version"] == 1 and row in stored["rows"]
+    with open(card.page.parent / "results.csv", newline="") as file:
+        assert {line["learner"] for line in csv.DictReader(file)} == {TIMID, FAILS}
+
+
+def test_a_failed_seed_counts_as_a_runaway(card):
+    row = card.rows[1]
+    assert (row["failed"], row["regret_high"], row["solved"]) == (1, None, True)
+    assert "Failed, which counts as a runaway: SystemExit" in str(card)
+    runs = [Outcome("Credit1", "x", 0, 0.01), Outcome("Credit1", "x", 1, math.inf, "Error")]
+    assert not Cell(tuple(runs)).solved
+    assert Cell((runs[1],)).to_dict()["efficiency"] is None
+    assert cell_text(Cell((runs[1],))) == "failed"
+
+
+def test_the_page_stands_alone_and_shows_everyone(card):
+    page = card.page.read_text(encoding="utf-8")
+    assert not re.search(r"<script|<link|(src|href)=\"(?!data:)", page)
+    assert page.count("<img") == 2 and "Credit:" not in page
+    for name in (
+        TIMID,
+        "handicap",
+        *(entry.learner for entry in published().entries),
+        "its budget was 12,800",
+    ):
+        assert name in page
+    assert "&lt;b&gt;no luck" in page and "<b>" not in page
+
+
+def test_odd_names_and_runaways_are_drawn():
+    curve = (math.inf, 1e300, math.nan, 0.0) * 5
+    runs = [Outcome("Stability3", "_$a$,<i>", seed, math.inf, curve=curve) for seed in (0, 1)]
+    page = scorecard_page(entries_of(runs))
+    assert "runs away" in page and "<i>" not in page
+    (steps,) = as_marl_eval(runs[:1])[ENVIRONMENT]["Stability3"]["_$a$;<i>"].values()
+    assert steps["absolute_metrics"] == {"efficiency": [0.0]}
+
+
+def test_marl_evals_own_reader_accepts_the_json(card):
+    reader = pytest.importorskip("marl_eval.utils.data_processing_utils")
+    from marl_eval.utils.diagnose_data_errors import DiagnoseData
+
+    data = json.loads((card.page.parent / "marl_eval.json").read_bytes())
+    assert all(DiagnoseData(data).check_data()[ENVIRONMENT].values())
+    processed = reader.data_process_pipeline(data, [])
+    last, by_step = reader.create_matrices_for_rliable(processed, ENVIRONMENT, [])
+    assert np.median(last["mean_efficiency"][TIMID]) == pytest.approx(card.rows[0]["efficiency"])
+    curves = by_step["mean_efficiency"][TIMID]
+    assert curves.shape == (3, 1, 20) and curves[..., :10].mean() < 0.6
+    assert (curves[..., -1] == last["mean_efficiency"][TIMID]).all()
+    np.testing.assert_allclose(last["mean_efficiency"][FAILS].ravel(), [1, 0, 1])
+
+
+def test_the_command_resumes_and_extends_a_folder(card, tmp_path, capsys):
+    out = shutil.copytree(card.page.parent, tmp_path / "card")
+    before = {path: path.stat().st_mtime_ns for path in (out / "runs").iterdir()}
+    common = ["suite", "--out", str(out), "--ability", "Coordination", "--level", "1"]
+    with pytest.raises(SystemExit, match="0"):
+        main([*common, "--trainer", TIMID, "--policy", "riccati", "--budget", "12800", "--json"])
+    rows = json.loads(capsys.readouterr().out)["rows"]
+    assert rows[0] == card.rows[0] and rows[1]["efficiency"] == pytest.approx(1)
+    assert rows[1]["privileged"] and rows[1]["learning_regret"] is None
+    assert before == {path: path.stat().st_mtime_ns for path in before}
+    assert FAILS in (out / "scorecard.html").read_text(encoding="utf-8")
+    with pytest.raises(SystemExit, match="2"):
+        main([*common, "--trainer", TIMID])
+    assert "another budget" in capsys.readouterr().err
+    with pytest.raises(MfgymError, match="cannot share a folder"):
+        run_benchmark(out, policies=["zero"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"abilities": ["Credit2"]}, "--ability Credit --level 2"),
+        ({"abilities": "Credit"}, r"such as \['Credit'\]"),
+        ({"levels": [4]}, "some of 1, 2 and 3"),
+        ({"seeds": 3}, r"range\(3\)"),
+        ({"trainers": [lambda task, seed: None]}, "top of a .py file"),
+        ({"trainers": ["suite_trainers:not_a_function"]}, "to be a function, got int"),
+        ({"algos": ["mappo"]}, "algo: expected one of"),
+    ],
+)
+def test_mistakes_are_named_before_anything_runs(arguments, message, tmp_path):
+    with pytest.raises(MfgymError, match=message):
+        run_suite(tmp_path / "card", **arguments)
+    assert not list(tmp_path.iterdir())
+
+
+def test_other_files_are_not_overwritten(tmp_path):
+    (tmp_path / "scorecard.html").write_text("mine")
+    with pytest.raises(MfgymError, match="no sweep wrote it"):
+        run_suite(tmp_path)
+    with pytest.raises(MfgymError, match="mfgym benchmark"):
+        run_suite(ROOT / "results" / "learned")
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 5, 6, 10, 30])
+def test_the_interval_over_seeds_is_the_narrowest_that_covers_the_median(seeds):
+    left_out, coverage = median_interval(seeds)
+    assert coverage == pytest.approx(1 - 2 * binom.cdf(left_out, seeds, 0.5))
+    assert (coverage >= 0.95) == (seeds > 5) and 2 * binom.cdf(left_out + 1, seeds, 0.5) > 0.05
+
+
+def test_words_never_round_a_regret_into_a_solved_one():
+    texts = list(map(regret_text, (0.05, 0.0502, 0.3, 36.78, 1e-7)))
+    assert texts == ["5%", "5.02%", "30%", "3,678%", "<0.01%"]
+
+
+def test_a_policy_far_worse_than_its_own_training_is_noted(card):
+    (result, *_) = (each for each in card.results if each["job"]["learner"] == TIMID)
+    spoiled = result | {"score": result["score"] | {"relative_regret": 100.0}}
+    assert [run.notes for run in outcomes_of([result, spoiled])] == [(), (WORSE_THAN_TRAINED,)]
+
+
+def test_caveats_say_where_they_hold():
+    runs = [Outcome(f"Roles{n}", "x", 0, 1.0, help=("the model",) * (n == 2)) for n in (1, 2)]
+    assert caveats(entries_of(runs)[0]) == ["Privileged by the model (on Roles2)."]
+    assert is_full_grid(runs) and not is_full_grid([*runs, Outcome("Roles1", "y", 0, 1.0)])

@@ -1,0 +1,23 @@
+"""Each script in train_scripts/, cut short, must already be near the optimum."""
+
+import runpy
+
+import pytest
+from places import ROOT
+
+
+@pytest.mark.parametrize(
+    ("script", "task", "steps", "most"),
+    [
+        ("quick_start", "SpaceHeaters", 200_000, 0.0),
+        ("shared_ppo", "Coupled", 10_000, 0.0),
+        ("paired_ppo", "SpaceHeatersNoisy", 12_000, 0.0),
+        ("deep_sets_td3", "Coupled", 6_000, 0.0),
+    ],
+)
+def test_script_learns(script, task, steps, most, tmp_path, monkeypatch):
+    """`most` is about twice what the script gives. No control has a regret of 153% or more."""
+    monkeypatch.chdir(tmp_path)
+    result = runpy.run_path(str(ROOT / "train_scripts" / f"{script}.py"))["main"](task, steps=steps)
+    assert result.diverged == 0
+    assert result.relative_regret < most
