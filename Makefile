@@ -23,7 +23,7 @@ demo: .venv/train-installed
 	$(BIN)/mfgym plot SpaceHeaters --policy $(DEMO) --out $(DEMO)/trajectories.png
 
 test: .venv/marl-eval-installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-benchmarl: .venv/benchmarl/installed
 	OMP_NUM_THREADS=1 .venv/benchmarl/bin/python -m pytest --numprocesses 2 \

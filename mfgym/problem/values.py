@@ -144,6 +144,7 @@ def at(array: Array, t: Any, xp: Any = np) -> Array:
     `xp` is NumPy, or JAX's for a `t` that is traced.
     """
     last = len(array) - 1
-    if last == 0 or isinstance(t, int):
-        return xp.asarray(array[last and min(t, last)])
-    return xp.asarray(array)[xp.minimum(t, last)]
+    if last and not isinstance(t, int | np.integer):
+        return xp.asarray(array)[xp.minimum(t, last)]
+    step = array[last and min(t, last)]
+    return step if xp is np else xp.asarray(step)

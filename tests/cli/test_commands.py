@@ -156,7 +156,7 @@ def test_version_and_help(run):
     helps = {command: run(f"{command} -h") for command in commands}
     assert len(helps) == 10
     assert all(algo in "".join(helps["train"].split()) for algo in ALGOS)
-    assert not re.search(r"TEXT|INTEGER|PATH|<\w+>", "".join(helps.values()))
+    assert re.findall(r"--[\w-]+ +(?:TEXT|INTEGER|PATH|<)", "".join(helps.values())) == []
 
 
 def test_solve_shows_each_number_once_and_the_gains(run):

@@ -99,7 +99,7 @@ def test_an_overflowing_policy_does_not_flatten_the_optimum(tmp_path):
     assert "own scale" in texts(figure)
     figure = plot_breakdown(score("zero", problem, episodes=2))
     save_figure(figure, tmp_path / "parts.png")
-    assert "2 of 2 episodes diverged" in texts(figure)
+    assert "By step: 2 of 2 episodes diverged" in texts(figure)
 
 
 def test_names_are_not_parsed_as_maths(tmp_path):
@@ -120,7 +120,9 @@ def test_names_are_not_parsed_as_maths(tmp_path):
 def test_breakdown_bars_are_the_parts_and_the_types():
     result = score("zero", "DemandResponse", episodes=3)
     widths = [bar.get_width() for bar in plot_breakdown(result).axes[1].patches]
-    assert widths == pytest.approx([result.individual, result.collective, *result.by_type.values()])
+    assert widths == pytest.approx(
+        [result.individual, result.mean_path, result.mean_feedback, *result.by_type.values()]
+    )
 
 
 @pytest.mark.parametrize("horizon", [6, "inf"])

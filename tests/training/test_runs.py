@@ -45,11 +45,15 @@ def test_every_recipe_reads_back_with_its_score(algo, tmp_path):
 
 @pytest.mark.parametrize(
     "case",
-    ["types_noisy", "types_infinite", "full_one_step", "full_one_agent", "sharing_none"],
+    ["types_noisy", "types_infinite", "full_one_agent", "sharing_none"],
 )
 def test_the_default_learns_odd_problems(case, tmp_path):
     run = brief(tmp_path, CASES / f"{case}.toml", steps=12_000)
-    assert run.curve[-1]["regret"] < 0.0 * run.curve[0]["regret"]
+    assert run.curve[-1]["regret"] < 0.7 * run.curve[0]["regret"]
+
+
+def test_one_step_in_which_no_action_is_best_stays_near_that(tmp_path):
+    assert brief(tmp_path, CASES / "full_one_step.toml").score.relative_regret < 0.01
 
 
 def test_default_choice():

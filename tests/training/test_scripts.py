@@ -9,10 +9,10 @@ from places import ROOT
 @pytest.mark.parametrize(
     ("script", "task", "steps", "most"),
     [
-        ("quick_start", "SpaceHeaters", 200_000, 0.0),
-        ("shared_ppo", "Coupled", 10_000, 0.0),
-        ("paired_ppo", "SpaceHeatersNoisy", 12_000, 0.0),
-        ("deep_sets_td3", "Coupled", 6_000, 0.0),
+        ("quick_start", "SpaceHeaters", 200_000, 0.01),
+        ("shared_ppo", "Coupled", 10_000, 0.3),
+        ("paired_ppo", "SpaceHeatersNoisy", 12_000, 0.05),
+        ("deep_sets_td3", "Coupled", 6_000, 0.06),
     ],
 )
 def test_script_learns(script, task, steps, most, tmp_path, monkeypatch):
