@@ -13,11 +13,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
 import mfgym
-from mfgym.scoring import Score
 from mfgym.training import DeepSetsPolicy, TeamVecEnv
 
 
-def main(task: str = "Unstable", steps: int = 40_000) -> Score:
+def main(task: str = "Unstable", steps: int = 40_000) -> mfgym.Score:
     problem = mfgym.load(task)
     teams = TeamVecEnv(problem, populations=8, pieces=6)
     size = problem.n_agents * problem.du

@@ -10,11 +10,10 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.utils import LinearSchedule
 
 import mfgym
-from mfgym.scoring import Score
 from mfgym.training import AgentVecEnv, PairedRolloutBuffer
 
 
-def main(task: str = "SpaceHeatersNoisy", history: int = 2, steps: int = 150_000) -> Score:
+def main(task: str = "SpaceHeatersNoisy", history: int = 2, steps: int = 150_000) -> mfgym.Score:
     problem = mfgym.load(task)
     env = AgentVecEnv(problem, populations=8, copies=4, history=history)
     model = PPO(

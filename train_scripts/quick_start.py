@@ -5,11 +5,10 @@ python train_scripts/quick_start.py
 
 import mfgym
 from mfgym.plots import plot_trajectories
-from mfgym.scoring import Score
 from mfgym.training import train
 
 
-def main(task: str = "SpaceHeaters", out: str = "runs/quick", steps: int | None = None) -> Score:
+def main(task: str = "SpaceHeaters", out: str = "runs/quick", steps: int | None = None) -> mfgym.Score:
     problem = mfgym.load(task)
     run = train(problem, out, seed=0, steps=steps)
     policies = {"learned": run.policy, "optimal": mfgym.RiccatiPolicy(problem)}

@@ -10,11 +10,10 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
 import mfgym
-from mfgym.scoring import Score
 from mfgym.training import AgentVecEnv, RegretCallback
 
 
-def main(task: str = "SpaceHeaters", reward: str = "team", steps: int = 100_000) -> Score:
+def main(task: str = "SpaceHeaters", reward: str = "team", steps: int = 100_000) -> mfgym.Score:
     problem = mfgym.load(task)
     agents = AgentVecEnv(problem, populations=8, reward=reward)
     model = PPO(
