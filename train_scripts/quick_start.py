@@ -8,7 +8,9 @@ from mfgym.plots import plot_trajectories
 from mfgym.training import train
 
 
-def main(task: str = "SpaceHeaters", out: str = "runs/quick", steps: int | None = None) -> mfgym.Score:
+def main(
+    task: str = "SpaceHeaters", out: str = "runs/quick", steps: int | None = None
+) -> mfgym.Score:
     problem = mfgym.load(task)
     run = train(problem, out, seed=0, steps=steps)
     policies = {"learned": run.policy, "optimal": mfgym.RiccatiPolicy(problem)}

@@ -7,6 +7,7 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,19 +28,19 @@ def run_job(job: Job) -> Result:
         started = time.process_time()
         try:
             with _failing_if_interrupted():
-                _check_source(job)
+                job = _with_source_checked(job)
                 outcome = job.outcome()
                 if job.kind == "policy":  # whose files may have changed while they were read
-                    _check_source(job)
+                    _with_source_checked(job)
         except BaseException as error:  # not even sys.exit() in one run may stop the sweep
             return failed(job, error)
         return _result(job, error=None, cpu_seconds=time.process_time() - started, **outcome)
 
 
-def _check_source(job: Job) -> None:
-    """Refuse to store a result under the digest of other files than those that gave it."""
+def _with_source_checked(job: Job) -> Job:
+    """A result must be stored under the digest of the files that gave it."""
     if job.source_sha256 is None:
-        return
+        return job
     digest = source_digest(job.learner)
     if job.kind == "policy" and digest != job.source_sha256:
         raise MfgymError(
@@ -52,6 +53,7 @@ def _check_source(job: Job) -> None:
                 f"{job.kind}: the file of {job.learner} has changed since this worker "
                 "imported it. Restart the workers, and run the sweep again."
             )
+    return replace(job, source_sha256=digest)
 
 
 @contextmanager

@@ -49,7 +49,7 @@ class Trail:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
 
         from mfgym.drawing.population import draw_population, draw_targets
-        from mfgym.drawing.style import legend_below, panel_grid
+        from mfgym.drawing.style import colour, drawable, legend_below, panel_grid
 
         if not self._paths[env]:
             raise MfgymError("render() came before the first reset: call reset() first.")
@@ -65,6 +65,8 @@ class Trail:
             with np.errstate(over="ignore", invalid="ignore"):  # in an episode that has diverged
                 draw_population(axes, problem, times[: len(states)], paths, mean)
                 draw_targets(axes, problem, times, mean, j)
+            for k, shown in enumerate(paths):  # a first frame has no lines yet
+                axes.plot([now], drawable(shown[-1:]), ".", color=colour(k), markersize=3)
             axes.set(ylabel=for_figure(problem.state_labels[j]), xlim=(times[0], times[-1]))
         axes.set_xlabel(for_figure(problem.time_label))
         legend_below(figure)

@@ -145,7 +145,8 @@ def plot_learning_curve(curve: Sequence[Mapping[str, Any]]) -> Figure:
     _scale_regret(axes, factor * np.concatenate([regret, *(columns[name] for name, _ in PARTS)]))
     if len(steps) > 2 and steps[-1] > 20 * steps[1] > 0:  # most of the fall comes early
         axes.set_xscale("symlog", linthresh=steps[1], linscale=0.3)
-        axes.set_xlim(0, 1.2 * steps[-1])
+        decades = 10.0 ** np.arange(np.ceil(np.log10(steps[1])), np.log10(1.2 * steps[-1]))
+        axes.set(xticks=[0, *decades], xlim=(0, 1.2 * steps[-1]))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set(xlabel="team steps", ylabel="regret (% of the lower bound)" if relative else "regret")
     if missing := int(np.isnan(regret).sum()):

@@ -35,7 +35,7 @@ def place_for_new_run(folder: Path, overwrite: bool) -> Path:
             f"out: {folder} is not empty. Choose a new folder, carry on a stopped run with "
             "--resume (resume=True), or replace the run in it with --overwrite (overwrite=True)."
         )
-    if not held & set(FILES):
+    if not held & {*FILES, UNFINISHED}:
         return folder
     check_writable(folder / UNFINISHED)
     return folder / UNFINISHED
