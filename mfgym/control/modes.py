@@ -13,7 +13,8 @@ from mfgym.control.system import System, deviation_system, mean_field_system
 from mfgym.problem import Problem
 
 # How far a mode may outgrow those that share its components, and one that shares none.
-_FLOAT32_GROWTH, _FLOAT64_GROWTH, _APART_GROWTH = 1e4, 1e10, 1e100
+_SHARED_GROWTH = {"float32": 1e4, "float64": 1e10}
+_APART_GROWTH = {"float32": 1e30, "float64": 1e100}
 
 
 def time_constant(pole: float) -> float:
@@ -62,7 +63,7 @@ def steps_until_grown(problem: Problem, factor: float) -> int:
     return math.ceil(math.log(factor) / math.log(max(growths))) if growths else sys.maxsize
 
 
-def longest_episode(problem: Problem, dtype: str) -> int:
+def longest_episode(problem: Problem, dtype: str, state_dtype: str = "float64") -> int:
     """The steps until a mode that explodes at no cost swamps the others in rows of `dtype`."""
     parts = _drifting(problem)
     if not any(part.rest_explodes for part in parts):
@@ -70,8 +71,9 @@ def longest_episode(problem: Problem, dtype: str) -> int:
     in_one_system = any((abs(part.keep) @ abs(part.rest)).any() for part in parts)
     # An action that goes along with such a mode cancels it in the cost, and must be as precise.
     in_one_system |= any(system.frame.escort.any() for system in _systems(problem))
-    if in_one_system and dtype == "float32":
-        return steps_until_grown(problem, _FLOAT32_GROWTH)
     costed = np.vstack([part.keep.reshape(-1, problem.dx) for part in _costed(problem)]).any(axis=0)
-    is_apart = not (in_one_system or (costed & free_to_drift(problem)).any())
-    return steps_until_grown(problem, _APART_GROWTH if is_apart else _FLOAT64_GROWTH)
+    if not (in_one_system or (costed & free_to_drift(problem)).any()):
+        return steps_until_grown(problem, _APART_GROWTH[state_dtype])
+    # A row gives the mean columns of its own, but a deviation only as the own state less the mean.
+    in_rows = in_one_system or mean_field_system(problem).costed.rest_explodes
+    return steps_until_grown(problem, _SHARED_GROWTH[dtype if in_rows else state_dtype])

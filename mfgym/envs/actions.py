@@ -12,6 +12,8 @@ def as_array(values: Any) -> NDArray[Any]:
     """`values` as an array. Torch tensors may carry a gradient, or lie on any device."""
     if isinstance(values, np.ndarray):
         return values
+    if str(getattr(values, "dtype", None)) == "bfloat16":  # JAX's, which NumPy does not know
+        return np.asarray(values, np.float32)
     if hasattr(values, "detach"):
         values = values.detach().cpu()
         return np.asarray(values.double() if values.is_floating_point() else values)

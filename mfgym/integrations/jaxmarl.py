@@ -69,7 +69,15 @@ class JaxMARLEnv(MultiAgentEnv):
 
     def _stacked(self, actions: Any) -> jax.Array:
         check_agents(actions, self.agents)
-        return jnp.stack([jnp.ravel(actions[agent]) for agent in self.agents])
+        arrays = {agent: jnp.atleast_1d(jnp.asarray(actions[agent])) for agent in self.agents}
+        size = self.jax_env.action_size
+        for agent, action in arrays.items():
+            if (action.size, action.shape[-1]) != (size, size):
+                raise MfgymError(
+                    f"The action of {agent} must have shape ({size},); got {action.shape}. For "
+                    "several envs, apply jax.vmap to step."
+                )
+        return jnp.stack([action.ravel() for action in arrays.values()])
 
     def _in_dicts(
         self, rows: jax.Array, state: State, reward: jax.Array, done: jax.Array, info: ByAgent

@@ -19,9 +19,9 @@ from mfgym.errors import MfgymError, whole
 from mfgym.problem import Array, ProblemLike, check_simulation_size, load
 from mfgym.simulator.clock import Clock, Mask, set_clock
 from mfgym.simulator.noise import NoiseStreams, Seed
-from mfgym.simulator.rewards import difference_costs, local_costs
+from mfgym.simulator.rewards import difference_costs, local_costs, with_mean
 from mfgym.simulator.roots import Draws
-from mfgym.simulator.split_cost import SplitCost, terms_cancel
+from mfgym.simulator.split_cost import SplitCost, cancel_in_float64
 from mfgym.simulator.tuned.buffers import Buffers
 from mfgym.simulator.tuned.cost import TunedCost
 from mfgym.simulator.tuned.motion import TunedMotion
@@ -67,7 +67,7 @@ class Simulator:
         self.x, self.u, self.Z = buffers.x, buffers.u, buffers.Z
         self.y = np.zeros((problem.dy, self.num_envs, n)) if problem.noisy else self.x
         self._motion = TunedMotion(problem, roots, buffers, self.y)
-        self._split_cost = SplitCost(problem) if terms_cancel(problem) else None
+        self._split_cost = SplitCost(problem) if cancel_in_float64(problem) else None
         is_convex = all(deviation_system(problem, k).cost.is_convex for k in range(problem.n_types))
         self._tuned_cost = TunedCost(problem, buffers) if is_convex and self._tuned else None
         self._final = final_matrices(problem) if problem.has_final_cost else None
@@ -208,6 +208,8 @@ class Simulator:
             self._observe(draw)
         if latest == self._last_step and self._final is not None:
             self._add_final_cost(self._final, cost, np.broadcast_to(t == latest, cost.shape))
+        if self._split_cost is not None and self._attribute is local_costs:
+            self.agent_costs = with_mean(self.agent_costs, cost)
         return cost
 
 

@@ -23,6 +23,11 @@ def local_costs(
     return xp.concatenate(own, axis=-1) + mean_cost(step.shared, Z, V)
 
 
+def with_mean(costs: Values, team: Values) -> Values:
+    """Local costs (..., n), whose mean has lost its digits where terms cancel, with the team's."""
+    return costs + (team - costs.mean(axis=-1))[..., None]
+
+
 def difference_costs(
     step: Step, x: Sequence[Values], u: Sequence[Values], Z: Values, V: Values, xp: Any = np
 ) -> Values:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from mfgym.algebra.matrices import applied
+from mfgym.algebra.rounding import signed_spectrum
 from mfgym.control.regret import split_means
 from mfgym.control.stage_cost import StageCost
 from mfgym.control.system import deviation_system, mean_field_system
@@ -16,19 +18,36 @@ from mfgym.problem.split import mean_field_problem
 from mfgym.simulator.clock import Clock, Mask
 
 _MOST_CANCELLED = 1e5
+_FIRM = 1e-2  # an eigenvalue of a weight on a unit diagonal
 
 
 def terms_cancel(problem: Problem) -> bool:
-    """Whether the means that P, P_final or S act on can move together at no cost."""
-    system, size = mean_field_system(problem), problem.n_types * problem.dx
-    running = [problem.P, *(agent_type.S for agent_type in problem.types)]
-    for cost, weights in ((system.cost, running), (system.final_cost, [problem.P_final[None]])):
-        touched = np.any([weight.any(axis=(0, 1)) for weight in weights], axis=0)
-        shown = cost.rows[:, :, :size][:, :, touched]
+    """Whether a product in the cost can be far larger than the cost: only firm squares cannot."""
+    if any(agent_type.S.any() for agent_type in problem.types):
+        return True
+    split = mean_field_problem(problem)
+    for weight, _ in (*split.running, *split.final):
+        found = signed_spectrum([weight])
+        if ((found.values > _FIRM).sum(axis=1) < weight.any(axis=2).sum(axis=1)).any():
+            return True
+    return False
+
+
+def cancel_in_float64(problem: Problem) -> bool:
+    """Whether they can do so by enough to be worth a check at every step of the NumPy simulator."""
+    system, split = mean_field_system(problem), mean_field_problem(problem)
+    noise = sum(k.weight * np.vdot(abs(k.Q).max(axis=0), abs(k.Sigma_W)) for k in problem.types)
+    for cost, terms in ((system.cost, split.running), (system.final_cost, split.final)):
+        touched = np.any([weight.any(axis=(0, 1)) for weight, _ in terms], axis=0)
+        shown = cost.rows[:, :, touched]
         lengths = np.linalg.norm(shown, axis=1, keepdims=True)
         shown = shown / np.where(lengths > 0, lengths, 1.0)
         if touched.any() and np.any(np.linalg.matrix_rank(shown) < touched.sum()):
-            return True
+            return True  # the means can move together at no cost, however far
+        aways = [(abs(weight), abs(cost.centre - reference)) for weight, reference in terms]
+        size = sum((away * applied(weight, away)).sum(axis=1) for weight, away in aways)
+        if np.any(size > _MOST_CANCELLED * (abs(cost.constant) + noise)):
+            return True  # they are held far from the origin
     return False
 
 

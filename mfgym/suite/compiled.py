@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from mfgym.integrations.jax.env import Info, JaxEnv, State
 from mfgym.suite.account import Account
@@ -14,9 +15,16 @@ GRADIENTS = "gradients through the simulator"
 class TaskJaxEnv(JaxEnv):
     """A derivative of a step is knowledge of the model, so asking for one is noted as help."""
 
-    def __init__(self, account: Account, **keywords: Any) -> None:
+    def __init__(self, account: Account, run_seed: int, **keywords: Any) -> None:
         super().__init__(**keywords)
-        self._account = account
+        self._account, self._run_word = (
+            account,
+            np.random.SeedSequence(run_seed).generate_state(1)[0],
+        )
+
+    def _draw(self, key: jax.Array, stream: Any, count: int) -> jax.Array:
+        """Runs share no noise, even if their trainer starts from a fixed key."""
+        return super()._draw(jax.random.fold_in(key, self._run_word), stream, count)
 
     def advance(
         self, state: State, actions: jax.Array, numbers: jax.Array

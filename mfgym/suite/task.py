@@ -129,7 +129,7 @@ class Task(Envs):
 
     name, n_agents, episode_steps: the level's.
     budget:     in agent steps. One step of one team is `n_agents` of them.
-    evaluation: the same envs, for a learner that evaluates itself.
+    evaluation: the same envs but the JAX one, for a learner that evaluates itself.
 
     An option that is not in `FREE_OPTIONS` works too, and marks the learner as privileged.
     `mfgym suite` makes a task for each run. To try a trainer by hand:
@@ -168,9 +168,14 @@ class Task(Envs):
         require_extra("jax", "jax")
         from mfgym.suite.compiled import DECLARED, TaskJaxEnv
 
+        if steps is None and not self.steps_left:
+            raise MfgymError(
+                "steps: none are left, and a first jax_env() takes all. Use that env again, or "
+                "give each call its share as steps."
+            )
         steps = whole("steps", self.steps_left if steps is None else steps, 1)
         keywords, unusual = self._options(options, per_agent=True)
-        env = TaskJaxEnv(self._account, **keywords)
+        env = TaskJaxEnv(self._account, self._seed, **keywords)
         self._account.check(steps)
         self._account.charge(steps, math.nan)
         self._account.note("note", DECLARED)

@@ -147,6 +147,14 @@ def test_an_env_lets_it_drift_too_and_still_sees_a_runaway():
         assert info["diverged"] is diverges
 
 
+@pytest.mark.parametrize("discount", [0.99, 1])
+def test_an_exploding_mean_does_not_pass_for_regret_in_the_deviations(discount):
+    problem = Problem(**SCALAR | dict(A=1, D=0.5, Q=1), S=-1, Sigma_X=1, discount=discount)
+    gain = solve(problem).Kx.item()
+    result = score(lambda rows: gain * (rows[..., :1] - rows[..., 1:2]), problem, units="physical")
+    assert result.relative_regret < 1e-5 and result.episode_steps == 23
+
+
 def test_episodes_end_before_an_exploding_mode_swamps_the_others():
     with pytest.raises(MfgymError, match="at most 127, got 400.*explodes at no cost"):
         score("riccati", EXPLODING, episode_steps=400)

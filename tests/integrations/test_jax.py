@@ -97,9 +97,32 @@ def test_every_task_and_level_is_offered_in_float32_even_in_64_bit_mode():
             assert "float64" not in {str(each.dtype) for each in jax.tree.leaves(result)}
 
 
-def test_costs_that_cancel_lose_no_digits():
-    problem = mfgym.Problem(n_agents=4, horizon=5, init_mean=100, **CONSENSUS)
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"P": 1, "z_ref": 300, "P_final": 0},
+        {"S": None, "P_final": None, "Q_final": None, "Q": [[0.3, -0.3], [-0.3, 0.3]]},
+    ],
+)
+def test_costs_that_cancel_lose_no_digits(keys):
+    problem = mfgym.Problem(n_agents=4, horizon=5, init_mean=300, **CONSENSUS | keys)
     assert_equals_numpy(problem, "float32", units="physical")
+
+
+def test_local_rewards_that_cancel_still_have_the_teams_mean():
+    env = mfgym.jax_env(n_agents=4, horizon=1, init_mean=3000, reward="local", **CONSENSUS)
+    _, _, reward, _, info = env.step(KEY, env.reset(KEY)[1], np.zeros((4, 1)))
+    assert abs(reward.mean() + info["cost"]) < 1e-3 and reward.std() > 100
+
+
+@pytest.mark.parametrize("keys", [CONSENSUS | {"D": 0.2}, CONSENSUS | {"A": 1.2, "Q": 0, "S": 0}])
+def test_float32_is_refused_once_a_free_mode_swamps_the_states(keys):
+    keys = keys | {"Q_final": None, "P_final": None, "P": 1 - keys["Q"]}
+    problem = mfgym.Problem(n_agents=4, horizon="inf", discount=0.9, **keys)
+    with pytest.raises(MfgymError, match="episode_steps=51, or call .* for up to 127"):
+        mfgym.jax_env(problem, episode_steps=120)
+    assert_equals_numpy(problem, "float32", episode_steps=20, units="physical")
 
 
 def test_float32_is_refused_where_it_cannot_hold_the_states():
@@ -218,7 +241,36 @@ def test_ends_and_bad_actions_never_pay():
     assert done and info["truncated"] and reward.shape == () and not info["diverged"]
     for before, actions in [(state, idle), (start, idle + np.nan), (start, idle + 1e30)]:
         rows, _, reward, _, info = env.step(KEY, before, actions, autoreset=False)
-        assert reward == -np.inf and info["diverged"] and np.isfinite(rows).all()
+        assert reward == -np.inf and np.isfinite(rows).all()
+        assert info["diverged"] == (before is start)
+
+
+def test_masked_steps_after_the_end_leave_the_gradient_alone():
+    env = mfgym.jax_env(SMALL)
+
+    def cost(gain, steps):
+        def step(carry, key):
+            rows, state = carry
+            rows, after, _, _, info = env.step(key, state, gain * rows[:, :1], autoreset=False)
+            return (rows, after), jnp.where(state.t < 7, info["cost"], 0)
+
+        return jax.lax.scan(step, env.reset(KEY), jax.random.split(KEY, 9)[:steps])[1].sum()
+
+    np.testing.assert_allclose(jax.grad(cost)(-0.1, 9), jax.grad(cost)(-0.1, 7), rtol=1e-5)
+
+
+def test_it_runs_on_an_explicit_mesh_of_devices():
+    env, keys, mesh = mfgym.jax_env(SMALL), jax.random.split(KEY, 4), jax.make_mesh((1,), ("d",))
+    reward = jax.vmap(lambda key: env.step(key, env.reset(key)[1], jnp.zeros((4, 1)))[2])
+    with jax.set_mesh(mesh):
+        spread = reward(jax.device_put(keys, jax.NamedSharding(mesh, jax.P("d"))))
+    np.testing.assert_allclose(spread, reward(keys), rtol=1e-5)
+
+
+def step_with(state=None, actions=None, **options):
+    env = mfgym.jax_env(SMALL)
+    state = env.reset(KEY)[1] if state is None else state
+    return env.step(KEY, state, np.zeros((4, 1)) if actions is None else actions, **options)
 
 
 @pytest.mark.parametrize(
@@ -232,7 +284,13 @@ def test_ends_and_bad_actions_never_pay():
         (lambda: mfgym.jax_env(SMALL, rewrad="local"), "rewrad"),
         (lambda: mfgym.jax_env(SMALL).reset(0), "key: expected one key"),
         (lambda: mfgym.jax_env(SMALL).reset(jax.random.split(KEY)), "jax.vmap"),
-        (lambda: mfgym.jax_env(SMALL).step(KEY, None, np.zeros(4)), r"shape \(4, 1\)"),
+        (lambda: mfgym.jax_env(SMALL, autoreset=False), "Pass it to step"),
+        (lambda: mfgym.jax_env(SMALL, horizon="inf", episode_steps=10**10), "at most"),
+        (lambda: step_with(actions=np.zeros(4)), r"shape \(4, 1\)"),
+        (lambda: step_with(actions={"agent_0": 0}), "JaxMARLEnv"),
+        (lambda: step_with(autoreset=None), "autoreset must be True or False"),
+        (lambda: step_with(mfgym.jax_env(SMALL).reset(KEY)), "state: expected the State"),
+        (lambda: step_with(mfgym.jax_env(SMALL, n_agents=3).reset(KEY)[1]), "one of this env"),
         (lambda: mfgym.tracked_score(mfgym.jax_env(SMALL)), "a JAX env keeps nothing"),
     ],
 )
@@ -256,6 +314,20 @@ def test_a_jitted_function_is_scored(form):
     expected = mfgym.score(FORMS["any rows"], SMALL, 10).regret
     result = mfgym.score(jax.jit(FORMS[form]), SMALL, 10)
     assert (result.regret, result.notes) == (pytest.approx(expected, rel=1e-5), ())
+
+
+def test_actions_may_be_bfloat16():
+    coarse = jax.jit(lambda rows: FORMS["any rows"](rows).astype(jnp.bfloat16))
+    expected = mfgym.score(FORMS["any rows"], SMALL, 10).regret
+    assert mfgym.score(coarse, SMALL, 10).regret == pytest.approx(expected, rel=1e-2)
+
+
+def test_a_suites_runs_share_no_noise_and_a_second_env_needs_a_share():
+    tasks = [Task("Credit1", seed) for seed in (0, 0, 1)]
+    first, again, other = (task.jax_env().reset(KEY)[0] for task in tasks)
+    assert (first == again).all() and not (first[:, 0] == other[:, 0]).any()
+    with pytest.raises(MfgymError, match="none are left"):
+        tasks[0].jax_env()
 
 
 def suite_run(trainer, budget):
@@ -317,3 +389,5 @@ def test_jaxmarl_runs_it_under_its_own_wrapper():
     np.testing.assert_allclose(info["returned_episode_returns"], total, rtol=1e-5)
     again = JaxMARLEnv(plain).step(key, before, actions, reset_state=before)[1]
     np.testing.assert_array_equal(again.x, before.x)
+    with pytest.raises(MfgymError, match=r"bus_0 must have shape \(1,\)"):
+        env.step(key, state, actions | {"bus_0": jnp.zeros(2)})

@@ -255,3 +255,13 @@ def test_misuse_is_named():
         simulator.step(u)
     with pytest.raises(MfgymError, match="num_envs"):
         Simulator(case("coupled"), 0)
+
+
+def test_terms_that_cancel_about_a_far_target_give_the_costs_that_they_give_at_the_origin():
+    keys = dict(n_agents=4, horizon=1, A=1, B=1, R=1, Q=1, S=-1, P=1, Sigma_X=1)
+    costs = []
+    for origin in (0, 1e7):
+        simulator = Simulator(Problem(**keys, init_mean=origin, z_ref=origin), attribution="local")
+        simulator.reset([0])
+        costs += [simulator.step(np.zeros((1, 1, 4))).item(), simulator.agent_costs.mean()]
+    assert costs == pytest.approx([costs[0]] * 4, rel=1e-7)

@@ -1,12 +1,14 @@
 """The env itself: options, resets and steps."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mfgym.control.modes import longest_episode
 from mfgym.envs import Layout
 from mfgym.envs.divergence import DivergenceTest
 from mfgym.envs.options import check_reward, flag, problem_from, usual_steps, warn_of_narrow_box
@@ -30,8 +32,10 @@ LACKING = {
     "max_episode_steps": (None, "Use episode_steps."),
     "num_envs": (None, "Apply jax.vmap to reset and step."),
     "seed": (None, "Pass keys to reset and step."),
+    "autoreset": (None, "Pass it to step."),
 }
 _START, _FIRST_STEP = 1, 2  # streams of noise
+_MOST_STEPS = 10**9  # the clock has 32 bits
 
 Info = dict[str, jax.Array]
 
@@ -84,6 +88,8 @@ class JaxEnv:
         steps = usual_steps(problem) if episode_steps is None else episode_steps
         steps = whole("episode_steps", steps, 1)
         self.episode_steps = min(steps, problem.steps) if problem.finite else steps
+        if self.episode_steps > _MOST_STEPS:
+            raise MfgymError(f"episode_steps: expected at most {_MOST_STEPS:,}, got {steps:,}.")
         self.policy_options = {"units": units, "history": self._history, "dtype": self.dtype}
         self.policy_options |= {} if scaled_for is None else {"scaled_for": layout.scaled_for}
         self._check_rounding()
@@ -95,6 +101,15 @@ class JaxEnv:
 
     def _check_rounding(self) -> None:
         """The states themselves are held in `dtype`, as rows in physical units would be."""
+        if self.episode_steps > (longest := longest_episode(self.problem, self.dtype, self.dtype)):
+            wider = longest_episode(self.problem, "float64")
+            raise MfgymError(
+                f"episode_steps: expected at most {longest:,}, got {self.episode_steps:,}, as a "
+                f"mode of this problem explodes at no cost and then swamps the others in "
+                f"{self.dtype}. Use episode_steps={longest}"
+                + f", or call {ENABLE_X64} first for up to {wider:,}" * (wider > longest)
+                + "."
+            )
         physical = Layout(self.problem, "physical")
         if self.dtype == "float32" and precision_problem(physical, "float32", self.episode_steps):
             raise MfgymError(
@@ -109,7 +124,7 @@ class JaxEnv:
         return _reset(self, _one_key(key))
 
     def step(
-        self, key: jax.Array, state: State, actions: Any, autoreset: bool = True
+        self, key: jax.Array, state: State, actions: Any, *, autoreset: bool = True
     ) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
         """Apply `actions` (n, du), and return rows, state, reward, done and info.
 
@@ -118,10 +133,30 @@ class JaxEnv:
         the end then costs infinitely much. `info` holds the team's physical "cost", "diverged",
         "truncated", the "final_rows" before any reset, and the tracked "regret".
         """
-        return _step(self, _one_key(key), state, self._checked(actions), autoreset)
+        key, state, actions = _one_key(key), self._one_state(state), self._checked(actions)
+        return _step(self, key, state, actions, flag("autoreset", autoreset))
+
+    def _one_state(self, state: Any) -> State:
+        if not isinstance(state, State):
+            raise MfgymError(
+                f"state: expected the State that reset or step returned, got {state!r:.60}. "
+                "Call rows, state = env.reset(key), and then env.step(key, state, actions)."
+            )
+        if state.x.shape != (shape := (self.n_agents, self.problem.dx)):
+            raise MfgymError(
+                f"state: expected one of this env, whose x is {shape}, got {state.x.shape}. For "
+                "several envs, apply jax.vmap to step."
+            )
+        return state
 
     def _checked(self, actions: Any) -> jax.Array:
-        actions, shape = jnp.asarray(actions), (self.n_agents, self.action_size)
+        shape = self.n_agents, self.action_size
+        if isinstance(actions, Mapping):
+            raise MfgymError(
+                f"Actions must be one array of shape {shape}; got a dict. For dicts by agent, "
+                "use mfgym.integrations.jaxmarl.JaxMARLEnv."
+            )
+        actions = jnp.asarray(actions)
         if actions.shape != shape:
             raise MfgymError(
                 f"Actions must have shape {shape}; got {actions.shape}. For several envs, apply "
@@ -157,20 +192,22 @@ class JaxEnv:
     ) -> tuple[State, jax.Array, Info]:
         """The next state, the reward and the info, for `draws.per_step` numbers of variance 1."""
         team, xp, (t, x, y, _, past, priors, _) = self._team, self._xp, state
-        scale = jnp.where(t < self.episode_steps, xp.asarray(self.layout.action_scale), np.nan)
-        u = xp.asarray(actions) * scale
+        u, is_over = (
+            xp.asarray(actions) * xp.asarray(self.layout.action_scale),
+            t >= self.episode_steps,
+        )
         after = team.move(t, x, u, numbers)
         cost, paid = team.costs(t, x, u, after)
         info = {"cost": cost}
         if self._meter:
             own = x if y is None else y
             info["regret"], priors = self._meter.measure(t, priors, own, team.means(x), u)
-        info = {name: xp.asarray(_overflowed(value)) for name, value in info.items()}
+        info = {name: xp.asarray(_barred(value, is_over)) for name, value in info.items()}
         diverged = state.diverged | self._divergence.outside(as_batch(after), cost, xp)[0]
         past = jnp.hstack([self._measured(state), past])[:, : past.shape[1]]
         y = team.readings(t + 1, after, numbers)
         state = State(t + 1, after, y, None if y is None else u, past, priors, diverged)
-        reward = xp.asarray(-self.reward_scale * _overflowed(paid))
+        reward = xp.asarray(-self.reward_scale * _barred(paid, is_over))
         return state, reward, info | {"diverged": diverged}
 
 
@@ -184,9 +221,9 @@ def _one_key(key: Any) -> jax.Array:
     return jnp.asarray(key)
 
 
-def _overflowed(cost: jax.Array) -> jax.Array:
-    """A compiled step cannot raise, and a cost that is not a number must never pay."""
-    return jnp.where(jnp.isfinite(cost), cost, np.inf)
+def _barred(cost: jax.Array, is_over: jax.Array) -> jax.Array:
+    """A compiled step cannot raise. One after the end, or with no number, must not pay."""
+    return jnp.where(jnp.isfinite(cost) & ~is_over, cost, np.inf)
 
 
 # Accelerators multiply matrices in fewer digits unless they are told otherwise.

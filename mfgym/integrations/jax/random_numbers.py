@@ -72,11 +72,13 @@ def draw(key: jax.Array, stream: Any, count: int, distribution: str, dtype: str)
 
 
 def only_if(needed: jax.Array, make: Callable[[Any], Any], inputs: Any) -> Any:
-    """`make(inputs)`, or zeros if it is not `needed`.
+    """`make(inputs)`, or perhaps zeros if it is not `needed`.
 
     Under `vmap` a plain `cond` runs both branches, and every step would pay for a reset. Here a
-    batch skips it unless one of its envs needs it.
+    batch skips it unless one of its envs needs it. JAX cannot do so on an explicit mesh of devices.
     """
+    if any(jax.typeof(each).sharding.mesh.explicit_axes for each in jax.tree.leaves(inputs)):
+        return make(inputs)
 
     @jax.custom_batching.custom_vmap
     def maybe(needed: jax.Array, inputs: Any) -> Any:

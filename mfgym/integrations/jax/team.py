@@ -15,6 +15,7 @@ from mfgym.equations import (
 from mfgym.integrations.jax.namespace import Arrays
 from mfgym.problem import Problem
 from mfgym.simulator.core import ATTRIBUTIONS
+from mfgym.simulator.rewards import local_costs, with_mean
 from mfgym.simulator.roots import Draws
 from mfgym.simulator.split_cost import SplitCost, terms_cancel
 
@@ -66,15 +67,15 @@ class Team:
         step = matrices_at(problem, t, xp)
         cost = split(t, as_batch(x), as_batch(u), xp)[0] if split else self._team(step, x, u)
         paid = self._paid(step, x, u, cost)
-        if not problem.has_final_cost:
-            return cost, paid
-        final, is_last = final_matrices(problem, xp), t == problem.steps - 1
-        if split:
-            last = problem.discount * split(0, as_batch(after), None, xp)[0]
-        else:
-            last = self._team(final, after, u)
-        paid += jnp.where(is_last, self._paid(final, after, u, last), 0)
-        return cost + jnp.where(is_last, last, 0), paid
+        if problem.has_final_cost:
+            final, is_last = final_matrices(problem, xp), t == problem.steps - 1
+            if split:
+                last = problem.discount * split(0, as_batch(after), None, xp)[0]
+            else:
+                last = self._team(final, after, u)
+            paid += jnp.where(is_last, self._paid(final, after, u, last), 0)
+            cost += jnp.where(is_last, last, 0)
+        return cost, with_mean(paid, cost) if split and self._attribute is local_costs else paid
 
     def _team(self, step: Step, x: Values, u: Values) -> Values:
         return team_cost(step, self.by_type(x), self.by_type(u), self.means(x), self.means(u))
