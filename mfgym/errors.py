@@ -1,7 +1,9 @@
 """The error that marks a user's mistake, and the checks that every layer needs."""
 
+from collections.abc import Iterable
 from importlib.util import find_spec
 from numbers import Integral
+from typing import Any
 
 
 class MfgymError(ValueError):
@@ -26,3 +28,11 @@ def whole(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise MfgymError(f"{name}: expected a whole number of at least {least}, got {value!r}.")
     return int(value)
+
+
+def listed(name: str, values: Any) -> list[Any]:
+    """`values` as a list, or an error that names it."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        example = f"range({values})" if name == "seeds" else f"[{values!r}]"
+        raise MfgymError(f"{name}: expected a list, such as {example}, got {values!r}.")
+    return list(values)

@@ -75,6 +75,11 @@ def import_attribute(source: str) -> Any:
             f"Cannot import {source!r}: {error}. Run from the folder that holds the module, "
             "and leave '.py' out of its name."
         ) from error
+    except SystemExit as stop:
+        raise MfgymError(
+            f"Cannot import {source!r}: its file calls sys.exit({stop.code!r}), or reads the "
+            'command line, as it loads. Put that under `if __name__ == "__main__":`.'
+        ) from stop
     try:
         return reduce(getattr, attribute.split("."), module)
     except AttributeError as error:

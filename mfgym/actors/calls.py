@@ -141,6 +141,6 @@ def checked_actions(action: Any, lead: tuple[int, ...], agents: int, du: int) ->
 def _noting_errors(where: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         error.add_note(POLICY_NOTE + where)
         raise

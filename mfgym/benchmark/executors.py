@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from mfgym.benchmark.cores import usable_cores
 from mfgym.benchmark.jobs import Job, Result
@@ -43,17 +43,19 @@ def _threads_for_new_processes(count: int) -> Iterator[None]:
 
 def _run_in_new_process(job: Job) -> Result:
     context = multiprocessing.get_context("spawn")  # Forking is unsafe beside torch's threads.
-    with ProcessPoolExecutor(1, context, initializer=_follow_parent) as process:
+    with ProcessPoolExecutor(1, context, initializer=_set_up_worker) as process:
         try:
             return process.submit(run_job, job).result()
         except (Exception, KeyboardInterrupt) as error:  # the worker's, which ends this job alone
             return failed(job, error)
 
 
-def _follow_parent() -> None:
-    """End this worker when the sweep is killed, since nobody would collect its result."""
+def _set_up_worker() -> None:
+    with suppress(OSError):  # What a trainer prints must not spoil the sweep's JSON.
+        os.dup2(2, 1)
 
     def watch() -> None:
+        """End this worker when the sweep is killed, since nobody would collect its result."""
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)

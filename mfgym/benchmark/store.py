@@ -12,6 +12,8 @@ from mfgym.output.progress import tell
 from mfgym.output.records import parse_record, record_text, versioned
 
 Tables = Callable[[list[Result]], Mapping[str, str]]  # from all results to files, by name
+_JOB_KEYS = ("task", "problem_sha256", "kind", "learner", "seed")
+_SCORE_KEYS = ("regret", "relative_regret", "diverged")
 
 
 class Store:
@@ -19,8 +21,8 @@ class Store:
 
     def __init__(self, out: Path, table_files: Collection[str]) -> None:
         self.out, self.runs = out, out / "runs"
-        if not self.runs.is_dir():
-            for path in filter(Path.exists, (out / name for name in table_files)):
+        for path in filter(Path.exists, (out / name for name in table_files)):
+            if not (any(self.runs.glob("*.json")) or _is_a_sweeps_table(out / "results.json")):
                 raise MfgymError(f"{path} is there, and no sweep wrote it. Choose another folder.")
         self._read: dict[str, tuple[tuple[int, int], Result]] = {}
         self._told: set[str] = set()
@@ -76,8 +78,11 @@ class Store:
             )
 
     def _check_same_settings(self, jobs: Sequence[Job], stored: Collection[Result]) -> None:
-        """Seeds that share a row of the table must differ in nothing else."""
+        """The seeds of a row must differ in nothing else, and a task must be one problem."""
         for wanted in (job.describe() for job in jobs):
+            problems = {
+                r["job"]["problem_sha256"] for r in stored if r["job"]["task"] == wanted["task"]
+            }
             for had in (result["job"] for result in stored):
                 if had.keys() != wanted.keys():
                     raise MfgymError(
@@ -91,6 +96,11 @@ class Store:
                         f"{', '.join(changed)}. Repeat the first command to resume it, or choose "
                         "another folder."
                     )
+            if problems and wanted["problem_sha256"] not in problems:
+                raise MfgymError(
+                    f"{self.runs} holds {wanted['task']} as another problem, with another --set "
+                    "or from another version of its file. Use the same, or choose another folder."
+                )
 
     def _outdated(self, jobs: Sequence[Job], stored: Mapping[str, Result]) -> set[str]:
         """The scores of a policy whose files are no longer those that were scored."""
@@ -130,10 +140,26 @@ class Store:
             tell(message)
 
 
+def _is_a_sweeps_table(path: Path) -> bool:
+    try:
+        return "rows" in parse_record("sweep", path.read_bytes(), path)
+    except (MfgymError, OSError):
+        return False
+
+
+def _holds(record: object, keys: Collection[str]) -> bool:
+    return isinstance(record, dict) and record.keys() >= set(keys)
+
+
 def read_result(path: Path) -> Result:
     result = versioned("sweep", parse_record("sweep", path.read_bytes(), path))
-    if not isinstance(result.get("job"), dict) or "error" not in result:
-        raise MfgymError(f"{path} is not a sweep's result. Move it away.")
+    has_score = "cpu_seconds" in result and _holds(result.get("score"), _SCORE_KEYS)
+    if not (
+        _holds(result.get("job"), _JOB_KEYS)
+        and "error" in result
+        and (result["error"] or has_score)
+    ):
+        raise MfgymError(f"{path} is not a sweep's whole result. Restore it, or move it away.")
     if result.get("settings", {}).get("interrupted"):  # which the first release stored as finished
         result["error"] = f"KeyboardInterrupt: {INTERRUPTED}"
     return result

@@ -11,7 +11,7 @@ from mfgym.benchmark.executors import run_locally, run_on_dask
 from mfgym.benchmark.jobs import Job, Kind, Result
 from mfgym.benchmark.store import Store, Tables
 from mfgym.benchmark.tables import as_csv, as_markdown, summarise
-from mfgym.errors import MfgymError, require_extra, whole
+from mfgym.errors import MfgymError, listed, require_extra, whole
 from mfgym.output.progress import progress_bar, tell
 from mfgym.output.records import record_text
 from mfgym.policies import named_policy
@@ -57,8 +57,17 @@ def run_benchmark(
     """
     if not (algos or trainers or policies):
         algos = ["default"]
-    problems = {task: load(task, **(overrides or {})) for task in tasks}
-    learners: dict[Kind, Sequence[str]] = {"algo": algos, "trainer": trainers, "policy": policies}
+    seeds = [whole("seeds", seed, 0) for seed in listed("seeds", seeds)]
+    steps, episodes = (
+        None if steps is None else whole("steps", steps, 1),
+        whole("episodes", episodes, 1),
+    )
+    problems = {task: load(task, **(overrides or {})) for task in names_of("tasks", tasks)}
+    learners: dict[Kind, Sequence[str]] = {
+        "algo": names_of("algos", algos),
+        "trainer": names_of("trainers", trainers),
+        "policy": names_of("policies", policies),
+    }
     check_learners(learners, problems.values())
     jobs = [
         Job(task, problem, kind, learner, seed, steps if kind == "algo" else None, episodes)
@@ -104,6 +113,18 @@ def run_jobs(
     store.write(tables)
     stored = store.results()
     return [stored[job.file_name] for job in jobs]
+
+
+def names_of(argument: str, values: Any) -> list[str]:
+    """A run is stored under its names, and its worker finds all that it needs by them."""
+    values = listed(argument, values)
+    for value in values:
+        if not isinstance(value, str | os.PathLike):
+            raise MfgymError(
+                f"{argument}: expected names or paths, got a {type(value).__name__}. Save it in a "
+                "file, and give its path, or for a function its module:attribute."
+            )
+    return [os.fspath(value) for value in values]
 
 
 def check_learners(learners: Mapping[Kind, Sequence[str]], problems: Collection[Problem]) -> None:

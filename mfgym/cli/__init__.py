@@ -60,3 +60,8 @@ def main(arguments: list[str] | None = None) -> None:
             traceback.print_exception(own)
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
+    except SystemExit as stop:
+        if not raised_by_policy(stop):
+            raise
+        print(f"Error: policy: expected an action, got sys.exit({stop.code!r}).", file=sys.stderr)
+        raise SystemExit(2) from None

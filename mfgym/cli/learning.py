@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -124,19 +125,20 @@ def benchmark(
     from mfgym.benchmark import run_benchmark
     from mfgym.benchmark.tables import as_markdown, summarise
 
-    results = run_benchmark(
-        out,
-        tasks=tasks or TASKS,
-        algos=algos or (),
-        trainers=trainers or (),
-        policies=policies or (),
-        seeds=range(first_seed, first_seed + seeds),
-        overrides=parse_settings(settings),
-        steps=steps,
-        episodes=episodes,
-        workers=workers,
-        scheduler=scheduler,
-    )
+    with redirect_stdout(sys.stderr):  # A trainer's file may print as it loads.
+        results = run_benchmark(
+            out,
+            tasks=tasks or TASKS,
+            algos=algos or (),
+            trainers=trainers or (),
+            policies=policies or (),
+            seeds=range(first_seed, first_seed + seeds),
+            overrides=parse_settings(settings),
+            steps=steps,
+            episodes=episodes,
+            workers=workers,
+            scheduler=scheduler,
+        )
     rows = summarise(results)
     if as_json:
         print_json({"rows": rows})
@@ -175,18 +177,19 @@ def suite(
     """
     from mfgym.suite import run_suite
 
-    card = run_suite(
-        out,
-        trainers=trainers or (),
-        algos=algos or (),
-        policies=policies or (),
-        abilities=abilities or (),
-        levels=levels or (1, 2, 3),
-        seeds=range(first_seed, first_seed + seeds),
-        budget=budget,
-        workers=workers,
-        scheduler=scheduler,
-    )
+    with redirect_stdout(sys.stderr):  # A trainer's file may print as it loads.
+        card = run_suite(
+            out,
+            trainers=trainers or (),
+            algos=algos or (),
+            policies=policies or (),
+            abilities=abilities or (),
+            levels=levels or (1, 2, 3),
+            seeds=range(first_seed, first_seed + seeds),
+            budget=budget,
+            workers=workers,
+            scheduler=scheduler,
+        )
     if as_json:
         print_json({"rows": card.rows, "page": str(card.page)})
     else:

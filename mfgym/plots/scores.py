@@ -127,7 +127,7 @@ def plot_learning_curve(curve: Sequence[Mapping[str, Any]]) -> Figure:
     >>> figure = plot_learning_curve(load_run("runs/heaters").curve)  # doctest: +SKIP
     """
     if not curve:
-        raise MfgymError("curve is empty: the run ended before its first evaluation.")
+        raise MfgymError("curve is empty: the run had no evaluation yet, or lost its curve.json.")
     columns = {
         # A stored curve is strict JSON, where None stands for a value that is not finite.
         key: drawable([np.nan if point[key] is None else point[key] for point in curve])

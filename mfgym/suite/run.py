@@ -3,15 +3,16 @@
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from mfgym.benchmark.jobs import Kind, Result
 from mfgym.benchmark.store import Store
-from mfgym.benchmark.sweep import check_learners, run_jobs
+from mfgym.benchmark.sweep import check_learners, names_of, run_jobs
 from mfgym.benchmark.tables import as_csv
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import MfgymError, listed, whole
 from mfgym.output.records import record_text
 from mfgym.suite.ability import Level
 from mfgym.suite.job import SuiteJob
@@ -60,14 +61,14 @@ def run_suite(
     >>> print(run_suite("card", trainers=["mine:train"], seeds=[0]))  # doctest: +SKIP
     """
     out, budget = Path(out), whole("budget", budget, 1)
-    chosen = _chosen(_listed("abilities", abilities), _listed("levels", levels))
-    seeds = [whole("seeds", seed, 0) for seed in _listed("seeds", seeds)]
+    chosen = _chosen(listed("abilities", abilities), listed("levels", levels))
+    seeds = [whole("seeds", seed, 0) for seed in listed("seeds", seeds)]
     if not seeds:
         raise MfgymError("seeds: expected at least one, such as range(3), got none.")
     learners: dict[Kind, list[str]] = {
-        "algo": _listed("algos", algos),
-        "trainer": [_name_of(each) for each in _listed("trainers", trainers)],
-        "policy": _listed("policies", policies),
+        "algo": names_of("algos", algos),
+        "trainer": [_name_of(each) for each in listed("trainers", trainers)],
+        "policy": names_of("policies", policies),
     }
     check_learners(learners, [level.problem for level in chosen])
     # Seed by seed, so that a sweep which is cut off has whole scorecards of fewer seeds.
@@ -93,13 +94,6 @@ def run_suite(
     results = run_jobs(store, jobs, _tables, workers, scheduler, progress)
     store.write(lambda stored: _scorecard_files(stored, results))
     return Scorecard(results if jobs else list(store.results().values()), out / PAGE)
-
-
-def _listed(name: str, values: Any) -> list[Any]:
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        example = f"range({values})" if name == "seeds" else f"[{values!r}]"
-        raise MfgymError(f"{name}: expected a list, such as {example}, got {values!r}.")
-    return list(values)
 
 
 def _chosen(abilities: list[str], numbers: list[int]) -> list[Level]:
@@ -131,7 +125,20 @@ def _name_of(trainer: str | Trainer) -> str:
             f"trainers: expected a function defined at the top of a .py file, got {trainer!r}. "
             "Other processes must import it: move it there, and pass it or its module:attribute."
         )
-    return f"{module}:{name}"
+    return f"{_script_name(home) if module == '__main__' else module}:{name}"
+
+
+def _script_name(script: Any) -> str:
+    """Every script is "__main__", so two would pass for one learner."""
+    file = Path(script.__file__).resolve()
+    name = getattr(script.__spec__, "name", file.stem)
+    found = all(map(str.isidentifier, name.split("."))) and find_spec(name)
+    if not found or Path(found.origin or "").resolve() != file:
+        raise MfgymError(
+            f"trainers: {file.name} cannot be imported as {name!r}, which would name its learner. "
+            "Give it a name of letters, digits and _ that no other module has."
+        )
+    return name
 
 
 def _tables(results: list[Result]) -> dict[str, str]:

@@ -14,7 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from mfgym.actors.randomness import keeping_generators
 from mfgym.control import solve
-from mfgym.errors import whole
+from mfgym.errors import MfgymError, whole
 from mfgym.problem import Problem
 from mfgym.recipes import Recipe, default_algo, recipe_for
 from mfgym.training.callbacks import RegretCallback
@@ -73,12 +73,18 @@ class Course:
     def _carry_on(self, earlier: Run) -> None:
         model = self.learner.model
         parameters: Any = earlier.policy.model.get_parameters()  # the optimisers' too
-        model.set_parameters(parameters)
+        try:
+            model.set_parameters(parameters)
+            self._started -= earlier.settings["cpu_seconds"]
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise MfgymError(
+                f"resume: the model and the settings in {earlier.folder} are damaged, or not of "
+                f"one run ({error!r:.150}). Restore them, or use --overwrite in place of --resume."
+            ) from error
         restore_replay(model, earlier.folder / REPLAY)
         done = self.regret.team_steps
         self.regret.curve = [point for point in earlier.curve if point["team_steps"] <= done]
         self._resumed_at = [*earlier.settings.get("resumed_at", []), done]
-        self._started -= earlier.settings["cpu_seconds"]
 
     def learn(self, *callbacks: BaseCallback) -> None:
         self.learner.learn([self.regret, *callbacks])

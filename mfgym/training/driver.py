@@ -16,7 +16,13 @@ from mfgym.output.progress import progress_bar, tell
 from mfgym.problem import ProblemLike, load
 from mfgym.recipes import Recipe
 from mfgym.training.course import Course, isolated, plan_for
-from mfgym.training.folder import claimed, drop_unfinished, latest_run, place_for_new_run
+from mfgym.training.folder import (
+    check_unprotected,
+    claimed,
+    drop_unfinished,
+    latest_run,
+    place_for_new_run,
+)
 from mfgym.training.replay import replay_of
 from mfgym.training.resuming import stored_plan
 from mfgym.training.runs import SCORE, Run, save_run, save_score
@@ -86,6 +92,9 @@ def train(
             if not resume:
                 stack.enter_context(claimed(folder))
             place = earlier.folder if earlier else place_for_new_run(folder, overwrite)
+            check_unprotected(folder)
+            if place != folder and not earlier:  # or after a kill, the old run would pass for this
+                _save(course, place, finished=False)
             run = _learn_and_save(course, folder, place, signals, progress)
         save_score(run)
     if signal.SIGTERM in signals:
@@ -105,10 +114,13 @@ def _learn_and_save(
         with progress_bar(total=plan.recipe.steps, initial=done, **shown) as bar:
             course.learn(_Progress(bar, course), _Checkpoints(course, place, signals))
     except KeyboardInterrupt:
+        _save(course, place, finished=False)  # first, since a large team takes long to score
         course.regret.record()
         run = _save(course, place, finished=False)
         kept = f" The earlier run in {folder} is unchanged." * (place != folder)
-        tell(f"Interrupted: the policy so far is in {place}.{kept} Add --resume to carry on.")
+        tell(
+            f"Interrupted: the policy so far is in {place}.{kept} Repeat with --resume to carry on."
+        )
         return run
     run = _save(course, folder, finished=True)
     if place != folder:

@@ -17,6 +17,7 @@ from mfgym.output.together import read_together, write_together
 from mfgym.problem.files import file_content
 from mfgym.problem.loading import load_file
 from mfgym.scoring import Score, score
+from mfgym.scoring.result import CURVE_KEYS
 from mfgym.training.archive import read_model
 from mfgym.training.policy import TrainedPolicy
 
@@ -96,7 +97,9 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
         units = recipe.get("units", "normalized")  # the first release had no other
         policy = TrainedPolicy(model, problem, recipe["acts_for"], recipe["history"], units)
         return Run(folder, policy, settings, _curve(folder / CURVE, files.get(CURVE)))
-    except (KeyError, TypeError, AttributeError) as error:
+    except MfgymError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise MfgymError(
             f"{folder / SETTINGS} is damaged ({error!r}). Restore it, or train again."
         ) from error
@@ -106,6 +109,9 @@ def _curve(path: Path, content: bytes | None) -> Curve:
     """The policy does not need it, so its loss is only a warning."""
     try:
         points = parse_record("run", content or b"", path)["curve"]
+        keys = ("team_steps", "agent_steps", *CURVE_KEYS)
+        if not all(isinstance(point[key], int | float | None) for point in points for key in keys):
+            raise TypeError
         return [{key: math.inf if v is None else v for key, v in p.items()} for p in points]
     except (MfgymError, KeyError, TypeError, AttributeError):
         fault = "missing" if content is None else "damaged"

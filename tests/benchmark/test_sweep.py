@@ -10,6 +10,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pytest
 from places import TESTS
 from scipy import stats
@@ -172,6 +173,61 @@ def test_a_run_that_exits_or_is_interrupted_fails_alone(folder, in_process):
 def test_an_exit_in_a_trainer_gives_status_1(folder, run):
     line = "benchmark --out out --task Coupled --trainer sweep_trainers:stopped --seeds 1"
     assert "seed 0: SystemExit" in run(line, status=1)
+
+
+@pytest.mark.parametrize(
+    ("code", "line"),
+    [
+        ("sys.exit()", "benchmark --out out --trainer leaves:f"),
+        ("def f(row): sys.exit()", "score Coupled --policy leaves:f"),
+    ],
+)
+def test_an_exit_outside_a_run_is_an_error(code, line, folder, run, monkeypatch):
+    (folder / "leaves.py").write_text(f"import sys\n{code}")
+    monkeypatch.delitem(sys.modules, "leaves", raising=False)
+    assert "sys.exit(None)" in run(line, status=2)
+
+
+def test_what_a_trainer_prints_stays_out_of_the_json(folder):
+    (folder / "chatty.py").write_text("print('loaded')\ndef f(*_): print('epoch'); return 'zero'")
+    line = "benchmark --out out --task Coupled --trainer chatty:f --seeds 1 --episodes 2 --json"
+    command = [sys.executable, "-c", "import mfgym.cli; mfgym.cli.main()", *line.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert len(json.loads(done.stdout)["rows"]) == 1 and "epoch" in done.stderr
+
+
+def test_a_users_table_is_kept_though_a_folder_is_called_runs(folder, in_process):
+    (folder / "runs/heaters").mkdir(parents=True)
+    (folder / "results.csv").write_text("mine")
+    with pytest.raises(MfgymError, match="no sweep wrote it"):
+        tiny_sweep(".", policies=["zero"])
+    tiny_sweep(policies=["zero"], seeds=[])
+    assert len(tiny_sweep(policies=["zero"])) == 1
+
+
+def test_a_tasks_name_means_one_problem_for_all_learners(folder, in_process):
+    tiny_sweep(policies=["zero"])
+    with pytest.raises(MfgymError, match="holds Coupled as another problem"):
+        tiny_sweep(policies=["random"], overrides={"Q": 100})
+
+
+def test_arguments_are_converted_or_refused_before_any_run(folder, in_process):
+    mistakes = {"episodes": 0, "seeds": 3, "policies": "zero", "trainers": [print], "steps": 0.5}
+    for key, value in mistakes.items():
+        with pytest.raises(MfgymError, match=f"{key}: expected"):
+            tiny_sweep(**{"policies": ["zero"], key: value})
+    assert not in_process
+    load("Coupled", horizon=3).save("p.toml")
+    (result,) = run_benchmark("out", tasks=[Path("p.toml")], policies=["zero"], seeds=np.arange(1))
+    assert (result["job"]["task"], result["job"]["seed"], result["error"]) == ("p.toml", 0, None)
+
+
+def test_a_run_that_has_lost_its_score_is_named(folder, in_process):
+    (result,) = tiny_sweep(policies=["zero"])
+    (path,) = Path("out/runs").glob("*.json")
+    path.write_text(json.dumps(result | {"score": {}}))
+    with pytest.raises(MfgymError, match=f"{path.name} is not a sweep's whole result"):
+        tiny_sweep(policies=["zero"])
 
 
 def test_an_interrupted_recipe_is_run_again(folder, in_process, monkeypatch):

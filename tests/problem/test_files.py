@@ -132,6 +132,12 @@ def test_octave_files():
         load(octave / "accents.mat")
 
 
+def test_a_stray_variable_that_spells_a_key_gets_the_same_advice(tmp_path):
+    io.savemat(tmp_path / "a.mat", {"A": 1.0, "a": 3.0, "B": 1.0})
+    with pytest.raises(MfgymError, match=r"'a' and 'A'.*save\(file, 'A', 'B', '-v7'\)"):
+        load(tmp_path / "a.mat")
+
+
 def test_matlab_conventions(tmp_path):
     def read(**variables):
         io.savemat(tmp_path / "a.mat", variables, do_compression=True)

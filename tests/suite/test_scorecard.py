@@ -5,6 +5,8 @@ import json
 import math
 import re
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -174,3 +176,15 @@ def test_caveats_say_where_they_hold():
     runs = [Outcome(f"Roles{n}", "x", 0, 1.0, help=("the model",) * (n == 2)) for n in (1, 2)]
     assert caveats(entries_of(runs)[0]) == ["Privileged by the model (on Roles2)."]
     assert is_full_grid(runs) and not is_full_grid([*runs, Outcome("Roles1", "y", 0, 1.0)])
+
+
+def test_a_scripts_trainer_is_named_after_the_script(tmp_path):
+    (tmp_path / "idle.py").write_text(
+        "from mfgym.suite import run_suite\n"
+        "def train(task, seed): return 'zero'\n"
+        "if __name__ == '__main__':\n"
+        "    card = run_suite('c', trainers=[train], abilities=['Roles'], levels=[1], seeds=[0])\n"
+        "    print(card.rows[0]['learner'], card.results[0]['error'])"
+    )
+    printed = subprocess.check_output([sys.executable, "idle.py"], cwd=tmp_path, text=True)
+    assert printed == "idle:train None\n"

@@ -229,3 +229,62 @@ def test_a_damaged_model_is_named(tmp_path):
                 if content:
                     archive.writestr(name, content)
         check()
+
+
+def test_a_curve_that_lacks_a_figure_is_damaged(tmp_path):
+    curve = [{k: v for k, v in point.items() if k != "regret"} for point in brief(tmp_path).curve]
+    (tmp_path / "curve.json").write_text(json.dumps({"format_version": 1, "curve": curve}))
+    with pytest.warns(UserWarning, match="curve.json is damaged"):
+        assert load_run(tmp_path).curve == []
+
+
+@pytest.mark.parametrize("change", [{"cpu_seconds": None}, {"steps": "x"}, {"hidden": [3]}])
+def test_damaged_settings_are_named_on_resuming(change, tmp_path, monkeypatch):
+    with signalled(monkeypatch, 100):
+        settings = brief(tmp_path, steps=3000).settings
+    (settings if "cpu_seconds" in change else settings["recipe"]).update(change)
+    (tmp_path / "settings.json").write_text(json.dumps({"format_version": 1, **settings}))
+    with pytest.raises(MfgymError, match="damaged"):
+        brief(tmp_path, steps=None, resume=True)
+
+
+def fail(*_):
+    raise OverflowError
+
+
+def test_a_stopped_run_is_saved_before_it_is_scored(tmp_path, monkeypatch):
+    def stop(self):
+        monkeypatch.setattr(RegretCallback, "record", fail)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(RegretCallback, "_on_step", stop)
+    with pytest.raises(OverflowError):
+        brief(tmp_path)
+    assert load_run(tmp_path).settings["team_steps"] > 0
+
+
+@pytest.mark.parametrize("algo", ["ppo", "td3"])
+def test_an_old_run_does_not_pass_for_one_that_died_at_once(algo, tmp_path, monkeypatch):
+    brief(tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(OverflowError):
+        patch.setattr(Course, "learn", fail)
+        brief(tmp_path, algo=algo, seed=5, overwrite=True)
+    assert brief(tmp_path, resume=True).settings["seed"] == load_run(tmp_path).settings["seed"] == 5
+
+
+def test_a_finished_run_called_unfinished_is_the_users_own(tmp_path):
+    old = contents(brief(tmp_path / "unfinished").folder)
+    for option in ("overwrite", "resume"):
+        with pytest.raises(MfgymError, match="holds a finished run"):
+            brief(tmp_path, **{option: True})
+    assert contents(tmp_path / "unfinished") == old
+
+
+def test_a_write_protected_run_is_not_replaced(tmp_path, monkeypatch):
+    old = contents(brief(tmp_path).folder)
+    monkeypatch.setattr(
+        os, "access", lambda path, mode: "model.zip" not in str(path)
+    )  # as not root
+    with pytest.raises(MfgymError, match="model.zip is write-protected"):
+        brief(tmp_path, seed=1, overwrite=True)
+    assert contents(tmp_path) == old and sorted(os.listdir(tmp_path)) == FILES

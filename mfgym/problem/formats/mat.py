@@ -85,10 +85,13 @@ def _refuse_other_variables(names: list[str]) -> None:
     """`save(file)` writes the whole workspace. To skip the rest would hide a misspelt key."""
     if not all(name.isprintable() for name in names):
         raise ValueError("a variable's name is damaged")
-    keys = [name for name in names if find_name(name, (*TOP_KEYS, "format_version"))]
+    spelt = {name: find_name(name, (*TOP_KEYS, "format_version")) for name in names}
+    keys = [name for name, key in spelt.items() if key and (key == name or key not in names)]
     others = [name for name in names if name not in keys]
     try:
         for name in others:
+            if spelt[name]:
+                raise MfgymError(f"Duplicate key: {name!r} and {spelt[name]!r} both spell one.")
             canonical_key(name)
     except MfgymError as error:
         listed = ", ".join(map(repr, keys or ["n_agents", "horizon", "A", "B", "Q", "R"]))
