@@ -17,10 +17,9 @@ Results = Generator[tuple[Job, Result], None, None]
 
 def run_locally(jobs: Sequence[Job], workers: int | None) -> Results:
     """Each job gets a process of its own, so that a crash takes no other job with it."""
-    cores = usable_cores()
-    threads = ThreadPoolExecutor(workers or cores)
+    threads = ThreadPoolExecutor(workers or usable_cores())
     try:
-        with _threads_for_new_processes(max(1, cores // (workers or cores))):
+        with _one_thread_in_new_processes():
             futures = {threads.submit(_run_in_new_process, job): job for job in jobs}
             for future in as_completed(futures):
                 yield futures[future], future.result()
@@ -29,12 +28,12 @@ def run_locally(jobs: Sequence[Job], workers: int | None) -> Results:
 
 
 @contextmanager
-def _threads_for_new_processes(count: int) -> Iterator[None]:
-    """Torch and BLAS start a thread for every core, and workers then slow each other manyfold."""
+def _one_thread_in_new_processes() -> Iterator[None]:
+    """Torch and BLAS start a thread for every core, which slows a busy machine manyfold."""
     if "OMP_NUM_THREADS" in os.environ:
         yield
         return
-    os.environ["OMP_NUM_THREADS"] = str(count)
+    os.environ["OMP_NUM_THREADS"] = "1"
     try:
         yield
     finally:

@@ -10,7 +10,8 @@ from mfgym.output.records import record_text
 from mfgym.problem import Problem, load, parse_setting
 
 POLICY_HELP = (
-    "riccati, selfish, printed, zero, random, a run's folder, an SB3 .zip, or module:attribute."
+    "riccati (the optimal law), selfish, printed (the paper's filter), zero, random, a run's "
+    "folder, an SB3 .zip, or module:attribute."
 )
 
 UNITS_HELP = "normalized, neutral or physical."

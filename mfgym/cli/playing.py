@@ -37,17 +37,17 @@ class Playing:
     ] = None
     units: Annotated[Text, typer.Option(metavar="NAME", help=UNITS_HELP)] = None
     action_levels: Annotated[
-        Count, typer.Option(metavar="N", help="It acts on a grid of this many.")
+        Count, typer.Option(metavar="N", help="Choices for each discrete action.")
     ] = None
     dtype: Annotated[
-        Text, typer.Option(metavar="DTYPE", help="Of its rows: float32 or float64.")
+        Text, typer.Option(metavar="DTYPE", help="The rows' type: float32 or float64.")
     ] = None
     history: Annotated[Count, count("Earlier rows that it sees.", 0)] = None
     kalman: Annotated[bool, typer.Option("--kalman", help="It sees a Kalman estimate.")] = False
     consensus: Annotated[
         Text, typer.Option(metavar="GRAPH", help="Share the mean over a graph: ring or complete.")
     ] = None
-    rounds: Annotated[Count, count("Of consensus, a step. Default: 1.", 0)] = None
+    rounds: Annotated[Count, count("Averagings in each step. Default: 1.", 0)] = None
 
     def load(self, source: str) -> Any:
         """The policy that `--policy` names."""

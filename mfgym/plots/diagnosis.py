@@ -52,7 +52,7 @@ def _individual(score: Score, problem: Problem, fit: GainFit | None) -> Iterator
     if (rest := share - by_gain) >= REAL_SHARE:
         estimates = "estimate their states poorly, " if problem.noisy else ""
         yield (
-            f"No linear law explains {percent(rest)} of the regret: agents {estimates}act at "
+            f"{percent(rest)} of the regret fits no linear law: agents {estimates}act at "
             "random, differ from one another, or follow a curved law or one with memory."
         )
 
@@ -72,7 +72,7 @@ def _collective(score: Score, fit: GainFit | None) -> Iterator[str]:
     elif fit.k_regret <= small:
         by_gain += path - fit.k_regret / score.regret
     else:
-        wrong_path += " The constant k is wrong: the best one for its Kz would remove that part."
+        wrong_path += " The action's constant k is wrong: a better one would remove that part."
     if path >= REAL_SHARE:
         yield wrong_path
     if fit is not None and by_gain >= REAL_SHARE:

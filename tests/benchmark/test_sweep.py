@@ -196,6 +196,13 @@ def test_what_a_trainer_prints_stays_out_of_the_json(folder):
     assert len(json.loads(done.stdout)["rows"]) == 1 and "epoch" in done.stderr
 
 
+def test_a_lone_worker_has_one_thread(folder, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    (folder / "threads.py").write_text("import os\ndef f(*_): exit(os.environ['OMP_NUM_THREADS'])")
+    assert tiny_sweep(trainers=["threads:f"], workers=1)[0]["error"] == "SystemExit: 1"
+    assert "OMP_NUM_THREADS" not in os.environ
+
+
 def test_a_users_table_is_kept_though_a_folder_is_called_runs(folder, in_process):
     (folder / "runs/heaters").mkdir(parents=True)
     (folder / "results.csv").write_text("mine")

@@ -162,4 +162,4 @@ def test_exploration_is_blamed_on_no_gain():
     best = solve(SMALL)
     policy = LinearPolicy(SMALL, best.Kx, best.Kz, best.k, exploration=0.5)
     text = findings(policy, SMALL, deterministic=False)
-    assert blamed(text) == [] and "No linear law explains" in text
+    assert blamed(text) == [] and "fits no linear law" in text

@@ -25,7 +25,7 @@ BANDS = (
     (SOLVED, f"solved: up to {SOLVED:.0%}", "#1B6F9E", "white"),
     (0.25, "up to 25%", "#B9DCEE", INK),
     (1.0, "up to 100%", "#FCE9C4", INK),
-    (math.inf, "more, or ×: runs away", "#F2B38B", INK),
+    (math.inf, "more (×: runs away)", "#F2B38B", INK),
 )
 ABSENT = "#EEEEEE"
 GAP = 0.4  # between abilities, and between yours and the published, in cells
@@ -52,7 +52,8 @@ def plot_overview(yours: Sequence[Entry] = ()) -> Figure:
     write: dict[str, Any] = {"va": "center", "fontsize": 9}
 
     for ability in abilities:
-        axes.text(left[ability.name] + 1.5, -1.1, ability.name, ha="center", **write)
+        middle = np.mean([x[name] for name in levels if LEVELS[name].ability is ability]) + 0.5
+        axes.text(float(middle), -1.1, ability.name, ha="center", **write)
     for name in levels:
         axes.text(x[name] + 0.5, -0.35, name[-1], ha="center", color="#666666", **write)
         _draw_cell(axes, x[name], bottom, _per_cent(published().handicaps[name]), ABSENT, INK)
@@ -136,6 +137,8 @@ def plot_ability(ability: Ability, yours: Sequence[Entry] = ()) -> Figure:
         axes.set_xlabel("thousands of agent steps", size=9)
     for axes in figure.axes:
         _regret_axis(axes, labelled=axes is last)
+    # Not beside the curves, which include exploration.
+    last.axhspan(LEAST_DRAWN / 1.4, SOLVED, color=BANDS[1][2], alpha=0.35, lw=0, label="solved")
     legend_below(figure)
     return figure
 
@@ -155,9 +158,12 @@ def _draw_last(
     axes: Axes, entry: Entry, levels: list[str], shift: float, style: dict[str, Any]
 ) -> None:
     cells = {i: entry.cells[name] for i, name in enumerate(levels, 1) if name in entry.cells}
-    cells = {number: cell for number, cell in cells.items() if cell.has_result}
-    if cells:
-        x, medians = np.array(list(cells)) + shift, _drawn([c.regret for c in cells.values()])
+    if any(cell.has_result for cell in cells.values()):
+        x = (
+            np.array([number if cell.has_result else np.nan for number, cell in cells.items()])
+            + shift
+        )
+        medians = _drawn([cell.regret for cell in cells.values()])
         low, high = _drawn([cell.interval for cell in cells.values()]).T
         axes.plot(x, medians, marker="o", ms=2.5 * style["linewidth"], label=_label(entry), **style)
         axes.vlines(x, low, high, **{**style, "linestyle": "-"})
@@ -181,6 +187,5 @@ def _regret_axis(axes: Axes, labelled: bool) -> None:
     axes.yaxis.set_major_locator(FixedLocator(list(ticks)))
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_yticklabels(words if labelled else [])
-    axes.axhspan(LEAST_DRAWN / 1.4, SOLVED, color=BANDS[1][2], alpha=0.35, lw=0, label="solved")
     axes.title.set_fontsize(10)
     axes.tick_params(labelsize=9)
