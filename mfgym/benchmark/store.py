@@ -154,11 +154,8 @@ def _holds(record: object, keys: Collection[str]) -> bool:
 def read_result(path: Path) -> Result:
     result = versioned("sweep", parse_record("sweep", path.read_bytes(), path))
     has_score = "cpu_seconds" in result and _holds(result.get("score"), _SCORE_KEYS)
-    if not (
-        _holds(result.get("job"), _JOB_KEYS)
-        and "error" in result
-        and (result["error"] or has_score)
-    ):
+    has_ended = "error" in result and (result["error"] or has_score)
+    if not (has_ended and _holds(result.get("job"), _JOB_KEYS)):
         raise MfgymError(f"{path} is not a sweep's whole result. Restore it, or move it away.")
     if result.get("settings", {}).get("interrupted"):  # which the first release stored as finished
         result["error"] = f"KeyboardInterrupt: {INTERRUPTED}"

@@ -58,10 +58,8 @@ def run_benchmark(
     if not (algos or trainers or policies):
         algos = ["default"]
     seeds = [whole("seeds", seed, 0) for seed in listed("seeds", seeds)]
-    steps, episodes = (
-        None if steps is None else whole("steps", steps, 1),
-        whole("episodes", episodes, 1),
-    )
+    steps = None if steps is None else whole("steps", steps, 1)
+    episodes = whole("episodes", episodes, 1)
     problems = {task: load(task, **(overrides or {})) for task in names_of("tasks", tasks)}
     learners: dict[Kind, Sequence[str]] = {
         "algo": names_of("algos", algos),

@@ -39,8 +39,7 @@ def test_the_package_holds_every_run_and_no_seed_is_left_out():
         return [(r.learner, r.level, r.seed, r.regret, r.error, r.help, r.notes) for r in runs]
 
     assert facts(shipped) == facts(stored) and json.loads(FILE.read_bytes())["format_version"] == 1
-    seeds = sorted({run.seed for run in shipped})
-    assert seeds == list(range(len(seeds))) and len(shipped) == 8 * len(SUITE) * len(seeds)
+    assert {run.seed for run in shipped} == {0, 1, 2} and len(shipped) == 8 * len(SUITE) * 3
 
 
 def test_every_first_level_is_solved_without_privilege():
@@ -56,7 +55,7 @@ def test_no_learner_solves_all_and_history_lifts_ppo_on_memory():
         assert 2 * remembering[name].regret < published().handicaps[name] < without[name].regret
 
 
-@pytest.mark.parametrize("learner", ["PPO", "MAPPO", "least squares"])
+@pytest.mark.parametrize("learner", ["PPO", "MAPPO", "MASAC", "least squares"])
 def test_the_readme_counts_the_solved_levels(learner):
     assert re.search(rf"(?i)\b{learner} solves {ENTRIES[learner].solved}\b", README)
 
@@ -64,8 +63,8 @@ def test_the_readme_counts_the_solved_levels(learner):
 def test_the_readmes_other_figures_and_its_picture_are_those_of_the_results():
     without, remembering = (ENTRIES[name].cells["Memory1"] for name in ("PPO", "PPO + history"))
     assert f"from {regret_text(without.regret)} to {regret_text(remembering.regret)}" in README
-    seeds = len(without.runs)
-    assert ("with one seed" if seeds == 1 else f"the median of {seeds} seeds") in README
+    assert f"the median of {len(without.runs)} seeds" in README
+    assert {name[-1] for name, cell in ENTRIES["PPO"].cells.items() if cell.solved} == {"1"}
     with Image.open(ROOT / "docs" / "figures" / "scorecard.png") as picture:
         digest = hashlib.sha256(FILE.read_text(encoding="utf-8").encode()).hexdigest()
         assert picture.info["Description"] == digest

@@ -159,10 +159,7 @@ def _draw_last(
 ) -> None:
     cells = {i: entry.cells[name] for i, name in enumerate(levels, 1) if name in entry.cells}
     if any(cell.has_result for cell in cells.values()):
-        x = (
-            np.array([number if cell.has_result else np.nan for number, cell in cells.items()])
-            + shift
-        )
+        x = [number + shift if cell.has_result else np.nan for number, cell in cells.items()]
         medians = _drawn([cell.regret for cell in cells.values()])
         low, high = _drawn([cell.interval for cell in cells.values()]).T
         axes.plot(x, medians, marker="o", ms=2.5 * style["linewidth"], label=_label(entry), **style)
