@@ -26,7 +26,7 @@ test: .venv/marl-eval-installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-benchmarl: .venv/benchmarl/installed
-	OMP_NUM_THREADS=1 .venv/benchmarl/bin/python -m pytest --numprocesses 2 \
+	OMP_NUM_THREADS=1 .venv/benchmarl/bin/python -m pytest \
 		tests/integrations/test_torchrl.py tests/integrations/test_benchmarl.py
 
 test-lowest: .venv/lowest/installed

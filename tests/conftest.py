@@ -1,3 +1,4 @@
+import gc
 import json
 import sys
 from contextlib import contextmanager
@@ -5,6 +6,12 @@ from contextlib import contextmanager
 import pytest
 
 from mfgym.cli import main
+
+
+def pytest_collection_finish():
+    """torch and JAX bring millions of objects, which each garbage collection would walk again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -72,6 +72,14 @@ def test_a_failed_seed_counts_as_a_runaway(card):
     assert cell_text(Cell((runs[1],))) == "failed"
 
 
+def test_the_seeds_that_survive_do_not_stand_for_all_while_learning(card):
+    survivor, failed, _ = outcomes_of(
+        [run for run in card.results if run["job"]["learner"] == FAILS]
+    )
+    assert survivor.learning_regret < Cell((survivor, failed, failed)).learning_regret == math.inf
+    assert set(failed.curve) == {math.inf}
+
+
 def test_the_page_stands_alone_and_shows_everyone(card):
     page = card.page.read_text(encoding="utf-8")
     assert not re.search(r"<script|<link|(src|href)=\"(?!data:)", page)

@@ -47,7 +47,8 @@ def _outcome(result: Result, label: str) -> Outcome:
     job = result["job"]
     run = job["task"], label, job["seed"]
     if result["error"] is not None:
-        return Outcome(*run, math.inf, result["error"], job["budget"])
+        lost = (math.inf,) * CURVE_POINTS  # or the seeds that survive would stand for all
+        return Outcome(*run, math.inf, result["error"], job["budget"], 0, math.inf, lost)
     score, larger = result["score"], [f"a budget of {job['budget']:,}"] * (job["budget"] > BUDGET)
     regret = math.inf if score["relative_regret"] is None else score["relative_regret"]
     curve = tuple(map(from_stored, result["learning_curve"]))
