@@ -73,9 +73,8 @@ def test_a_failed_seed_counts_as_a_runaway(card):
 
 
 def test_the_seeds_that_survive_do_not_stand_for_all_while_learning(card):
-    survivor, failed, _ = outcomes_of(
-        [run for run in card.results if run["job"]["learner"] == FAILS]
-    )
+    survivor, *others = outcomes_of(card.results)
+    (failed,) = [run for run in others if run.error]
     assert survivor.learning_regret < Cell((survivor, failed, failed)).learning_regret == math.inf
     assert set(failed.curve) == {math.inf}
 
