@@ -1,6 +1,7 @@
 """Targets for actions, cross terms, other noise, continuous time, and when an optimum exists."""
 
 import inspect
+import math
 import pickle
 import pydoc
 
@@ -249,7 +250,7 @@ def test_euler_steps_reach_each_type_and_each_schedule():
     stepped = Problem.from_continuous(0.5, steps=2, discount_rate=2, A=-1, types=types, **keys)
     types[1] |= {"A": [[[1.5]], [[2]]], "drift": 2}
     keys |= dict(B=1, D=0.5, Q=0.5, R=0.5, Sigma_W_common=1)
-    assert stepped == Problem(horizon=2, discount=np.exp(-1), A=0.5, types=types, **keys)
+    assert stepped == Problem(horizon=2, discount=math.exp(-1), A=0.5, types=types, **keys)
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,8 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch,
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for code, output in examples(page):
+        if "import jax" in code:
+            pytest.importorskip("jax")  # it needs NumPy 2, which `make test-lowest` lacks
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         if output:
