@@ -9,7 +9,7 @@ from mfgym.cli import main
 
 
 def pytest_collection_finish():
-    """torch and JAX bring millions of objects, which each garbage collection would walk again."""
+    """torch and JAX bring many objects, which each garbage collection would walk again."""
     gc.freeze()
     gc.set_threshold(20_000)
 

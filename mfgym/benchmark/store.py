@@ -80,10 +80,10 @@ class Store:
     def _check_same_settings(self, jobs: Sequence[Job], stored: Collection[Result]) -> None:
         """The seeds of a row must differ in nothing else, and a task must be one problem."""
         for wanted in (job.describe() for job in jobs):
-            problems = {
-                r["job"]["problem_sha256"] for r in stored if r["job"]["task"] == wanted["task"]
-            }
+            problems = set()
             for had in (result["job"] for result in stored):
+                if had["task"] == wanted["task"]:
+                    problems.add(had["problem_sha256"])
                 if had.keys() != wanted.keys():
                     raise MfgymError(
                         f"{self.runs} holds another command's runs: `mfgym suite` and `mfgym "

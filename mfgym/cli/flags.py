@@ -10,8 +10,8 @@ from mfgym.output.records import record_text
 from mfgym.problem import Problem, load, parse_setting
 
 POLICY_HELP = (
-    "riccati (the optimal law), selfish, printed (the paper's filter), zero, random, a run's "
-    "folder, an SB3 .zip, or module:attribute."
+    "riccati (optimal if fully observed), selfish, printed (the paper's filter), zero, random, "
+    "a run's folder, an SB3 .zip, or module:attribute."
 )
 
 UNITS_HELP = "normalized, neutral or physical."

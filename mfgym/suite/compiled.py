@@ -17,10 +17,8 @@ class TaskJaxEnv(JaxEnv):
 
     def __init__(self, account: Account, run_seed: int, **keywords: Any) -> None:
         super().__init__(**keywords)
-        self._account, self._run_word = (
-            account,
-            np.random.SeedSequence(run_seed).generate_state(1)[0],
-        )
+        self._account = account
+        self._run_word = np.random.SeedSequence(run_seed).generate_state(1)[0]
 
     def _draw(self, key: jax.Array, stream: Any, count: int) -> jax.Array:
         """Runs share no noise, even if their trainer starts from a fixed key."""

@@ -282,9 +282,8 @@ def test_a_finished_run_called_unfinished_is_the_users_own(tmp_path):
 
 def test_a_write_protected_run_is_not_replaced(tmp_path, monkeypatch):
     old = contents(brief(tmp_path).folder)
-    monkeypatch.setattr(
-        os, "access", lambda path, mode: "model.zip" not in str(path)
-    )  # as not root
+    # Root may write anything, so chmod would not do.
+    monkeypatch.setattr(os, "access", lambda path, mode: "model.zip" not in str(path))
     with pytest.raises(MfgymError, match="model.zip is write-protected"):
         brief(tmp_path, seed=1, overwrite=True)
     assert contents(tmp_path) == old and sorted(os.listdir(tmp_path)) == FILES

@@ -192,10 +192,8 @@ class JaxEnv:
     ) -> tuple[State, jax.Array, Info]:
         """The next state, the reward and the info, for `draws.per_step` numbers of variance 1."""
         team, xp, (t, x, y, _, past, priors, _) = self._team, self._xp, state
-        u, is_over = (
-            xp.asarray(actions) * xp.asarray(self.layout.action_scale),
-            t >= self.episode_steps,
-        )
+        u = xp.asarray(actions) * xp.asarray(self.layout.action_scale)
+        is_over = t >= self.episode_steps
         after = team.move(t, x, u, numbers)
         cost, paid = team.costs(t, x, u, after)
         info = {"cost": cost}
