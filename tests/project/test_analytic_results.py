@@ -8,14 +8,14 @@ from places import ROOT
 
 from mfgym.problem import TASKS
 
-RESULTS = ROOT / "results"
+BASELINES = ROOT / "baselines"
 
 
 @pytest.mark.parametrize("task", TASKS)
 def test_the_published_table_is_current(task):
-    script = runpy.run_path(str(RESULTS / "analytic.py"))
-    published = json.loads((RESULTS / "analytic.json").read_text())["tasks"][task]
-    page = (RESULTS / "analytic.md").read_text(encoding="utf-8")
+    script = runpy.run_path(str(BASELINES / "analytic.py"))
+    published = json.loads((BASELINES / "analytic.json").read_text())["tasks"][task]
+    page = (BASELINES / "README.md").read_text(encoding="utf-8")
     now = script["measure"](task)
     assert now["lower_bound"] == pytest.approx(published["lower_bound"], rel=1e-8)
     for policy in script["POLICIES"]:

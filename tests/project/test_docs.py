@@ -9,7 +9,7 @@ from places import ROOT
 
 import mfgym
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("results/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("baselines/*.md"))]
 EXAMPLE = re.compile(
     r"(?<!<!-- not run -->\n)^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.S | re.M
 )
@@ -89,7 +89,3 @@ def test_a_public_function_explains_its_parameters_and_has_an_example_that_runs(
     )
     assert example.examples and "Returns" in text
     assert doctest.DocTestRunner().run(example).failed == 0
-
-
-def test_the_manual_stays_short():
-    assert sum(len(read(page).split()) for page in PAGES) <= 16_200

@@ -23,7 +23,7 @@ UNPRIVILEGED = [entry for entry in ENTRIES.values() if not entry.help]
 
 
 def test_the_runs_are_of_todays_levels_and_protocol():
-    for result in read_results(ROOT / "results" / "suite"):
+    for result in read_results(ROOT / "baselines" / "suite"):
         job, problem = result["job"], LEVELS[result["job"]["task"]].problem
         same = (job["task"], problem, job["kind"], job["learner"], job["seed"], None)
         assert job == SuiteJob(*same, scoring_episodes(problem), BUDGET).describe()
@@ -32,7 +32,7 @@ def test_the_runs_are_of_todays_levels_and_protocol():
 
 
 def test_the_package_holds_every_run_and_no_seed_is_left_out():
-    stored = runpy.run_path(str(ROOT / "results" / "suite.py"))["stored_outcomes"]()
+    stored = runpy.run_path(str(ROOT / "baselines" / "suite.py"))["stored_outcomes"]()
     shipped = [run for entry in ENTRIES.values() for run in entry.runs]
 
     def facts(runs):

@@ -1,4 +1,4 @@
-"""Train on 30 heaters and score at other sizes: `python results/transfer.py`."""
+"""Train on 30 heaters and score at other sizes: `python baselines/transfer.py`."""
 
 import tempfile
 from pathlib import Path
@@ -11,7 +11,7 @@ HEADER = """\
 
 The recipe `ppo` trained on SpaceHeaters, with its 30 agents and seed 0. Its last policy was then
 scored in teams of other sizes, on 100 episodes each.
-`python results/transfer.py` remakes this page.
+`python baselines/transfer.py` remakes this page.
 
 """
 

@@ -1,6 +1,6 @@
-"""Remake the learners' results: `python results/learned.py`.
+"""Remake the learners' results: `python baselines/learned.py`.
 
-Finished runs in results/learned/ are kept, so delete that folder to start afresh.
+Finished runs in baselines/learned/ are kept, so delete that folder to start afresh.
 """
 
 from pathlib import Path

@@ -1,6 +1,6 @@
-"""Remake analytic.json and analytic.md: the costs of the analytic policies on every task.
+"""Remake analytic.json and the first table of README.md: the analytic policies' costs.
 
-Run: python results/analytic.py
+Run: python baselines/analytic.py
 """
 
 import json
@@ -16,12 +16,11 @@ from mfgym.scoring import score
 EPISODES, SEED = 2000, 0  # for the selfish policy under noisy observation
 POLICIES = ("riccati", "selfish", "zero")
 HEADER = f"""\
-# Analytic policies
+## Analytic policies
 
 The expected cost of each policy and, in brackets, how far it lies above the lower bound.
 Costs are exact, except those with a 95% interval, which come from {EPISODES:,} episodes with
 seed {SEED}. The lower bound is the optimum on every task with full observation.
-Remake this page with `python results/analytic.py`.
 
 | task | lower bound | Riccati | selfish | zero |
 |---|--:|--:|--:|--:|
@@ -68,5 +67,7 @@ if __name__ == "__main__":
     record = {"format_version": 1, "episodes": EPISODES, "seed": SEED, "tasks": tasks}
     here = Path(__file__)
     here.with_suffix(".json").write_text(json.dumps(record, indent=1, allow_nan=False) + "\n")
-    here.with_suffix(".md").write_text(table, encoding="utf-8")
+    page = here.with_name("README.md")
+    title, _, *later_sections = page.read_text(encoding="utf-8").split("\n## ")
+    page.write_text("\n## ".join([f"{title}\n{table}", *later_sections]), encoding="utf-8")
     print(table)

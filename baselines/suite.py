@@ -1,7 +1,7 @@
-"""Remake the suite's published results: `python results/suite.py`, from the repository's root.
+"""Remake the suite's published results: `python baselines/suite.py`, from the repository's root.
 
 It needs the `benchmarl` and `train` extras, and about six core hours. Finished runs in
-results/suite/ are kept, so delete that folder to start afresh. With `--no-training` it only
+baselines/suite/ are kept, so delete that folder to start afresh. With `--no-training` it only
 writes what is derived from them: the package's copy, the tables and the README's figure.
 """
 
@@ -20,7 +20,7 @@ from mfgym.suite.scorecard.figures import plot_overview
 from mfgym.suite.scorecard.outcomes import Outcome, outcomes_of
 
 ROOT = Path(__file__).parents[1]
-OUT = ROOT / "results" / "suite"
+OUT = ROOT / "baselines" / "suite"
 RECIPE = "ppo-history"
 # What `mfgym suite` is given for each learner, its published name, and a sentence on it.
 LEARNERS = {
