@@ -6,20 +6,40 @@ from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack, schur
 
 from mfgym.algebra import Array
 
+Poles = NDArray[np.complex128]
+
 # Rounding can put a pole that is on the unit circle just inside it.
 STABILITY_MARGIN = 1e-12
+ON_UNIT_CIRCLE = 1e-7  # it can move a double pole by a tenth of this
 CANCELLED = 8 * float(np.finfo(float).eps)  # a sum that is this share of its terms is zero
 _INHERITED = 1e-14  # the same, if the terms were computed themselves
+
+
+def poles_of(matrix: Array) -> Poles:
+    # With a short time step all poles lie near 1, and only the difference from I can be balanced.
+    return np.linalg.eigvals(matrix - np.eye(len(matrix))).astype(complex) + 1
+
+
+def modes_of(matrix: Array, poles: Poles, chosen: NDArray[np.bool_]) -> Array:
+    """Orthonormal columns that span the modes of some of a balanced matrix's `poles`."""
+    if chosen.all() or not chosen.any():
+        return np.eye(len(matrix))[:, chosen]
+
+    def is_chosen(real: float, imaginary: float) -> bool:
+        return bool(chosen[np.argmin(abs(poles - complex(real + 1, imaginary)))])
+
+    _, vectors, count = schur(matrix - np.eye(len(matrix)), sort=is_chosen)
+    return vectors[:, :count]
 
 
 def spectral_radius(matrix: Array) -> float:
     if not np.isfinite(matrix).all():
         return math.inf
-    # With a short time step all poles lie near 1, and only the difference from I can be balanced.
-    return float(np.abs(np.linalg.eigvals(matrix - np.eye(len(matrix))) + 1).max(initial=0.0))
+    return float(np.abs(poles_of(matrix)).max(initial=0.0))
 
 
 def is_stable(matrix: Array) -> bool:
@@ -74,8 +94,11 @@ def power_of_two(values: Array, rounding: np.ufunc = np.rint) -> Array:
     return 2.0 ** rounding(np.log2(np.where(np.isfinite(values) & (values > 0), values, 1.0)))
 
 
-def root(matrix: Array) -> Array:
-    """F with F F' = matrix, for a semidefinite matrix: as many columns as its rank."""
+def root(matrix: Array, rounding: float = 0.0) -> Array:
+    """F with F F' = matrix, for a semidefinite matrix: as many columns as its rank.
+
+    `rounding` is the entries' relative error, if that is more than their last digit.
+    """
     # Judge rank on the correlations, so that a component in small units is not taken for zero.
     scale = np.sqrt(np.maximum(np.diag(matrix), 0.0))
     divisor = np.where(scale > 0, scale, 1.0)
@@ -84,11 +107,19 @@ def root(matrix: Array) -> Array:
     columns = []
     for _ in range(len(matrix)):
         pivot = int(np.argmax(np.diag(rest).round(14)))
-        if rest[pivot, pivot] <= 8 * len(matrix) * np.finfo(float).eps:
+        if rest[pivot, pivot] <= max(rounding, CANCELLED * len(matrix)):
             break
         columns.append(rest[:, pivot] / np.sqrt(rest[pivot, pivot]))
         rest = rest - np.outer(columns[-1], columns[-1])
     return scale[:, None] * np.reshape(columns, (len(columns), len(matrix))).T
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """By Cholesky's method, which unlike pivoting is as accurate in any units."""
+    _, solution, failure = lapack.dposv(matrix, right)
+    if failure:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return solution
 
 
 def definite_root(matrices: Array) -> Array:

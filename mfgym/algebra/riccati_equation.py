@@ -2,7 +2,7 @@
 
     H = R + B'M'B,      K = -H^-1 (C' + B'M'A),      M = (I, K)' W (I, K) + (A + BK)' M' (A + BK)
 
-A discount enters as sqrt(discount) on A and B. The fixed point needs balanced matrices.
+A discount enters as sqrt(discount) on A and B.
 """
 
 import warnings
@@ -13,9 +13,20 @@ import numpy as np
 from scipy.linalg import LinAlgWarning, solve_discrete_are
 
 from mfgym.algebra import Array
-from mfgym.algebra.matrices import STABILITY_MARGIN, is_stable, lyapunov, spectral_radius
+from mfgym.algebra.balancing import output_scales, rescaled
+from mfgym.algebra.matrices import (
+    ON_UNIT_CIRCLE,
+    STABILITY_MARGIN,
+    is_stable,
+    lyapunov,
+    modes_of,
+    poles_of,
+    solve_definite,
+    spectral_radius,
+)
 
 SOLVED = 1e-14  # the change in M, as a share of its diagonal, at which Newton's method ends
+RESIDUAL = 1e-6  # the share by which a solution may miss its equation
 MOST_NEWTON_STEPS = 300  # it halves its distance at worst, and takes longer for a chain of poles
 
 
@@ -35,7 +46,7 @@ def step_back(M_next: Array, A: Array, B: Array, W: Array) -> Step:
     """In the form that keeps M semidefinite if W is."""
     size, ahead = len(A), B.T @ M_next
     H = W[size:, size:] + ahead @ B
-    K: Array = -np.linalg.solve(H, W[size:, :size] + ahead @ A).astype(float)
+    K = -solve_definite(H, W[size:, :size] + ahead @ A)
     closed = A + B @ K
     M = charge(W, K) + closed.T @ M_next @ closed
     return Step((M + M.T) / 2, K, H)
@@ -44,27 +55,23 @@ def step_back(M_next: Array, A: Array, B: Array, W: Array) -> Step:
 def stabilising_solution(
     A: Array, B: Array, W: Array, best_gain: Callable[[Array], Array] | None = None
 ) -> tuple[Array, Array] | None:
-    """(M, K) of the best law among the stabilising ones, or None if there are none.
+    """(M, K) of the best law among the stabilising ones, or None if none can be found.
 
-    SciPy's solution is checked, and improved by Newton's method: M becomes the cost of the gain
-    that is best for M. That converges from any stabilising gain, so if SciPy fails, as it does
-    for a singular R or an unweighted pole on the unit circle, it starts from a tame problem's.
-    Where stabilising laws only approach the best cost, it goes as near as floating point allows.
+    SciPy's solution is improved by Newton's method: M becomes the cost of the gain that is best
+    for M. That converges from any stabilising gain, so it also serves where SciPy fails, as for a
+    singular R. Where stabilising laws only approach the best cost, it goes as near as floating
+    point allows. What is returned satisfies the equation to `RESIDUAL`.
     """
     if not len(A):
         return A, np.zeros((B.shape[1], 0))
     gain_for = best_gain or (lambda M: step_back(M, A, B, W).K)
-    M, K = _from_scipy(A, B, W)
-    if K is not None and _is_close(charge(W, K) + (A + B @ K).T @ M @ (A + B @ K), M):
-        return M, K
+    K = _from_scipy(A, B, W)
     if K is None:
-        pushes = np.linalg.norm(B, axis=0)
-        K = _from_scipy(
-            A, B, np.diag(np.r_[np.ones(len(A)), np.where(pushes > 0, pushes, 1.0) ** 2])
-        )[1]
+        K = _any_stabilising_gain(A, B)
     if K is None:
         return None
     M = lyapunov((A + B @ K).T, charge(W, K))
+    zero = np.finfo(float).eps * abs(np.diag(M))  # an entry below this is on its way to 0
     for _ in range(MOST_NEWTON_STEPS):
         better = gain_for(M)
         if spectral_radius(A + B @ better) > 1 - 4 * STABILITY_MARGIN:
@@ -72,14 +79,33 @@ def stabilising_solution(
         before, K = np.diag(M), better
         M = lyapunov((A + B @ K).T, charge(W, K))
         # In exact arithmetic it only falls, so a rise is as large as the rounding.
-        fall = (before - np.diag(M)) / np.where(before > 0, before, 1.0)
-        if fall.max() <= SOLVED:
+        if (before - np.diag(M) <= SOLVED * (abs(before) + zero)).all():
             break
-    return M, K
+    return (M, K) if _satisfies(M, gain_for(M), A, B, W, zero) else None
 
 
-def _from_scipy(A: Array, B: Array, W: Array) -> tuple[Array, Array | None]:
-    """The gain is None unless it stabilises."""
+def _any_stabilising_gain(A: Array, B: Array) -> Array | None:
+    """One that moves only the poles that do not decay, at unit weights in balanced units."""
+    reach = output_scales(A.T[None], B.T[:0], B.T)
+    scales = 1 / np.where(reach > 0, reach, 1.0)
+    balanced = rescaled(A, scales)
+    poles = poles_of(balanced)
+    onto_modes = modes_of(balanced.T, poles, abs(poles) > 1 - ON_UNIT_CIRCLE).T
+    if not len(onto_modes):
+        return np.zeros(B.T.shape)
+    pushes = onto_modes * scales @ B
+    strengths = np.linalg.norm(pushes, axis=0)
+    strengths[strengths == 0] = 1.0
+    weights = np.eye(sum(pushes.shape))
+    K = _from_scipy(onto_modes @ balanced @ onto_modes.T, pushes / strengths, weights)
+    if K is None:
+        return None
+    K = K / strengths[:, None] @ onto_modes * scales
+    return K if is_stable(A + B @ K) else None
+
+
+def _from_scipy(A: Array, B: Array, W: Array) -> Array | None:
+    """The optimal gain, or None unless it stabilises."""
     W, s, u = (W + W.T) / 2, slice(len(A)), slice(len(A), None)
     try:
         with warnings.catch_warnings():
@@ -87,10 +113,14 @@ def _from_scipy(A: Array, B: Array, W: Array) -> tuple[Array, Array | None]:
             M = solve_discrete_are(A, B, W[s, s], W[u, u], s=W[s, u])
         K = step_back(M, A, B, W).K
     except ValueError:  # LinAlgError is one
-        return W[s, s], None
-    return M, K if is_stable(A + B @ K) else None
+        return None
+    return K if is_stable(A + B @ K) else None
 
 
-def _is_close(M: Array, other: Array) -> bool:
-    size = np.sqrt(abs(np.diag(M)))
-    return bool((abs(M - other) <= SOLVED * np.outer(size, size)).all())
+def _satisfies(M: Array, K: Array, A: Array, B: Array, W: Array, zero: Array) -> bool:
+    """Whether a step with the gain K changes M by at most `RESIDUAL` of the step's terms."""
+    closed = A + B @ K
+    residual = charge(W, K) + closed.T @ M @ closed - M
+    terms = abs(A) + abs(B) @ abs(K)
+    size = np.sqrt(zero + np.diag(charge(abs(W), abs(K)) + terms.T @ abs(M) @ terms))
+    return bool((abs(residual) <= RESIDUAL * np.outer(size, size)).all())

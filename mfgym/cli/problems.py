@@ -15,6 +15,7 @@ from mfgym.cli.flags import (
     load_problem,
     print_json,
 )
+from mfgym.errors import MfgymError
 from mfgym.output import check_output, write_output
 from mfgym.problem import TASKS, load, starter, task_summary
 
@@ -61,20 +62,48 @@ def solve(
     ] = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
+    stabilising: Annotated[
+        bool,
+        typer.Option(
+            "--stabilising",
+            help="If the optimal law lets a mode explode, take the best that does not.",
+        ),
+    ] = False,
 ) -> None:
     """Compute the optimal cost, or a bracket on it, and the Riccati policy's gains."""
     solution = control.solve(load_problem(problem, settings))
+    if stabilising and solution.caveats:
+        if solution.stabilising is None:
+            raise MfgymError(f"--stabilising: {solution.caveats[0]}")
+        solution = solution.stabilising
+        if not as_json:
+            print("Among the stabilising laws:")
     if out is not None:
         solution.save(out, overwrite=overwrite)
+    other = solution.stabilising
+    if as_json:
+        more = {"caveats": solution.caveats, "stabilising": other and _costs(other)}
+        print_json(_costs(solution) | (more if solution.caveats else {}))
+        return
+    _print_solution(solution)
+    for caveat in solution.caveats:
+        print(f"\n{caveat}")
+    if other is not None:
+        print("Among the stabilising laws, which --stabilising selects:")
+        _print_solution(other)
+
+
+def _costs(solution: control.Solution) -> dict[str, float | None]:
     costs = {
         "lower_bound": solution.lower_bound,
         "baseline_cost": solution.baseline_cost,
         "optimal_cost": solution.optimal_cost,
     }
-    if as_json:
-        # An unstable baseline costs infinitely much, which strict JSON cannot hold.
-        print_json({key: None if cost == float("inf") else cost for key, cost in costs.items()})
-        return
+    # An unstable baseline costs infinitely much, which strict JSON cannot hold.
+    return {key: None if cost == float("inf") else cost for key, cost in costs.items()}
+
+
+def _print_solution(solution: control.Solution) -> None:
     if solution.optimal_cost is not None:
         _print_field("optimal cost", f"{solution.optimal_cost:.11g}")
     else:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mfgym.algebra.matrices import is_stable, lyapunov, root, spectral_radius
-from mfgym.control.part import NEAR_UNIT_CIRCLE, part_stirred
+from mfgym.control.subspaces import NEAR_UNIT_CIRCLE, reachable_part
 from mfgym.problem import Array
 
 # Over 2^26 steps, rounding moves a mode on the unit circle by about 1e-8.
@@ -26,7 +26,7 @@ def endless_cost(F: Array, W: Array, start: Array, noise: Array, discount: float
 
 def _stirred(F: Array, W: Array, source: Array) -> tuple[Array, Array, Array]:
     """A mode that nothing stirs stays at zero, however unstable it is."""
-    part = part_stirred(F[None], root(source))
+    part = reachable_part(F[None], root(source))
     return part.motion(F), part.lift.T @ W @ part.lift, part.covariance(source)
 
 
@@ -52,4 +52,4 @@ def _lasting(F: Array, W: Array, start: Array) -> float:
         start, F = (start + F @ start @ F.T) / 2, F @ F
     later = F @ start @ F.T
     first, second = float(np.vdot(W, later)), float(np.vdot(W, F @ later @ F.T))
-    return first if second <= first * (1 + _STEADY) else math.inf
+    return first if second - first <= _STEADY * abs(first) else math.inf

@@ -8,23 +8,47 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from mfgym.algebra.matrices import definite_root, diagonal, held, stacked, transposed
+from mfgym.algebra.matrices import (
+    ON_UNIT_CIRCLE,
+    definite_root,
+    diagonal,
+    held,
+    is_stable,
+    root,
+    stacked,
+    transposed,
+)
 from mfgym.control.endless import endless_cost
 from mfgym.control.kalman import Filter
-from mfgym.control.part import Part, part_seen
 from mfgym.control.regulator import Regulator
+from mfgym.control.subspaces import Part, observable_part
 from mfgym.control.system import STRUCTURE, mean_field_system
+from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem
 
 # A discounted transient is followed until going on changes the loss by less than this share.
 MATTERS = 1e-10
 NO_WEIGHT = 1e-30  # a step's discount, beyond which nothing is followed
-_CHUNK = 64  # steps whose matrices are built at once; a transient's chunks grow to 16 times this
+# A long-run average that depends on the filters' start follows them for these lengths.
+_FIRST_STEPS, _MOST_STEPS, _TIME_CONSTANTS = 256, 50_000, 10
+_FALLING = 0.75  # the most that is left of a payment that dies away, when the length doubles
+_AGREE = 1e-7  # the share by which two such lengths may differ
+_CHUNK = 64  # steps whose matrices are built at once
+
+
+class _Stages(NamedTuple):
+    """From one reading's eve to the next's: s <- motion s + noise; pay |priced s|^2 + constant."""
+
+    motion: Array
+    noise: Array  # its covariance
+    priced: Array
+    constant: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,34 +73,27 @@ class _Errors:
     @cached_property
     def part(self) -> Part:
         """Whatever the gains are, the payments depend on nothing else."""
+        if self.is_one_filter and self.problem.average:
+            return self.filters[0].stationary.part
         rounding = self.problem.rounding_of(*STRUCTURE)
-        # What a reading's surprise soon costs gives a size to the errors that only readings show.
-        L = self._gains(lambda each: each.gains.at(2 * self.problem.dx)[None])
-        surprises = self.priced[:1, :, : L.shape[1]] @ L @ self.innovation[:1]
-        part = part_seen(
-            self.motion, np.vstack([self.priced, surprises]), self.innovation, rounding
-        )
-        return self.filters[0].stirred(part) if self.is_one_filter else part
+        part = observable_part(self.motion, self.priced, self.innovation, rounding)
+        return self.filters[0].uncertain(part) if self.is_one_filter else part
 
     def _gains(self, gain_of: Callable[[Filter], Array]) -> Array:
         return diagonal([*map(gain_of, self.filters)] or [np.eye(len(self.Sigma_V))[None]])
 
-    def stages(
-        self, times: NDArray[np.int64], gain_of: Callable[[Filter], Array]
-    ) -> tuple[Array, ...]:
-        """At these times, from one reading's eve to the next's: s <- F s + noise, and s'Ws + c.
-
-        It returns F, the noise's covariance, W and c, on `part`.
-        """
+    def stages(self, times: NDArray[np.int64], gain_of: Callable[[Filter], Array]) -> _Stages:
+        """At these times, on `part`."""
         part, L = self.part, self._gains(gain_of)
         L = part.keep[:, : L.shape[1]] @ L
         update = np.eye(len(part.keep)) + L @ held(self.innovation, times) @ part.lift
         heard = L @ self.Sigma_V @ transposed(L)
         priced, motion = held(self.priced, times) @ part.lift, part.motion(held(self.motion, times))
         noise = motion @ heard @ transposed(motion) + part.covariance(self.Sigma_W)
-        return motion @ update, noise, priced @ update, np.sum(priced @ heard * priced, axis=(1, 2))
+        constant = np.sum(priced @ heard * priced, axis=(1, 2))
+        return _Stages(motion @ update, noise, priced @ update, constant)
 
-    def at(self, times: NDArray[np.int64]) -> tuple[Array, ...]:
+    def at(self, times: NDArray[np.int64]) -> _Stages:
         return self.stages(times, lambda each: held(each.gains.upto(int(times[-1]) + 1), times))
 
 
@@ -152,13 +169,9 @@ def _loss(errors: _Errors, scale: float) -> float:
     """`scale` is a cost beside which rounding is judged."""
     problem, start = errors.problem, errors.part.covariance(errors.Sigma_X)
     if problem.finite:
-        loss = 0.0
-        for first in range(0, problem.steps, _CHUNK):
-            paid, start = _follow(errors, first, min(first + _CHUNK, problem.steps), start)
-            loss += paid
+        loss, _ = _follow(errors, 0, problem.steps, start)
     elif problem.average:
-        last = errors.stages(np.zeros(1, int), lambda each: each.stationary[0][None])
-        loss = _for_ever(errors, last, start)
+        loss = _average_loss(errors, start, scale)
     else:
         loss = _discounted_loss(errors, start)
     # Squares add up to less than 0 only if rounding has woken an unstable mode, as it will in use.
@@ -167,26 +180,82 @@ def _loss(errors: _Errors, scale: float) -> float:
 
 def _follow(errors: _Errors, first: int, end: int, Sigma: Array) -> tuple[float, Array]:
     """The discounted payments of these steps, and the errors' covariance after them."""
-    times = np.arange(first, end, dtype=np.int64)
-    F, noise, priced, constant = errors.at(times)
-    covariances = np.empty_like(F)
-    for t in range(len(times)):
-        covariances[t] = Sigma
-        Sigma = F[t] @ Sigma @ F[t].T + noise[t]
-    payments = np.sum(priced @ covariances * priced, axis=(1, 2)) + constant
-    return float(errors.problem.discount**times @ payments), Sigma
+    paid = 0.0
+    for start in range(first, end, _CHUNK):
+        times = np.arange(start, min(start + _CHUNK, end), dtype=np.int64)
+        F, noise, priced, constant = errors.at(times)
+        covariances = np.empty_like(F)
+        for t in range(len(times)):
+            covariances[t] = Sigma
+            Sigma = F[t] @ Sigma @ F[t].T + noise[t]
+        payments = np.sum(priced @ covariances * priced, axis=(1, 2)) + constant
+        paid += float(errors.problem.discount**times @ payments)
+    return paid, Sigma
 
 
-def _for_ever(errors: _Errors, stage: tuple[Array, ...], Sigma: Array) -> float:
+def _for_ever(errors: _Errors, stage: _Stages, Sigma: Array) -> float:
     """The payments if one stage repeats, from errors of this covariance."""
     (F,), (noise,), (priced,), (constant,) = stage
     if not np.isfinite(F).all():
         return math.inf
-    discount, part = errors.problem.discount, part_seen(F[None], priced)
+    discount, part = errors.problem.discount, observable_part(F[None], priced)
     priced = priced @ part.lift
     spreads = part.covariance(Sigma), part.covariance(noise)
     repeats = 1.0 if errors.problem.average else 1 / (1 - discount)
     return endless_cost(part.motion(F), priced.T @ priced, *spreads, discount) + repeats * constant
+
+
+def _average_loss(errors: _Errors, start: Array, scale: float) -> float:
+    """What the noise costs under the filters' limits, and what is left of the start for good."""
+    limit = errors.stages(np.zeros(1, int), lambda each: each.stationary.gain[None])
+    if not errors.filters or is_stable(limit.motion[0]):
+        return _for_ever(errors, limit, start)
+    steady = _for_ever(errors, limit, 0 * start)
+    if steady == math.inf:
+        return steady
+    _, Sigma = _follow(errors, 0, _FIRST_STEPS, start)
+    uncorrected = _left_for_good(errors, limit, Sigma)
+    if not uncorrected:
+        return steady
+
+    # A mode never fades, so the filters' first steps decide its size. Follow them until each gain
+    # has converged or falls like 1 / t. One that falls so still removes an error in the end, as
+    # it would if it were held.
+    poles = np.concatenate([each.stationary.poles for each in errors.filters])
+    slowest = poles[poles < 1 - ON_UNIT_CIRCLE].max(initial=0.0)
+    steps = max(_FIRST_STEPS, math.ceil(_TIME_CONSTANTS / (1 - slowest)))
+    if steps > _MOST_STEPS:
+        raise _too_slow()
+    time, lasting, excess = _FIRST_STEPS, [], []
+    for end in 2 * steps, 4 * steps:
+        paid, Sigma = _follow(errors, time, end, Sigma)
+        lasting.append(_left_for_good(errors, errors.at(np.array([end])), Sigma))
+        excess.append(paid / (end - time) - steady)
+        time = end
+    if math.inf in lasting:
+        return math.inf
+    # A held gain is no guide to an error that would grow without it, so that must be seen to fall.
+    is_confirmed = uncorrected < math.inf or excess[1] < _FALLING * excess[0]
+    if is_confirmed and math.isclose(*lasting, rel_tol=_AGREE, abs_tol=MATTERS * scale):
+        return steady + lasting[1]
+    raise _too_slow()
+
+
+def _left_for_good(errors: _Errors, stage: _Stages, Sigma: Array) -> float:
+    """The long-run payment for errors of this covariance, if one stage repeats without noise."""
+    if not np.isfinite(Sigma).all():
+        return math.inf
+    spread = root(Sigma, MATTERS)  # many steps leave rounding in modes that nothing excites
+    quiet = stage._replace(noise=0 * stage.noise, constant=0 * stage.constant)
+    return _for_ever(errors, quiet, spread @ spread.T)
+
+
+def _too_slow() -> MfgymError:
+    return MfgymError(
+        "The baseline's long-run cost depends on how its filter starts, and the filter converges "
+        "too slowly to follow. Give Sigma_W a positive diagonal, or use a discount or a finite "
+        "horizon."
+    )
 
 
 def _discounted_loss(errors: _Errors, Sigma: Array) -> float:

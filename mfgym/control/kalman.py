@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from mfgym.algebra.matrices import STABILITY_MARGIN, held, root, spectral_radius
+from mfgym.algebra.balancing import strongest_paths
+from mfgym.algebra.matrices import STABILITY_MARGIN, held, poles_of, root, spectral_radius
 from mfgym.algebra.riccati_equation import stabilising_solution
 from mfgym.control.covariances import Sensor, predict, update
-from mfgym.control.part import Part, part_seen, reach_of_noise, whole_state
 from mfgym.control.schedule import Schedule
+from mfgym.control.subspaces import Part, exploding_modes, observable_part, whole_state
 from mfgym.control.system import deviation_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
@@ -22,6 +24,18 @@ AT_REST = 1e-13  # the relative change in a step at which a filter's covariance 
 _CHECK_EVERY = 16  # steps
 TRACE = 1e-6  # of a standard deviation; it adds its square to the cost
 _TRIAL_STEPS, _MOST_GROWTH = 500, 1e5  # of a rounding error, before that trace is needed
+
+
+class Stationary(NamedTuple):
+    """The limit of a filter."""
+
+    gain: Array
+    part: Part  # where an error lasts. Elsewhere it dies away, and the gain with it
+    poles: Array  # the sizes of the error's. One of 1 stands for an error that falls like 1 / t
+
+    @property
+    def pole(self) -> float:
+        return float(self.poles.max(initial=0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,43 +58,50 @@ class Filter:
         return Schedule(_Transient(self, self.noise_root))
 
     @cached_property
-    def stationary(self) -> tuple[Array, float]:
-        """The limit of the gains on the `costed` part, and the error's slowest pole under it.
+    def stationary(self) -> Stationary:
+        """On the `costed` part, from the Riccati equation of the transposed system.
 
-        It solves the Riccati equation of the transposed system. Modes that neither the start nor
-        the noise reaches are known, and need no gain.
+        An error lasts where noise renews it, or where it began in a mode that explodes.
         """
-        part, sensor = self.stirred(self.costed), Sensor.of(self.Sigma_V)
-        A, noise, lift = part.motion(self.A[0]), part.keep @ self.noise_root, part.lift
-        size = np.sqrt(np.diag(self.Sigma_V) + ((self.Cx[0] @ lift) ** 2).sum(axis=1))
-        per_unit = 1 / np.where(size > 0, size, 1.0)
-        C, V = per_unit[:, None] * self.Cx[0] @ lift, self.Sigma_V * np.outer(per_unit, per_unit)
+        uncertain = self.uncertain(self.costed)
+        A, C = uncertain.motion(self.A), self.Cx @ uncertain.lift
+        if observable_part(A, C[:, :0], C, self.rounding).rest_growth > 1 - STABILITY_MARGIN:
+            raise _not_detectable()
+        exploding = uncertain.lift @ exploding_modes(A[0])
+        part = uncertain.reached_by(self.A, self.noise_root, exploding, rounding=self.rounding)
+        A, C, noise = part.motion(self.A[0]), self.Cx[0] @ part.lift, part.keep @ self.noise_root
+        sensor = Sensor.of(self.Sigma_V)
 
         def gain_for(P: Array) -> Array:
-            return update(predict(0 * P, A, root(P)), self.Cx[0] @ lift, sensor)[0] / per_unit
+            return update(predict(0 * P, A, root(P)), C, sensor)[0]
 
-        is_detectable = (
-            part_seen(A[None], C, rounding=self.rounding).rest_growth < 1 - STABILITY_MARGIN
-        )
-        found = is_detectable and stabilising_solution(
-            A.T, C.T, block_diag(noise @ noise.T, V), lambda P: -(A @ gain_for(P)).T
+        found = stabilising_solution(
+            A.T, C.T, block_diag(noise @ noise.T, self.Sigma_V), lambda P: -(A @ gain_for(P)).T
         )
         if not found:
-            raise MfgymError(
-                "The deviation system is not detectable: the readings miss a mode that has a cost "
-                "and does not settle, so its error is never forgotten. Let Cx see that mode, or "
-                "use a discount or a finite horizon."
-            )
-        return lift @ gain_for(found[0]) * per_unit, spectral_radius(A + found[1].T @ C)
+            raise _not_detectable()
+        P, dual_gain = found
+        poles = np.abs(poles_of(block_diag(A + dual_gain.T @ C, part.rest_motion)))
+        self.gains.upto(4 * _CHECK_EVERY + len(poles))
+        if self.gains.is_complete:  # exact readings have shown at once what no noise renews
+            poles = poles[poles < 1 - STABILITY_MARGIN]
+        return Stationary(part.lift @ gain_for(P), part, poles)
 
-    def stirred(self, part: Part, noise_root: Array | None = None) -> Part:
-        """What of it is ever uncertain."""
+    def uncertain(self, part: Part, noise_root: Array | None = None) -> Part:
+        """What the noise or the start reaches of a part."""
         noise = self.noise_root if noise_root is None else noise_root
-        return part.stirred_by(self.A, noise, root(self.Sigma_X), rounding=self.rounding)
+        return part.reached_by(self.A, noise, root(self.Sigma_X), rounding=self.rounding)
 
     @cached_property
     def _reach(self) -> Array:
-        return reach_of_noise(self.A, root(self.Sigma_W), root(self.Sigma_X))
+        """The most that one draw moves each state: of the noise, or failing that of the start."""
+        links = np.abs(self.A).max(axis=0).T
+        links /= max(1.0, spectral_radius(links))  # so that going round a loop adds nothing
+        by_noise, by_start = (
+            strongest_paths(links, np.abs(root(Sigma)).max(axis=1, initial=0.0))
+            for Sigma in (self.Sigma_W, self.Sigma_X)
+        )
+        return np.where(by_noise > 0, by_noise, by_start)
 
     @cached_property
     def noise_root(self) -> Array:
@@ -106,16 +127,23 @@ class Filter:
         exact = root(self.Sigma_W)
         if self.noise_root.shape == exact.shape:
             return False
-        ours, theirs = (
-            sum(
-                np.sum((self.costed.keep @ S) ** 2)
-                for _, S in islice(_Transient(self, noise).steps(), _TRIAL_STEPS)
-            )
-            for noise in (self.noise_root, exact)
-        )
-        return bool(
-            ours - theirs > TRACE * (theirs + np.sum((self.costed.keep * self._reach) ** 2))
-        )
+        unit = abs(self.costed.keep) @ self._reach
+        keep = self.costed.keep[unit > 0] / unit[unit > 0, None]
+
+        def total_variance(noise: Array) -> float:
+            steps = islice(_Transient(self, noise).steps(), _TRIAL_STEPS)
+            return sum(float(np.sum((keep @ S) ** 2)) for _, S in steps)
+
+        with_trace, without = total_variance(self.noise_root), total_variance(exact)
+        return with_trace - without > TRACE * (without + len(keep))
+
+
+def _not_detectable() -> MfgymError:
+    return MfgymError(
+        "The deviation system is not detectable: the readings miss a mode that has a cost "
+        "and does not settle, so its error is never forgotten. Let Cx see that mode, or "
+        "use a discount or a finite horizon."
+    )
 
 
 class _Transient:
@@ -123,8 +151,8 @@ class _Transient:
 
     def __init__(self, of: Filter, noise_root: Array) -> None:
         # Rounding must not wake a mode that would explode.
-        stirred = of.stirred(of.part, noise_root)
-        part = self._part = stirred if stirred.rest_explodes else of.part
+        uncertain = of.uncertain(of.part, noise_root)
+        part = self._part = uncertain if uncertain.rest_explodes else of.part
         self._A, self._Cx, self._steps = part.motion(of.A), of.Cx @ part.lift, of.steps
         self._noise, self._start = part.keep @ noise_root, part.keep @ root(of.Sigma_X)
         self._sensor = Sensor.of(of.Sigma_V)
@@ -189,7 +217,7 @@ def filters(problem: Problem, estimator: str) -> tuple[Filter, ...]:
 @lru_cache(maxsize=64)
 def _filter(problem: Problem, k: int, share: float, own: bool) -> Filter:
     agent_type, system = problem.types[k], deviation_system(problem, k)
-    costed = part_seen(agent_type.A, system.state_rows, agent_type.Cx, system.rounding)
+    costed = observable_part(agent_type.A, system.state_rows, agent_type.Cx, system.rounding)
     return Filter(
         agent_type.A,
         agent_type.Cx,

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from mfgym.algebra.matrices import spectral_radius
 from mfgym.control.linear_gains import LinearGains, finite_array
 from mfgym.control.linear_loop import Loop, close, cost_of, gradient_of, settles
-from mfgym.control.part import UNSEEN, whole_state
 from mfgym.control.solution import Solution
+from mfgym.control.subspaces import UNOBSERVABLE, whole_state
 from mfgym.control.system import Frame, System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem
@@ -114,17 +114,16 @@ class _Closed(NamedTuple):
 
     def frame(self) -> Frame:
         """On what the cost depends on under this law."""
-        system, (part, _, escort) = self.system, self.system.frame
+        system, (part, escort) = self.system, self.system.frame
         astray, size = (self.K - escort) @ part.rest, (abs(self.K) + abs(escort)) @ abs(part.rest)
-        if (abs(astray) <= max(UNSEEN, system.rounding) * size).all():
+        if (abs(astray) <= max(UNOBSERVABLE, system.rounding) * size).all():
             return system.frame
-        return system.frame_on(system.part_seen(*self.K))
+        return system.frame_on(system.observable_part(*self.K))
 
     def loop(self, problem: Problem, frame: Frame | None = None) -> Loop:
         frame = frame or self.frame()
-        K, k = self.K @ frame.part.lift / frame.units[:, None], self.k / frame.units
-        exploration = self.exploration / np.outer(frame.units, frame.units)
-        return close(self.system.in_frame(frame), problem, K, k, exploration)
+        K = self.K @ frame.part.lift
+        return close(self.system.in_frame(frame), problem, K, self.k, self.exploration)
 
 
 def _closed(problem: Problem, gains: LinearGains, exploration: ArrayLike) -> list[_Closed]:
@@ -175,7 +174,6 @@ def _gradient(problem: Problem, closed: _Closed) -> tuple[Array, Array]:
     if settles(loop, problem):
         by_gain, by_constant = gradient_of(loop, problem)
         if np.isfinite(by_gain).all() and np.isfinite(by_constant).all():
-            by_gain, by_constant = by_gain / frame.units[:, None], by_constant / frame.units
             by_gain, (across, _) = by_gain @ frame.part.lift.T, np.linalg.qr(frame.part.rest)
             by_gain -= by_gain @ across @ across.T
             return closed.weight * by_gain, closed.weight * by_constant

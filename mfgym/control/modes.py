@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.control.kalman import filters
-from mfgym.control.part import Part
 from mfgym.control.solution import Solution
-from mfgym.control.system import System, deviation_system, mean_field_system
+from mfgym.control.subspaces import Part
+from mfgym.control.system import mean_field_system, systems_of
 from mfgym.problem import Problem
 
 # How far a mode may outgrow those that share its components, and one that shares none.
@@ -32,16 +32,11 @@ def filter_pole(problem: Problem) -> float:
     """The slowest of the filter by which the long-run average regret is measured."""
     if not (problem.noisy and problem.average):
         return 0.0
-    return max(each.stationary[1] for each in filters(problem, "central"))
-
-
-def _systems(problem: Problem) -> list[System]:
-    minor = [k for k, agent_type in enumerate(problem.types) if agent_type.n_agents > 1]
-    return [mean_field_system(problem), *(deviation_system(problem, k) for k in minor)]
+    return max(each.stationary.pole for each in filters(problem, "central"))
 
 
 def _costed(problem: Problem) -> list[Part]:
-    return [system.costed for system in _systems(problem)]
+    return [system.costed for system in systems_of(problem)]
 
 
 def _drifting(problem: Problem) -> list[Part]:
@@ -70,7 +65,7 @@ def longest_episode(problem: Problem, dtype: str, state_dtype: str = "float64") 
         return sys.maxsize
     in_one_system = any((abs(part.keep) @ abs(part.rest)).any() for part in parts)
     # An action that goes along with such a mode cancels it in the cost, and must be as precise.
-    in_one_system |= any(system.frame.escort.any() for system in _systems(problem))
+    in_one_system |= any(system.frame.escort.any() for system in systems_of(problem))
     costed = np.vstack([part.keep.reshape(-1, problem.dx) for part in _costed(problem)]).any(axis=0)
     if not (in_one_system or (costed & free_to_drift(problem)).any()):
         return steps_until_grown(problem, _APART_GROWTH[state_dtype])

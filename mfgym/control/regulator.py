@@ -19,12 +19,14 @@ from mfgym.algebra.matrices import (
     applied,
     geometric_sum,
     held,
+    solve_definite,
     spectral_radius,
 )
 from mfgym.algebra.riccati_equation import stabilising_solution, step_back
+from mfgym.algebra.rounding import is_definite
 from mfgym.control.linear_loop import Value, close, value_of
-from mfgym.control.part import NEAR_UNIT_CIRCLE, UNSEEN, part_stirred
-from mfgym.control.system import System
+from mfgym.control.subspaces import reachable_part, whole_state
+from mfgym.control.system import Frame, System
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
 
@@ -43,43 +45,34 @@ class Regulator:
     pole: float = 0.0  # an infinite horizon's slowest, among the modes that cost something
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def regulate(system: System, problem: Problem) -> Regulator:
     """Solve `system` over the horizon and with the discount of `problem`.
 
     A mode that costs nothing is left alone, even if it then runs away, as on any finite horizon.
     """
-    frame = system.frame
-    balanced = system.in_frame(frame)
+    return _regulate_in(system.frame, system, problem)
+
+
+def stabilising(system: System, problem: Problem) -> Regulator:
+    """An infinite horizon's best law among those that hold the cost-free modes too."""
+    return _regulate_in(system.frame_on(whole_state(system.size)), system, problem)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _regulate_in(frame: Frame, system: System, problem: Problem) -> Regulator:
+    framed = system.in_frame(frame)
     try:
-        K, k, H = (_finite_law if problem.finite else _stationary_law)(balanced, problem)
-        if np.isfinite(H).all():
-            np.linalg.cholesky(H)
+        K, k, H = (_finite_law if problem.finite else _stationary_law)(framed, problem)
     except np.linalg.LinAlgError:
         raise (_overflow if problem.finite else _no_single_law)(system) from None
-    cost, value = value_of(close(balanced, problem, K, k), problem, frame.part.keep)
+    cost, value = value_of(close(framed, problem, K, k), problem, frame.part.keep)
     if not np.isfinite(cost):
         raise _overflow(system)
-    pole = 0.0 if problem.finite else spectral_radius(balanced.A[0] + balanced.B[0] @ K[0])
-    law = *frame.law(K, k), H / np.outer(frame.units, frame.units)
+    pole = 0.0 if problem.finite else spectral_radius(framed.A[0] + framed.B[0] @ K[0])
+    law = frame.gain(K), k, H
     for array in law:
         array.setflags(write=False)
     return Regulator(*law, cost, value, pole)
-
-
-def stabilising(system: System, problem: Problem) -> Regulator | None:
-    """An infinite horizon's best law among those that hold the cost-free modes too, if any does."""
-    if not system.costed.rest_explodes:
-        return None
-    root, pushes = np.sqrt(problem.discount), system.B[0] * system.frame.units
-    frame = system.frame_on(part_stirred(system.A, pushes, np.eye(len(pushes))))
-    whole = system.in_frame(frame)
-    A, B = root * whole.A[0], root * whole.B[0]
-    found = stabilising_solution(A, B, whole.cost.weight[0])
-    if found is None or spectral_radius(A + B @ found[1]) > 1 - NEAR_UNIT_CIRCLE:
-        return None
-    K, k, H = _law_for(found[0], whole, problem)
-    return Regulator(*frame.law(K, k), H, np.nan)
 
 
 def left_alone(system: System, steps: int = 1) -> Regulator:
@@ -99,9 +92,9 @@ def _finite_law(system: System, problem: Problem) -> Law:
         M, K, H = step_back(M, at(A, t), at(B, t), at(W, t))
         pull = tilt[size:] + at(B, t).T @ ahead
         p = tilt[:size] + at(A, t).T @ ahead + K.T @ pull
-        laws.append((K, pull, H))
-    K, pull, H = map(np.array, zip(*laws[::-1], strict=True))
-    return K, actions - applied(K, states) - np.linalg.solve(H, pull[..., None])[..., 0], H
+        laws.append((K, actions[t] - K @ states[t] - solve_definite(H, pull), H))
+    K, k, H = map(np.array, zip(*laws[::-1], strict=True))
+    return K, k, H
 
 
 def _stationary_law(system: System, problem: Problem) -> Law:
@@ -115,14 +108,8 @@ def _stationary_law(system: System, problem: Problem) -> Law:
                 "squares in the cost cancel, and their references leave a reward for moving on for "
                 "ever. Give them the same reference, or use a finite horizon."
             )
-    if (
-        np.linalg.matrix_rank(np.vstack([system.cost.rows[0, :, system.size :], B]), UNSEEN)
-        < B.shape[1]
-    ):
-        raise _no_single_law(system)
-    if (
-        pole := part_stirred(A[None], B, rounding=system.rounding).rest_growth
-    ) > 1 - STABILITY_MARGIN:
+    pole = reachable_part(A[None], B[:, :0], B, rounding=system.rounding).rest_growth
+    if pole > 1 - STABILITY_MARGIN:
         raise MfgymError(
             f"The {system.name} is not stabilisable: no action reaches a mode of discounted size "
             f"{pole:.6g} that has a cost, so no policy makes it settle. Use a finite horizon or a "
@@ -143,10 +130,12 @@ def _law_for(M: Array, system: System, problem: Problem) -> Law:
         np.split(each[0], [system.size]) for each in (system.cost.centre, system.cost.tilt)
     )
     _, K, H = step_back(M, A, B, system.cost.weight[0])
+    if not (is_definite(system.R[0]) or is_definite(H)):
+        raise _no_single_law(system)
     K = K * (np.diag(H)[:, None] * K**2 > CANCELLED**2 * np.diag(M))  # what is left of a zero
     miss = system.A[0] @ state + system.B[0] @ action + system.drift[0] - state
     ahead = geometric_sum(root * (A + B @ K).T, root * (M @ miss + tilt + K.T @ action_tilt))
-    k = action - K @ state - np.linalg.solve(H, action_tilt + B.T @ ahead)
+    k = action - K @ state - solve_definite(H, action_tilt + B.T @ ahead)
     return K[None], k[None], H[None]
 
 

@@ -1,16 +1,18 @@
 """Where the Riccati policy takes a population: its expected path and its typical sizes."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from mfgym.algebra.matrices import applied, held
+from mfgym.algebra.matrices import applied, held, poles_of
 from mfgym.control.regulator import Regulator, left_alone, regulate, stabilising
 from mfgym.control.schedule import Schedule
 from mfgym.control.solution import Solution
+from mfgym.control.subspaces import NEAR_UNIT_CIRCLE
 from mfgym.control.system import System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
@@ -123,9 +125,16 @@ def law_or_rest(system: System, problem: Problem) -> Regulator:
 
 def _settling_law(system: System, problem: Problem) -> Regulator:
     """A mode that the optimal law lets explode has no typical size: hold it, to size it up."""
-    if problem.finite or np.sqrt(problem.discount) * system.costed.rest_growth <= 1:
+    if problem.finite or not system.costed.rest_explodes:
         return law_or_rest(system, problem)
-    return stabilising(system, problem) or law_or_rest(system, problem)
+    root = np.sqrt(problem.discount)
+    free_poles = root * np.abs(poles_of(system.costed.rest_motion))
+    if free_poles.max() > 1 and (abs(free_poles - 1) > NEAR_UNIT_CIRCLE).all():
+        with suppress(MfgymError):
+            law = stabilising(system, problem)
+            if root * law.pole <= 1 - NEAR_UNIT_CIRCLE:
+                return law
+    return law_or_rest(system, problem)
 
 
 def _covariances(A: Array, B: Array, K: Array, steps: int, *noise: Array) -> list[Array]:

@@ -17,11 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, ordqz
 
-from mfgym.algebra.matrices import applied, diagonal, stacked, transposed
+from mfgym.algebra.balancing import balancing_scales, rescaled
+from mfgym.algebra.matrices import applied, diagonal, power_of_two, stacked, transposed
+from mfgym.algebra.rounding import diagonal_root
 from mfgym.control.linear import LinearGains, optimal_gains
-from mfgym.control.part import part_seen
-from mfgym.control.solution import solve
-from mfgym.control.system import Frame, deviation_system, mean_field_system
+from mfgym.control.solution import Solution, solve
+from mfgym.control.subspaces import observable_part
+from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
 from mfgym.problem.existence import step_without_optimum
@@ -31,7 +33,7 @@ _SINGULAR = 1e-10
 
 
 class _Game(NamedTuple):
-    """The conditions on balanced parts of Z, p and V. The first five have a time axis.
+    """The conditions on V, and on what matters of Z and p. The first five have a time axis.
 
     Z' = motion (Z, V, 1)
     0  = effort (Z, V, 1) + lever E[p']
@@ -44,7 +46,8 @@ class _Game(NamedTuple):
     slope: Array
     ahead: Array
     final_slope: Array  # p at the horizon, on (Z, 1)
-    frame: Frame
+    keep: Array  # the part of Z, from Z
+    units: Array  # of V
 
 
 def selfish_gains(problem: Problem) -> LinearGains:
@@ -59,9 +62,10 @@ def selfish_gains(problem: Problem) -> LinearGains:
             )
         if not problem.finite and system.costed.rest_drifts and system.frame.escort.any():
             raise _no_equilibrium("agents can let a mode drift at no cost by acting along with it")
-    game = _game(problem)
+    game = _game(solution)
     law = _finite(game, problem.steps) if problem.finite else _stationary(game, problem)[None]
-    return LinearGains(optimal_gains(solution).Kx, *game.frame.law(law[..., :-1], law[..., -1]))
+    law = game.units[:, None] * law
+    return LinearGains(optimal_gains(solution).Kx, law[..., :-1] @ game.keep, law[..., -1])
 
 
 def _has_own_optimum(problem: Problem, k: int) -> bool:
@@ -70,7 +74,8 @@ def _has_own_optimum(problem: Problem, k: int) -> bool:
     return deviation_system(problem, k).cost.is_convex
 
 
-def _game(problem: Problem) -> _Game:
+def _game(solution: Solution) -> _Game:
+    problem = solution.problem
     types, team, discount = problem.types, mean_field_system(problem), problem.discount
     own = [deviation_system(problem, k) for k in range(len(types))]
     A, B, Q, R, cross = (
@@ -79,9 +84,10 @@ def _game(problem: Problem) -> _Game:
     x_ref, u_ref, S = (stacked([getattr(k, key) for k in types]) for key in ("x_ref", "u_ref", "S"))
     # An agent puts a price only on what its own cost sees. The team's cost may see more of Z.
     mine = block_diag(*(each.state_rows for each in own))
-    priced = part_seen(A, mine, transposed(S), team.rounding)
-    part = part_seen(team.A, np.vstack([mine, team.state_rows]), S, team.rounding)
-    units = np.concatenate([each.frame.units for each in own])
+    priced = observable_part(A, mine, transposed(S), team.rounding)
+    part = observable_part(team.A, np.vstack([mine, team.state_rows]), S, team.rounding)
+    prices = np.concatenate([diagonal_root(law.H).max(axis=0) for law in solution.deviation])
+    units = 1 / power_of_two(prices)
 
     def on_all(by_state: Array, by_action: Array, constant: Array) -> Array:
         return stacked([by_state @ part.lift, by_action * units, constant[..., None]], axis=2)
@@ -96,7 +102,8 @@ def _game(problem: Problem) -> _Game:
         slope=priced.lift.T @ slope,
         ahead=discount * transposed(priced.motion(A)),
         final_slope=priced.lift.T @ np.column_stack([Q_final @ part.lift, -Q_final @ x_ref[-1]]),
-        frame=Frame(part, units, np.zeros((len(units), team.size))),
+        keep=part.keep,
+        units=units,
     )
 
 
@@ -142,7 +149,8 @@ def _stationary(game: _Game, problem: Problem) -> Array:
     linear += [_without_constant(slope), ahead]
     columns = [step_back(g, linear)[1][:, -1] for g in np.eye(prices)]
     feedback = np.reshape(columns, (prices, prices)).T
-    if _is_singular(np.eye(prices) - feedback, np.eye(prices) + abs(feedback)):
+    balanced = rescaled(feedback, balancing_scales(feedback - np.eye(prices)))
+    if _is_singular(np.eye(prices) - balanced, np.eye(prices) + abs(balanced)):
         raise _no_equilibrium("no single resting point confirms the agents' expectations")
     pull = step_back(np.zeros(prices), conditions)[1][:, -1]
     g = np.linalg.solve(np.eye(prices) - feedback, pull).astype(float)
@@ -160,13 +168,18 @@ def _stable_paths(now: Array, later: Array, size: int) -> Array:
         # The margin keeps a pair of roots on the unit circle from being split by rounding.
         return np.abs(alpha) < (1 - _SINGULAR) * np.abs(beta)
 
-    _, _, alpha, beta, _, basis = ordqz(now, later, sort=stable, output="real")
+    coupling = abs(now) + abs(later)
+    scales = balancing_scales(coupling - np.diag(np.diag(coupling)))  # QZ does not do it itself
+    _, _, alpha, beta, _, basis = ordqz(
+        rescaled(now, scales), rescaled(later, scales), sort=stable, output="real"
+    )
     count, states = int(stable(alpha, beta).sum()), basis[:size, :size]
     if count > size:
         raise _no_equilibrium("many paths of the mean-field confirm the agents' expectations")
     if count < size or _is_singular(states, np.ones_like(states)):
         raise _no_equilibrium("no stable path of the mean-field confirms the agents' expectations")
-    return np.linalg.solve(states.T, basis[:, :size].T).T.astype(float)
+    paths = np.linalg.solve(states.T, basis[:, :size].T).T
+    return paths / scales[:, None] * scales[:size]
 
 
 def _is_singular(matrix: Array, size: Array) -> bool:

@@ -3,17 +3,18 @@
 import json
 import os
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from io import BytesIO
 from typing import Any
 
 import numpy as np
 
+from mfgym.algebra.matrices import ON_UNIT_CIRCLE
 from mfgym.control.information import deviation_losses, mean_loss
 from mfgym.control.kalman import Filter, filters, policy_filter
 from mfgym.control.linear_gains import LinearGains
-from mfgym.control.regulator import Regulator, left_alone, regulate
-from mfgym.control.system import deviation_system, mean_field_system
+from mfgym.control.regulator import Regulator, left_alone, regulate, stabilising
+from mfgym.control.system import System, deviation_system, mean_field_system, systems_of
 from mfgym.errors import MfgymError
 from mfgym.output import check_output, write_output
 from mfgym.output.records import versioned
@@ -31,6 +32,9 @@ class Solution:
     `baseline_cost` that of `RiccatiPolicy`. `optimal_cost` is None unless the two meet.
     The gains have a time axis if the horizon is finite. With several types Kx has a type axis
     before it, and Kz and k act on the stacked type means.
+
+    On an infinite horizon the optimal law lets a mode explode if that costs nothing. `caveats`
+    then says so, and `stabilising` is the best law that holds that mode too, as `dlqr` gives it.
     """
 
     problem: Problem
@@ -42,10 +46,44 @@ class Solution:
     # The two costs by system: each type's deviations, and then the mean-field.
     bound_by_system: Array
     baseline_by_system: Array
+    free_growth: float | None = None  # the factor by which a cost-free mode explodes in a step
 
     def __repr__(self) -> str:
-        names = ("lower_bound", "baseline_cost", "optimal_cost")
+        names = ["lower_bound", "baseline_cost", "optimal_cost"]
+        if self.caveats:
+            names += ["caveats"]
         return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+    @cached_property
+    def stabilising(self) -> "Solution | None":
+        """The solution among the laws that let no mode explode, where this one lets one.
+
+        None if this law lets none explode, or if no stabilising law is best.
+        """
+        if self.free_growth is None:
+            return None
+        try:
+            return _stabilising_solution(self)
+        except MfgymError:
+            return None
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What a user who expects the stabilising law should know."""
+        if self.free_growth is None:
+            return ()
+        surprise = (
+            "The optimal law is not stabilising: it lets a mode that costs nothing grow by a "
+            f"factor of {self.free_growth:.6g} in each step."
+        )
+        other = self.stabilising
+        if other is None:
+            return (f"{surprise} No stabilising law is best: to hold that mode, give it a cost.",)
+        if other.optimal_cost is None:
+            cost = f"between {other.lower_bound:.6g} and {other.baseline_cost:.6g}"
+        else:
+            cost = f"{other.optimal_cost:.6g}"
+        return (f"{surprise} The best stabilising law costs {cost}.",)
 
     @property
     def optimal_cost(self) -> float | None:
@@ -104,7 +142,38 @@ def solve(problem: ProblemLike) -> Solution:
 @lru_cache(maxsize=16)
 def _solve(problem: Problem) -> Solution:
     laws = tuple(_deviation_law(problem, k) for k in range(problem.n_types))
-    mean_field = regulate(mean_field_system(problem), problem)
+    solution = _with_costs(problem, laws, regulate(mean_field_system(problem), problem))
+    if problem.finite:
+        return solution
+    growths = [s.costed.rest_growth for s in systems_of(problem) if s.costed.rest_explodes]
+    return replace(solution, free_growth=max(growths, default=None))
+
+
+def _stabilising_solution(optimal: Solution) -> Solution:
+    """Raises `MfgymError` if no stabilising law is best."""
+    problem = optimal.problem
+    if problem.noisy:
+        for agent_type, kalman in zip(problem.types, filters(problem, "central"), strict=True):
+            if agent_type.n_agents > 1 and kalman.costed.rest_explodes:
+                raise MfgymError("The readings miss the mode, so no law can hold it.")
+
+    def law_for(system: System, optimum: Regulator) -> Regulator:
+        if not system.costed.rest_explodes:
+            return optimum
+        law = stabilising(system, problem)
+        if law.pole > 1 + ON_UNIT_CIRCLE:
+            raise MfgymError("Under the discount, it is cheapest to let the mode grow slowly.")
+        return law
+
+    laws = tuple(
+        law_for(deviation_system(problem, k), optimum) if problem.types[k].n_agents > 1 else optimum
+        for k, optimum in enumerate(optimal.deviation)
+    )
+    return _with_costs(problem, laws, law_for(mean_field_system(problem), optimal.mean_field))
+
+
+def _with_costs(problem: Problem, laws: tuple[Regulator, ...], mean_field: Regulator) -> Solution:
+    """What these laws cost, on the estimates of a central controller and on the agents' own."""
     informed = [
         agent_type.weight * law.cost for agent_type, law in zip(problem.types, laws, strict=True)
     ]

@@ -1,4 +1,4 @@
-"""The LQ problems that a team's problem splits into, centred and balanced for solving."""
+"""The LQ problems that a team's problem splits into, centred for solving."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from mfgym.algebra.matrices import applied, power_of_two, product, spectral_radius, stacked
-from mfgym.algebra.rounding import diagonal_root, is_definite
-from mfgym.control.part import UNSEEN, Part, cancellable, part_seen
+from mfgym.algebra.matrices import applied, product, stacked
+from mfgym.algebra.rounding import is_definite
 from mfgym.control.stage_cost import StageCost, one_square
+from mfgym.control.subspaces import Part, observable_part, uncancellable_part
 from mfgym.problem import Array, Problem
 from mfgym.problem.split import (
     WEIGHTS,
@@ -24,18 +24,17 @@ STRUCTURE = ("A", "D", "Cx", "Cz", *WEIGHTS)  # the keys that decide which modes
 
 
 class Frame(NamedTuple):
-    """Coordinates in which the state is part.keep @ s, and u = escort @ s + units * the action.
+    """Coordinates in which the state is part.keep @ s, and u = escort @ s + the action.
 
     The escort is zero unless some state costs nothing only if an action goes along with it.
     """
 
     part: Part
-    units: Array
     escort: Array
 
-    def law(self, K: Array, k: Array) -> tuple[Array, Array]:
-        """A law in these coordinates, as one in the system's own."""
-        return self.escort + self.units[:, None] * K @ self.part.keep, self.units * k
+    def gain(self, K: Array) -> Array:
+        """A gain in these coordinates, as one in the system's own."""
+        return self.escort + K @ self.part.keep
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,62 +65,60 @@ class System:
         """All that the squares in the two costs show of the state, (rows, size)."""
         return np.vstack([*self.cost.rows_on(self.size), *self.final_cost.rows])
 
-    def part_seen(self, *also: Array) -> Part:
+    def observable_part(self, *also: Array) -> Part:
         """What the costs, and these rows in any units, ever show of the state."""
         rows = self.cost.tilt[:, : self.size], self.final_cost.tilt, *also
-        return part_seen(self.A, self.state_rows, np.vstack(rows), self.rounding)
+        return observable_part(self.A, self.state_rows, np.vstack(rows), self.rounding)
 
     def frame_on(self, part: Part) -> Frame:
-        """A unit of each action costs about 1, by itself or by what it moves."""
-        moved = (product(part.keep, self.B) ** 2).sum(axis=1).max(axis=0)
-        units = 1 / power_of_two(np.sqrt(diagonal_root(self.R).max(axis=0) ** 2 + moved))
-        return Frame(part, units, np.zeros((len(units), self.size)))
+        return Frame(part, np.zeros(self.B[0].T.shape))
 
     @cached_property
     def frame(self) -> Frame:
         """On all that the least cost depends on. The rest is free to drift."""
-        frame = self.frame_on(part := self.part_seen())
+        part = self.observable_part()
+        frame = self.frame_on(part)
         if max(map(len, (self.A, self.B, self.cost.rows))) > 1 or not self.cost.is_convex:
             return frame
-        R = self.R[0]
-        if not self.cost.weight[0, : self.size, self.size :].any() and is_definite(R):
+        if not self.cost.weight[0, : self.size, self.size :].any() and is_definite(self.R[0]):
             return frame  # every action costs, so none can keep the cost at zero
-        inner = self.in_frame(frame)
-        A, B, final = inner.A[0], inner.B[0], inner.final_cost
-        rows = np.vstack([inner.cost.rows[0], _unit_rows(inner.cost.tilt)])
-        ends = np.vstack([final.rows[0], _unit_rows(final.tilt)])
-        seen, free, escort = cancellable(A, B, rows, ends, max(UNSEEN, self.rounding))
-        if not len(free):
-            return frame
-        growth = max(part.rest_growth, spectral_radius(free @ (A + B @ escort) @ free.T))
-        rest = np.hstack([part.rest, part.lift @ free.T])
-        costed = Part(seen @ part.keep, part.lift @ seen.T, rest, growth)
-        return Frame(costed, frame.units, frame.units[:, None] * escort @ part.keep)
+        observed = self.in_frame(frame)
+        cost, final = observed.cost, observed.final_cost
+        inner, escort = uncancellable_part(
+            observed.A[0],
+            observed.B[0],
+            np.vstack([cost.rows[0], cost.tilt]),
+            np.vstack([final.rows[0], final.tilt]),
+            self.rounding,
+        )
+        costed = Part(
+            inner.keep @ part.keep,
+            part.lift @ inner.lift,
+            np.hstack([part.rest, part.lift @ inner.rest]),
+            block_diag(part.rest_motion, inner.rest_motion),
+        )
+        return Frame(costed, escort @ part.keep)
 
     @property
     def costed(self) -> Part:
         return self.frame.part
 
     def in_frame(self, frame: Frame) -> "System":
-        (part, units, escort), keep, lift = frame, frame.part.keep, frame.part.lift
-        to = block_diag(keep, np.diag(1 / units))
-        to[len(keep) :, : self.size] = -escort / units[:, None]
+        part, keep, lift = frame.part, frame.part.keep, frame.part.lift
+        actions = np.eye(len(frame.escort))
+        to = block_diag(keep, actions)
+        to[len(keep) :, : self.size] = -frame.escort
         return replace(
             self,
             A=part.motion(self.A),  # the escort is zero on all that `lift` gives
-            B=product(keep, self.B) * units,
+            B=product(keep, self.B),
             drift=applied(keep, self.drift),
-            cost=self.cost.in_coordinates(to, block_diag(lift, np.diag(units))),
+            cost=self.cost.in_coordinates(to, block_diag(lift, actions)),
             final_cost=self.final_cost.in_coordinates(keep, lift),
             start=keep @ self.start,
             Sigma_X=part.covariance(self.Sigma_X),
             Sigma_W=part.covariance(self.Sigma_W),
         )
-
-
-def _unit_rows(rows: Array) -> Array:
-    lengths = np.linalg.norm(rows, axis=1)
-    return rows[lengths > 0] / lengths[lengths > 0, None]
 
 
 def deviation_system(problem: Problem, k: int) -> System:
@@ -150,6 +147,12 @@ def mean_field_system(problem: Problem) -> System:
     )
     drift, start = stacked([k.drift for k in types]), np.concatenate([k.init_mean for k in types])
     return _system(problem, mean_field_problem(problem), drift, start, *noises)
+
+
+def systems_of(problem: Problem) -> list[System]:
+    """The mean-field's, and that of each type whose agents can deviate from their mean."""
+    minor = [k for k, agent_type in enumerate(problem.types) if agent_type.n_agents > 1]
+    return [mean_field_system(problem), *(deviation_system(problem, k) for k in minor)]
 
 
 def _system(

@@ -1,18 +1,22 @@
 """The keys of a continuous-time problem, as those of its Euler steps."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 from mfgym.algebra import Array
-from mfgym.algebra.matrices import transposed
+from mfgym.algebra.matrices import STABILITY_MARGIN, poles_of, transposed
 from mfgym.algebra.rounding import FLOAT32_ROUNDING, is_from_float32, without_rounding
 from mfgym.errors import MfgymError
 from mfgym.problem.keys import Keys, tidy
+from mfgym.problem.record import ProblemRecord
 from mfgym.problem.schema import ARRAYS
+from mfgym.problem.split import mean_field_problem
 from mfgym.problem.values import refuse, to_count, to_number
 
+_UNDAMPED = 1e-9  # a damping ratio that rounding explains
 _WHOLE = 2e-7  # how near duration / dt must be to a whole number; dt may be a float32
 
 
@@ -44,6 +48,27 @@ def stepped(keys: Keys, dt: Any, duration: Any, steps: Any, discount_rate: Any) 
         "horizon": horizon,
         "discount": math.exp(-rate * dt),
     }
+
+
+def warn_of_unstable_steps(problem: ProblemRecord, dt: float) -> None:
+    """Euler's step turns a pole p into 1 + p dt, which can leave the unit circle."""
+    deviating = [agent_type.A for agent_type in problem.types if agent_type.n_agents > 1]
+    matrices = [A for schedule in (mean_field_problem(problem).A, *deviating) for A in schedule]
+    poles = np.concatenate([poles_of(A) for A in matrices])
+    rates = (poles - 1) / dt
+    is_spoilt = (abs(poles) > 1 + STABILITY_MARGIN) & (rates.real <= _UNDAMPED * abs(rates))
+    if not is_spoilt.any():
+        return
+    rates = rates[is_spoilt]
+    fix = "Sample the plant exactly, as with scipy.signal.cont2discrete, and use Problem(...)"
+    if (rates.real < -_UNDAMPED * abs(rates)).all():
+        fix += f", or take a dt well below {np.min(-2 * rates.real / abs(rates) ** 2):.2g}"
+    warnings.warn(
+        f"dt: Euler steps of {dt:g} make a stable mode unstable, with a pole of size "
+        f"{abs(poles[is_spoilt]).max():.9g}, so the costs may be far from the continuous "
+        f"plant's. {fix}.",
+        stacklevel=3,
+    )
 
 
 def _as_meant(key: str, array: Array) -> Array:

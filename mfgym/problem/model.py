@@ -7,13 +7,14 @@ from dataclasses import FrozenInstanceError
 from inspect import Parameter, Signature, cleandoc
 from typing import Any
 
-from mfgym.problem.continuous import stepped
+from mfgym.problem.continuous import stepped, warn_of_unstable_steps
 from mfgym.problem.existence import check_existence
 from mfgym.problem.files import write_file
 from mfgym.problem.keys import Keys, tidy, to_plain
 from mfgym.problem.parsing import changed, parse
 from mfgym.problem.record import ProblemRecord
 from mfgym.problem.schema import TOP_KEYS, key_table
+from mfgym.problem.values import to_number
 
 
 class Problem(ProblemRecord):
@@ -71,11 +72,14 @@ class Problem(ProblemRecord):
         discount_rate:   a step's discount is exp(-discount_rate dt).
         keys:            as for `Problem`. Sigma_W, Sigma_W_common and Sigma_V are intensities.
 
+        It warns if the step makes a stable mode unstable.
         The optimum is that of the stepped problem, which nears the continuous one as dt shrinks:
 
             Problem.from_continuous(0.01, duration=1, n_agents=10, A=0, B=1, Q=1, R=1, Sigma_W=0.09)
         """
-        return cls(**stepped(keys, dt, duration, steps, discount_rate))
+        problem = cls(**stepped(keys, dt, duration, steps, discount_rate))
+        warn_of_unstable_steps(problem, to_number("dt", dt))
+        return problem
 
     @property
     def agent_names(self) -> list[str]:

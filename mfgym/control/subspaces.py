@@ -1,0 +1,249 @@
+"""The observable and the reachable part of a state.
+
+A mode that does not decay spoils a solution even where it costs nothing or nothing excites it,
+and a slow one lengthens episodes for nothing. Those are left out, as is a state that has no path to
+an output. A fast mode does no harm, and stays in.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.sparse.csgraph import connected_components
+
+from mfgym.algebra.balancing import balancing_scales, output_scales, rescaled
+from mfgym.algebra.matrices import (
+    ON_UNIT_CIRCLE,
+    modes_of,
+    poles_of,
+    product,
+    spectral_radius,
+    transposed,
+)
+from mfgym.problem import Array
+
+UNOBSERVABLE = 1e-10  # a mode is so if its effects on the outputs cancel to this share
+NEAR_UNIT_CIRCLE = 1e-4  # rounding moves a threefold pole by a tenth of this
+_DIAGONAL_SHARE = 0.05  # of the data's relative error, the rounding of a single entry of A
+# Two poles form a cluster if they are nearer than this share of A - I, or than the distance at
+# which float64's rounding would mix their modes by more than `UNOBSERVABLE`.
+_CLUSTER, _INSEPARABLE = 1e-2, 2e-5
+_SLOW = 0.9  # a pole's size
+_ROUNDED_ZERO = 1e-14  # in a unit vector
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The coordinates keep @ s. They move by themselves, and keep the user's units."""
+
+    keep: Array  # (size of the part, size of s)
+    lift: Array  # back to an s: keep @ lift = I
+    rest: Array  # columns that span what is left out: keep @ rest = 0
+    rest_motion: Array  # A on what is left out; the last step's if it varies
+
+    def motion(self, A: Array) -> Array:
+        """Its difference from I is what holds the digits, if the time step is short."""
+        if self.keep.shape == self.lift.shape:
+            return A
+        return np.eye(len(self.keep)) + product(self.keep, A - np.eye(A.shape[-1]), self.lift)
+
+    def covariance(self, Sigma: Array) -> Array:
+        return product(self.keep, Sigma, self.keep.T)
+
+    def reached_by(self, A: Array, *roots: Array, rounding: float = 0.0) -> "Part":
+        """What noise reaches of this part. `rest_motion` is then that of what it does not."""
+        roots = tuple(product(self.keep, each) for each in roots)
+        inner = reachable_part(self.motion(A), *roots, rounding=rounding)
+        return Part(inner.keep @ self.keep, self.lift @ inner.lift, self.rest, inner.rest_motion)
+
+    @property
+    def rest_growth(self) -> float:
+        return spectral_radius(self.rest_motion)
+
+    @property
+    def rest_drifts(self) -> bool:
+        return self.rest_growth > 1 - NEAR_UNIT_CIRCLE
+
+    @property
+    def rest_explodes(self) -> bool:
+        """Rounding moves a repeated pole less, the shorter the time step is."""
+        step = self.rest_motion - np.eye(len(self.rest_motion))
+        rate = np.abs(rescaled(step, balancing_scales(step))).max(initial=0.0)
+        return self.rest_growth > 1 + NEAR_UNIT_CIRCLE * np.clip(rate, 1e-2, 1.0)
+
+
+def whole_state(size: int) -> Part:
+    return Part(np.eye(size), np.eye(size), np.zeros((size, 0)), np.zeros((0, 0)))
+
+
+def observable_part(
+    A: Array, outputs: Array, also: Array | None = None, rounding: float = 0.0
+) -> Part:
+    """All that `outputs` (..., size) and `also` depend on, under s' = A[t] s.
+
+    The outputs share one unit, such as the root of a cost. The rows of `also` may be in any.
+    `rounding` is the data's relative error.
+    """
+    size = A.shape[-1]
+    if not size:
+        return whole_state(0)
+    outputs = outputs.reshape(-1, size)
+    also = outputs[:0] if also is None else also.reshape(-1, size)
+    scales = output_scales(A, outputs, also)
+    linked = scales > 0
+    scales = np.where(linked, scales, 1.0)
+    balanced_A = rescaled(A, scales)[:, linked][:, :, linked]
+    balanced_rows = (np.vstack([outputs, also]) / scales)[:, linked]
+    hidden = _unobservable_modes(balanced_A, balanced_rows, rounding)
+    states = np.eye(size)
+    return part_without(np.hstack([states[:, ~linked], states[:, linked] @ hidden]), scales, A[-1])
+
+
+def reachable_part(A: Array, *roots: Array, rounding: float = 0.0) -> Part:
+    """All that inputs along the columns of `roots` can move. What is left out stays at zero.
+
+    Here it is `lift` that loses nothing: s = lift @ keep @ s. The first root's share one unit.
+    """
+    first, *others = roots
+    also = np.hstack(others).T if others else None
+    dual = observable_part(transposed(A), first.T, also, rounding)
+    return Part(dual.lift.T, dual.keep.T, np.zeros((A.shape[1], 0)), dual.rest_motion.T)
+
+
+def part_without(basis: Array, scales: Array, A: Array) -> Part:
+    """Leave out a subspace that A maps to itself, by dropping one state for each dimension.
+
+    `basis` is in the balanced coordinates scales * s. The other states keep their meaning and
+    their units, so a sparse plant stays sparse.
+    """
+    size, dimensions = basis.shape
+    if not dimensions:
+        return whole_state(size)
+    _, pivots = qr(basis.T, mode="r", pivoting=True)
+    dropped, kept = np.sort(pivots[:dimensions]), np.sort(pivots[dimensions:])
+    rest = np.linalg.solve(basis[dropped].T, basis.T).T
+    rest[np.abs(rest) < UNOBSERVABLE] = 0.0
+    rest = rest / scales[:, None] * scales[dropped]
+    states = np.eye(size)
+    keep = states[kept] - rest[kept] @ states[dropped]
+    return Part(keep, states[:, kept], rest, (A @ rest)[dropped])
+
+
+def exploding_modes(A: Array) -> Array:
+    """Columns that span the modes whose poles lie outside the unit circle."""
+    scales = balancing_scales(A - np.eye(len(A)))
+    A = rescaled(A, scales)
+    poles = poles_of(A)
+    modes = modes_of(A, poles, abs(poles) > 1 + ON_UNIT_CIRCLE)
+    return _without_rounded_zeros(modes) / scales[:, None]
+
+
+def _unobservable_modes(A: Array, rows: Array, rounding: float) -> Array:
+    """Columns for the slow modes of a balanced A that never show in `rows`.
+
+    Rounding grows with each direction that is removed from a subspace, so each cluster of poles
+    is searched by itself. An A that varies has no poles, and all of the state is searched.
+    """
+    size = A.shape[-1]
+    if not size or np.linalg.matrix_rank(_unit_rows(rows), NEAR_UNIT_CIRCLE) == size:
+        return np.zeros((size, 0))
+    if len(A) > 1:
+        return _unobservable_within(np.eye(size), A, rows, rounding)
+    poles = poles_of(A[0])
+    rate = np.abs(A[0] - np.eye(size)).max(initial=0.0)
+    inseparable = _DIAGONAL_SHARE if rounding > UNOBSERVABLE else _INSEPARABLE
+    upper = poles.real + 1j * abs(poles.imag)
+    is_near = abs(upper[:, None] - upper) <= max(_CLUSTER * rate, inseparable)
+    _, clusters = connected_components(is_near)
+    found = [np.zeros((size, 0))]
+    for cluster in np.unique(clusters[abs(poles) > _SLOW]):
+        modes = _without_rounded_zeros(modes_of(A[0], poles, clusters == cluster))
+        found.append(_unobservable_within(modes, A, rows, rounding))
+    return np.hstack(found)
+
+
+def _unobservable_within(basis: Array, A: Array, rows: Array, rounding: float) -> Array:
+    """Remove the directions that show in the rows or that A leads out, until there are none."""
+    while basis.shape[1]:
+        _, strengths, directions = np.linalg.svd(_violations(A, rows, basis, rounding), False)
+        if strengths[0] <= 1:
+            break
+        basis = _without_rounded_zeros(basis @ directions[strengths <= 1].T)
+    return basis
+
+
+def _violations(A: Array, rows: Array, basis: Array, rounding: float) -> Array:
+    """The outputs of a subspace and what A leads out of it, as multiples of what rounding explains.
+
+    Each row is held against the terms that it is the sum of, not against the largest entry of A:
+    in a finely sampled plant, an entry of 1e-10 can be all that shows a mode.
+    """
+    tolerance, step = max(UNOBSERVABLE, rounding), A - np.eye(A.shape[-1])
+    shares = np.linalg.norm(basis, axis=1)  # how much each state takes part
+    doubt = tolerance * shares + _ROUNDED_ZERO * (shares > 0)
+
+    moved = step @ basis
+    escaped = moved - basis @ (basis.T @ moved)
+    diagonal_error = _DIAGONAL_SHARE * rounding * np.abs(np.einsum("tii->ti", A)) * shares
+    allowed = np.abs(step) @ doubt + diagonal_error
+    allowed += _ROUNDED_ZERO * np.abs(step).max() * (shares > 0)
+    allowed += np.outer(allowed @ shares, shares)  # the projection spreads each row's error
+
+    found = np.vstack([rows @ basis, *escaped])
+    shown = np.abs(rows) @ doubt + _ROUNDED_ZERO * np.abs(rows).sum(axis=1)
+    limits = np.concatenate([shown, *allowed])
+    return found / np.where(limits > 0, limits, 1.0)[:, None]
+
+
+def _without_rounded_zeros(basis: Array) -> Array:
+    return basis * (np.linalg.norm(basis, axis=1, keepdims=True) > UNOBSERVABLE)
+
+
+def uncancellable_part(
+    A: Array, B: Array, rows: Array, ends: Array, rounding: float
+) -> tuple[Part, Array]:
+    """Leave out the states from which some action keeps rows (s, u) and ends s at 0 for ever.
+
+    It also returns the gain that gives that action, which is zero on the part that is kept.
+    """
+    size = len(A)
+    if not size:
+        return whole_state(0), B.T
+    scales = output_scales(A[None], rows[:0, :size], np.vstack([rows[:, :size], ends]))
+    scales = np.where(scales > 0, scales, 1.0)
+    step = rescaled(A - np.eye(size), scales)
+    moves = np.hstack([step, scales[:, None] * B]) / (np.abs(step).max() or 1.0)
+    rows = np.hstack([rows[:, :size] / scales, rows[:, size:]])
+    strength = np.linalg.norm(np.vstack([rows, moves])[:, size:], axis=0)
+    units = np.r_[np.ones(size), 1 / np.where(strength > 0, strength, 1.0)]
+    tolerance = max(UNOBSERVABLE, rounding)
+    free, gain = _cancellable_modes(
+        moves * units, _unit_rows(rows * units), _unit_rows(ends / scales), tolerance
+    )
+    gain = units[size:, None] * gain * scales
+    part = part_without(free, scales, A + B @ gain)
+    return part, product(gain, np.eye(size) - part.lift @ part.keep)
+
+
+def _cancellable_modes(
+    moves: Array, rows: Array, ends: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Orthonormal columns for those states, and the gain. `moves` is (A - I, B), balanced."""
+    size, shown = len(moves), ends[:0]
+    while True:
+        asked = np.vstack([rows, shown @ moves])
+        least = tolerance * max(1.0, np.abs(asked).max(initial=0))
+        mixes, strengths, actions = np.linalg.svd(asked[:, size:])
+        rank = int(np.sum(strengths > least))
+        beyond_actions = mixes[:, rank:].T @ asked[:, :size]
+        _, weights, states = np.linalg.svd(np.vstack([beyond_actions, ends, shown]))
+        before = len(shown)
+        shown, free = np.split(states, [int(np.sum(weights > least))])
+        if len(shown) == before or not len(free):
+            undone = actions[:rank].T / strengths[:rank] @ mixes[:, :rank].T
+            return free.T, -undone @ asked[:, :size]
+
+
+def _unit_rows(rows: Array) -> Array:
+    lengths = np.linalg.norm(rows, axis=1)
+    return rows[lengths > 0] / lengths[lengths > 0, None]
