@@ -56,9 +56,9 @@ $(BIN)/python:
 	.venv/lowest/bin/python -m pip install --constraint constraints.txt --no-deps id-marl-eval
 	touch $@
 
-# The tests use its reader alone. Its other parts pin an old pandas and need a cloud logger.
+# These pin an old pandas and arch, and bring a cloud logger. The dev extra has what the tests need.
 .venv/marl-eval-installed: .venv/dev-installed
-	$(INSTALL) --no-deps id-marl-eval
+	$(INSTALL) --no-deps id-marl-eval rliable
 	touch $@
 
 .venv/%-installed: pyproject.toml constraints.txt | $(BIN)/python

@@ -10,6 +10,10 @@ class MfgymError(ValueError):
     """Bad input. The message names the cause and the fix; the CLI exits with status 2."""
 
 
+class UnknownKeywordError(MfgymError, TypeError):
+    """Also Python's own error for this, which libraries catch to try again without the keyword."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 

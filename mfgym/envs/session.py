@@ -15,7 +15,7 @@ from mfgym.envs.precision import precision_problem
 from mfgym.envs.render import Trail
 from mfgym.envs.starts import chosen_start
 from mfgym.envs.supervisor import Supervisor
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import MfgymError, UnknownKeywordError, whole
 from mfgym.problem import ProblemLike
 from mfgym.simulator import Mask, Seed
 
@@ -41,6 +41,12 @@ class Session(Batch):
         self._own_limit = options.get("episode_steps")
         limit = keys.pop("max_episode_steps", None)  # Gymnasium's name
         supervisor = keys.pop("supervisor", Supervisor)
+        if "frameskip" in keys:
+            # TorchRL's GymEnv always passes it, and repeats actions itself after these words.
+            raise UnknownKeywordError(
+                "The env got an unexpected keyword argument 'frameskip'. Repeat actions with a "
+                "wrapper."
+            )
         self.problem_keys = set(keys)
         if not per_agent and options.get("reward", "team") != "team":
             raise MfgymError(

@@ -1,5 +1,8 @@
 """A BenchMARL task for any problem, and a callback that logs the exact regret."""
 
+import hashlib
+import json
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,17 +13,21 @@ from mfgym.errors import require_extra
 
 require_extra("benchmarl", "benchmarl")
 
+import torch  # noqa: E402
 from benchmarl.environments import TaskClass  # noqa: E402
 from benchmarl.experiment.callback import Callback  # noqa: E402
+from torchrl.envs import RewardSum  # noqa: E402
 
 from mfgym.envs.stamp import stamped  # noqa: E402
 from mfgym.errors import whole  # noqa: E402
 from mfgym.integrations.torchrl import TorchRLEnv  # noqa: E402
 from mfgym.problem import ProblemLike, load  # noqa: E402
+from mfgym.problem.catalog import find_task  # noqa: E402
 from mfgym.scoring import score  # noqa: E402
 from mfgym.scoring.result import CURVE_KEYS  # noqa: E402
 
 DEFAULTS = {"units": "neutral", "reward_scale": "auto", "track_regret": True, "action_levels": 21}
+_NO_EFFECT_ON_RESULTS = {"track_regret", "render_mode", "supervisor"}
 
 
 class MeanFieldTask(TaskClass):
@@ -28,15 +35,17 @@ class MeanFieldTask(TaskClass):
 
     `options` are env options and problem keys, over `DEFAULTS`. `action_levels` applies only when
     the experiment asks for discrete actions, and an agent's levels are then numbered jointly.
+
+    BenchMARL files results under the task's name. A built-in problem with the default options
+    keeps its own, and any other gets its number of agents and a digest added.
     """
 
     def __init__(self, problem: ProblemLike, **options: Any) -> None:
         env = TorchRLEnv(load(problem), **{**DEFAULTS, **options})
         self.problem, self._for_training = env.problem, True
         keys = env.batch.problem_keys
-        super().__init__(
-            self.problem.name, {k: v for k, v in {**DEFAULTS, **options}.items() if k not in keys}
-        )
+        config = {key: value for key, value in {**DEFAULTS, **options}.items() if key not in keys}
+        super().__init__(_task_name(env, config), config)
 
     def get_env_fun(
         self, num_envs: int, continuous_actions: bool, seed: int | None, device: Any
@@ -56,6 +65,9 @@ class MeanFieldTask(TaskClass):
             joint_levels=True,
             **options,
         )
+
+    def get_reward_sum_transform(self, env: Any) -> RewardSum:
+        return RestorableRewardSum(reset_keys=["_reset"] * len(env.group_map))
 
     def supports_continuous_actions(self) -> bool:
         return True
@@ -100,6 +112,61 @@ class MeanFieldTask(TaskClass):
 
     def __eq__(self, other: object) -> bool:
         return super().__eq__(other) and self.problem == getattr(other, "problem", None)
+
+
+def _task_name(env: TorchRLEnv, config: dict[str, Any]) -> str:
+    problem, batch = env.problem, env.batch
+    options = {key: value for key, value in config.items() if key not in _NO_EFFECT_ON_RESULTS}
+    built_in = find_task(problem.name)
+    if built_in and load(built_in) == problem and options.items() <= DEFAULTS.items():
+        return built_in
+    played = {
+        **batch.policy_options,
+        "reward": config.get("reward", "team"),
+        "reward_scale": batch.reward_scale,
+        "episode_steps": batch.episode_steps,
+        "problem": problem.to_dict(),
+        "scaled_for": batch.layout.scaled_for.to_dict(),
+    }
+    digest = hashlib.sha256(json.dumps(played, sort_keys=True).encode()).hexdigest()[:8]
+    stem = re.sub(r"[^\w-]+", "-", problem.name)  # it also names a folder
+    return f"{stem}_{problem.n_agents}agents_{digest}"
+
+
+class RestorableRewardSum(RewardSum):
+    """BenchMARL's sum of rewards, which also gives a restored experiment new episodes.
+
+    BenchMARL builds the env anew from the experiment's seed, and restores only its transforms.
+    This is the one that only the training env has. It counts steps, and a new seed follows from
+    the count.
+    """
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self.steps: torch.Tensor
+        self.register_buffer("steps", torch.zeros((), dtype=torch.int64))
+        self._unplayed_start: Any = None
+
+    def _reset(self, tensordict: Any, tensordict_reset: Any) -> Any:
+        start = super()._reset(tensordict, tensordict_reset)
+        if not self.steps:
+            self._unplayed_start = start
+        return start
+
+    def _step(self, tensordict: Any, next_tensordict: Any) -> Any:
+        self.steps += 1
+        self._unplayed_start = None
+        return super()._step(tensordict, next_tensordict)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        state.setdefault(f"{prefix}steps", torch.tensor(1))  # an older checkpoint has no count
+        super()._load_from_state_dict(state, prefix, *others)
+        if self._unplayed_start is not None:
+            stream = self.parent.base_env.batch.simulator.noise.generators[0]
+            entropy = [int(stream.integers(2**32)), int(self.steps)]
+            seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+            # The collector has reset the env already, and holds on to these tensors.
+            self._unplayed_start.update_(self.parent.reset(seed=seed))
 
 
 def _part(spec: Any, *keys: str) -> Any:

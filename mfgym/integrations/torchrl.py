@@ -13,7 +13,7 @@ from mfgym.envs import Step
 from mfgym.envs.groups import groups_of, team_actions
 from mfgym.envs.layout import Rows
 from mfgym.envs.session import Session
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import MfgymError, UnknownKeywordError, whole
 from mfgym.problem import ProblemLike
 
 ENDS = ("done", "terminated", "truncated")
@@ -35,7 +35,8 @@ class TorchRLEnv(EnvBase):
         "info"                 "cost", "diverged" and, if tracked, "regret": each (E, 1)
 
     `joint_levels` numbers all combinations of an agent's levels, for learners such as QMIX that
-    choose one of a list. `set_seed(s)` gives env i the episodes of a Gymnasium env's seed s + i.
+    choose one of a list. `set_seed(s)` and `reset(seed=s)` give env i the episodes of a Gymnasium
+    env's seed s + i.
     """
 
     def __init__(
@@ -101,8 +102,18 @@ class TorchRLEnv(EnvBase):
             self._seeds = [whole("seed", seed, 0) + i for i in range(self.batch.num_envs)]
 
     def _reset(
-        self, tensordict: TensorDictBase | None = None, options: Any = None, **_: Any
+        self,
+        tensordict: TensorDictBase | None = None,
+        seed: int | None = None,
+        options: Any = None,
+        **unknown: Any,
     ) -> TensorDict:
+        if unknown:
+            raise UnknownKeywordError(
+                f"reset() got an unexpected keyword argument {next(iter(unknown))!r}. It takes "
+                "seed and options."
+            )
+        self._set_seed(seed)
         mask = _mask(tensordict, "_reset")
         rows = self.batch.begin(self._seeds, mask, options)
         self._seeds, chosen = None, slice(None) if mask is None else mask

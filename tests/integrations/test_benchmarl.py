@@ -11,7 +11,7 @@ pytest.importorskip("benchmarl")
 
 import torch  # noqa: E402
 from benchmarl.algorithms import IppoConfig  # noqa: E402
-from benchmarl.experiment import Experiment  # noqa: E402
+from benchmarl.experiment import Callback, Experiment  # noqa: E402
 from benchmarl.models import MlpConfig  # noqa: E402
 from torchrl.envs.utils import ExplorationType, set_exploration_type  # noqa: E402
 
@@ -87,6 +87,57 @@ def test_training_evaluation_and_neighbouring_seeds_share_no_noise():
     task = MeanFieldTask("Coupled", n_agents=2)
     starts = [task.get_env_fun(5, True, seed, "cpu")().reset()["state"] for seed in (0, 0, 1, 1)]
     assert len(torch.cat(starts).unique(dim=0)) == 20
+
+
+def test_only_the_same_task_has_the_same_name():
+    coupled = mfgym.load("Coupled")
+    tasks = [
+        MeanFieldTask("Coupled"),
+        MeanFieldTask("Coupled", n_agents=4),
+        MeanFieldTask("Coupled", A=0.5),
+        MeanFieldTask("Coupled", history=2),
+        MeanFieldTask("Coupled", reward="local"),
+        MeanFieldTask(coupled.replace(name="a/b", R=2)),
+        MeanFieldTask(coupled.replace(name="A/B", R=3)),
+    ]
+    assert len({task.name.lower() for task in tasks}) == len(tasks)
+    assert tasks[0].name == "Coupled" and "/" not in tasks[-1].name
+    assert MeanFieldTask(coupled.with_agents(4)).name == tasks[1].name
+
+
+class KeepBatches(Callback):
+    batches = []
+
+    def on_batch_collected(self, batch):
+        self.batches.append(batch.clone())
+
+
+def test_a_restored_experiment_meets_new_episodes(tmp_path):
+    problem = mfgym.load("Coupled", n_agents=2, A=1, B=0, D=0, E=0, Sigma_W=0)  # nothing moves
+    config = script.settings(True, 100, str(tmp_path))
+    config.checkpoint_at_end, config.evaluation = True, False
+    config.on_policy_collected_frames_per_batch = config.on_policy_minibatch_size = 100
+    config.on_policy_n_envs_per_worker, config.on_policy_n_minibatch_iters = 2, 1
+
+    def run():
+        learner, network = IppoConfig.get_from_yaml(), MlpConfig.get_from_yaml()
+        Experiment(MeanFieldTask(problem), learner, network, 0, config, None, [KeepBatches()]).run()
+
+    run()
+    first = next(tmp_path.rglob("checkpoint_100.pt"))
+    for _ in range(2):
+        Experiment.reload_from_file(str(first), {"max_n_frames": 200}).run()
+    config.restore_file, config.max_n_frames = str(first.with_name("checkpoint_200.pt")), 300
+    run()
+    older = torch.load(first)
+    older["collector"]["env_state_dict"].clear()
+    torch.save(older, first)
+    Experiment.reload_from_file(str(first), {"max_n_frames": 200}).run()
+
+    states = torch.stack([batch["agent", "observation"][..., 0] for batch in KeepBatches.batches])
+    assert torch.equal(states[:, :, 0], states[:, :, 1]), "the first observation is the env's own"
+    assert torch.equal(states[1], states[2]), "restoring is reproducible"
+    assert len(states[:, :, 0].flatten(0, 1).unique(dim=0)) == 2 * 4
 
 
 @pytest.mark.parametrize(

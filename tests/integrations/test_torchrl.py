@@ -9,7 +9,7 @@ import torch
 from places import CASES
 from tensordict.nn import NormalParamExtractor, TensorDictModule, TensorDictSequential
 from torchrl.data import Unbounded
-from torchrl.envs import InitTracker, ParallelEnv, TensorDictPrimer, check_env_specs
+from torchrl.envs import GymEnv, InitTracker, ParallelEnv, TensorDictPrimer, check_env_specs
 from torchrl.envs.utils import ExplorationType, set_exploration_type
 from torchrl.modules import GRUModule, MultiAgentMLP, ProbabilisticActor, TanhNormal
 
@@ -195,3 +195,24 @@ def test_mistakes_are_named():
         score(TensorDictModule(lambda rows: rows.argmax(-1), *keys), SMALL)
     with pytest.raises(MfgymError, match="under the key"):
         score(TensorDictModule(lambda rows: rows, [("agent", "observation")], ["out"]), SMALL)
+
+
+@pytest.mark.parametrize("frame_skip", [1, 3])
+def test_torchrls_own_gym_env_opens_our_ids(frame_skip):
+    env = GymEnv("mfgym/Coupled-v0", frame_skip=frame_skip, n_agents=4)
+    env.set_seed(3)
+    rollout, plain = env.rollout(2), gym.make("mfgym/Coupled-v0", n_agents=4)
+    plain.reset(seed=3)  # as set_seed does
+    plain.reset()
+    for _ in range(frame_skip):
+        observation, *_ = plain.step(rollout["action"][0].numpy())
+    np.testing.assert_array_equal(rollout["next", "observation"][0], observation)
+
+
+def test_reset_takes_a_seed_and_drops_no_keyword():
+    env = torchrl_env(SMALL, 2).append_transform(InitTracker())
+    expected = torchrl_env(SMALL, 2, seed=5).reset()["state"]
+    assert torch.equal(env.reset(seed=5)["state"], expected)
+    assert not torch.equal(env.reset()["state"], expected)
+    with pytest.raises(MfgymError, match="'sead'.*seed and options"):
+        env.reset(sead=5)

@@ -117,6 +117,25 @@ def test_marl_evals_own_reader_accepts_the_json(card):
     np.testing.assert_allclose(last["mean_efficiency"][FAILS].ravel(), [1, 0, 1])
 
 
+def test_the_manuals_call_draws_unequal_budgets_at_their_true_steps(tmp_path, monkeypatch):
+    pytest.importorskip("marl_eval.plotting_tools.plotting")
+    falling = tuple(np.linspace(19, 0, 20))
+    runs = [
+        Outcome("Coordination1", name, seed, 0.25, None, budget, budget, 1.0, falling)
+        for name, budget in (("short", 1000), ("long", 10_000))
+        for seed in (0, 1)
+    ]
+    (tmp_path / "card").mkdir()
+    (tmp_path / "card/marl_eval.json").write_text(json.dumps(as_marl_eval(runs)))
+    monkeypatch.chdir(tmp_path)
+    page, names = (ROOT / "docs/suite.md").read_text(encoding="utf-8"), {}
+    exec(page.split("### marl-eval")[1].split("```python")[1].split("```")[0], names)
+    short, long = names["figure"].gca().get_lines()
+    np.testing.assert_array_equal(long.get_xdata(), np.arange(0, 10_000, 500))
+    np.testing.assert_allclose(long.get_ydata(), 1 / (1 + np.array(falling)))
+    np.testing.assert_allclose(short.get_ydata(), [1 / 15.5, 1 / 5.5, *[0.8] * 18])
+
+
 def test_the_command_resumes_and_extends_a_folder(card, tmp_path, capsys):
     out = shutil.copytree(card.page.parent, tmp_path / "card")
     before = {path: path.stat().st_mtime_ns for path in (out / "runs").iterdir()}
@@ -158,7 +177,7 @@ def test_other_files_are_not_overwritten(tmp_path):
     with pytest.raises(MfgymError, match="no sweep wrote it"):
         run_suite(tmp_path)
     with pytest.raises(MfgymError, match="mfgym benchmark"):
-        run_suite(ROOT / "results" / "learned")
+        run_suite(ROOT / "baselines" / "learned")
 
 
 @pytest.mark.parametrize("seeds", [2, 3, 5, 6, 10, 30])
