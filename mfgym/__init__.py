@@ -11,6 +11,7 @@ from mfgym.moved import keep_old_paths as _keep_old_paths
 from mfgym.policies import (
     LinearPolicy,
     OptimalValues,
+    Policy,
     PrintedPolicy,
     RandomPolicy,
     RiccatiPolicy,
@@ -39,6 +40,7 @@ __all__ = [
     "LinearPolicy",
     "MfgymError",
     "OptimalValues",
+    "Policy",
     "PrintedPolicy",
     "Problem",
     "RandomPolicy",

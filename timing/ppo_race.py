@@ -27,7 +27,7 @@ def compiled(steps):
     started = time.process_time()
     env = mfgym.jax_env(TASK, reward_scale="auto")
     policy = script["train"](env, 0, steps // (script["TEAMS"] * env.episode_steps))
-    policy(jax.numpy.zeros(env.row_size)).block_until_ready()
+    policy.predict(jax.numpy.zeros(env.row_size))[0].block_until_ready()
     seconds = time.process_time() - started
     return seconds, steps, mfgym.score(policy, TASK).relative_regret
 

@@ -33,6 +33,17 @@ def act(network, rows):
     return rows @ network["linear"] + hidden @ network["outer"] + network["constant"]
 
 
+class Actor(mfgym.Policy):
+    """The trained network, as `mfgym.score` plays it."""
+
+    def __init__(self, network, env):
+        self.env_options = env.policy_options
+        self.act = jax.jit(lambda rows: act(network, rows))
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return self.act(observation), None
+
+
 def episode_cost(network, env, key):
     def step(carry, key):
         rows, state = carry
@@ -64,7 +75,7 @@ def main(task: str = "Coupled", updates: int = 600, seed: int = 0) -> mfgym.Scor
         return jax.lax.scan(update, (network, optimiser.init(network)), keys[1:])[0][0]
 
     network = learn(jax.random.key(seed))
-    return mfgym.score(jax.jit(lambda rows: act(network, rows)), task, **env.policy_options)
+    return mfgym.score(Actor(network, env), task)
 
 
 if __name__ == "__main__":

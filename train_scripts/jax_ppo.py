@@ -38,6 +38,17 @@ def apply(network, rows):
     return rows @ network[-1][0] + network[-1][1]
 
 
+class Actor(mfgym.Policy):
+    """The trained network, as `mfgym.score` plays it."""
+
+    def __init__(self, network, env):
+        self.env_options = env.policy_options
+        self.act = jax.jit(lambda rows: apply(network, rows) * env.action_bound)
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return self.act(observation), None
+
+
 def play(env, networks, key):
     """One episode of each team. Arrays are (steps, teams, agents, ...)."""
     start, exploring, stepping = jax.random.split(key, 3)
@@ -112,8 +123,7 @@ def train(env, seed, updates):
         keys = jax.random.split(jax.random.key(seed), updates)
         return jax.lax.scan(update, (networks, optimiser.init(networks)), keys)[0][0]
 
-    actor = learn(networks)["actor"]
-    return jax.jit(lambda rows: apply(actor, rows) * env.action_bound)
+    return Actor(learn(networks)["actor"], env)
 
 
 def enter_suite(task, seed):
@@ -126,7 +136,7 @@ def main(task: str = "Coupled", steps: int = 200_000, seed: int = 0) -> mfgym.Sc
     """`steps` counts those of a whole team."""
     env = mfgym.jax_env(task, reward_scale="auto")
     policy = train(env, seed, steps // (TEAMS * env.episode_steps))
-    return mfgym.score(policy, task, **env.policy_options)
+    return mfgym.score(policy, task)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ splits into each type's deviations from its mean, and the means. It is told no m
 import numpy as np
 from scipy.linalg import lstsq
 
+import mfgym
 from mfgym.suite import Task
 
 ROUNDS = 4  # of collecting, fitting and solving
@@ -17,10 +18,8 @@ WINDOW = 16  # the readings and actions that stand for the state, where that is 
 SAMPLES_A_WEIGHT = 4  # rewards hold no noise, so few are needed
 
 
-class Controller:
+class Controller(mfgym.Policy):
     """u = Kx_t (s - its type's mean) + Kz_t (Z, 1), where s is an agent's state and Z the means."""
-
-    acts_for, batched = "agent", True
 
     def __init__(self, layout) -> None:
         self.layout, self.fields = layout, layout.fields

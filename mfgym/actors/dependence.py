@@ -6,44 +6,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfgym.actors.actor import Actor, Stage
-from mfgym.actors.forms import alike
+from mfgym.actors.adapter import Adapter
+from mfgym.actors.copies import Snapshot
 from mfgym.actors.randomness import generator_states
-from mfgym.actors.trial import Trial
+from mfgym.actors.trial import alike, made_up_episode, steps
 from mfgym.envs.layout import Rows
-from mfgym.problem import Array
+
+EPISODE_STEPS = 200
 
 
-def reads_other_rows(actor: Actor, policy: Any, stage: Stage) -> bool | None:
+def reads_other_rows(adapter: Adapter) -> bool | None:
     """Replay an episode with other agents' private columns replaced, and see if an action moves.
 
-    None if that cannot tell: the policy fails on the rows, or its noise differs between replays.
+    None if that cannot tell: the policy fails on the episode, or its noise differs between replays.
     """
-    if not actor.sees_team:
+    if not adapter.sees_team:
         return False
-    trial = Trial(policy, stage.batch.problem.du)
+    snapshot, setting = Snapshot(adapter), adapter.setting
 
-    def play(episode: Rows) -> tuple[Array, list[int]]:
-        """The actions, and a digest of how many random numbers each step took."""
-        draws: list[int] = []
+    def replay(episode: Rows) -> tuple[NDArray[Any], list[Any]]:
+        """The actions, and a trace of how many random numbers were drawn."""
+        played = snapshot.copy()
+        results = [(actions, hash(generator_states())) for actions in steps(played, episode)]
+        actions, draws = zip(*results, strict=True)
+        return np.array(actions), [draws, Snapshot(played).generator_states()]
 
-        def note_draws() -> None:
-            draws.append(hash((generator_states(), trial.memory.generator_states())))
-
-        return trial.play(actor, episode, after_call=note_draws).actions, draws
-
-    episode, other = stage.rehearsal(0), stage.rehearsal(1)
+    episode, other = (made_up_episode(setting, EPISODE_STEPS, seed) for seed in (0, 1))
     episode, other = episode[: len(other)], other[: len(episode)]
     try:
-        actions, draws = play(episode)
-        if not alike(actions, play(episode)[0]):
+        actions, draws = replay(episode)
+        if not alike(actions, replay(episode)[0]):
             return None
-        for kept in _halves(episode.shape[2]):
-            mixed = np.where(~kept[:, None] & stage.batch.private_columns, other, episode)
-            moved, their_draws = play(mixed)
+        for kept in _halves(len(setting.agents)):
+            mixed = np.where(~kept[:, None] & setting.batch.private_columns, other, episode)
+            moved, their_draws = replay(mixed)
             if not alike(actions[:, :, kept], moved[:, :, kept]):
                 return True if their_draws == draws else None
-    except Exception:  # made-up rows may be ones that the policy rejects
+    except Exception:  # made-up observations may be ones that the policy rejects
         return None
     return False
 

@@ -1,14 +1,14 @@
 """A Stable-Baselines3 model, played as it was trained. Imported only when one is scored."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from stable_baselines3.common.distributions import StateDependentNoiseDistribution
 
-from mfgym.actors.actor import Actor, Prepared, Stage
-from mfgym.actors.calls import Call
+from mfgym import by_value
+from mfgym.actors.adapter import Adapter, Setting, call_policy
 from mfgym.actors.sb3_evidence import check_stored_spaces, stored_layers
 from mfgym.actors.sb3_wrappers import Layer, hides_wrappers, read_wrappers
 from mfgym.actors.spaces import view_of_spaces, with_trained_options, with_trained_scales
@@ -23,7 +23,9 @@ UNSEEN_WRAPPERS = (
 )
 
 
-def prepare_model(model: Any, problem: Problem, options: dict[str, Any]) -> Prepared:
+def prepare_model(
+    model: Any, problem: Problem, options: dict[str, Any]
+) -> tuple[dict[str, Any], Callable[[Setting], Adapter]]:
     """Read the wrappers and env options from the model's env, or else from the model itself."""
     if getattr(model, "env", None) is None:
         check_stored_spaces(model)
@@ -36,19 +38,18 @@ def prepare_model(model: Any, problem: Problem, options: dict[str, Any]) -> Prep
         for each in filter(None, (read_stamp(model.observation_space), stamp)):
             options = with_trained_options(options, each)
         options = with_trained_scales(options, stamp, problem)
-    return Prepared(options, partial(_actor, model, layers, env))
+    return options, partial(_adapt, model, layers, env)
 
 
-def _actor(model: Any, layers: list[Layer] | None, env: Any, stage: Stage) -> Actor:
-    view = str(view_of_spaces(env, stage.batch))
-    if stage.acts_for not in (None, view):
-        raise MfgymError(f"acts_for: the model acts for the {view}, got {stage.acts_for!r}.")
+def _adapt(model: Any, layers: list[Layer] | None, env: Any, setting: Setting) -> Adapter:
+    acts_for = str(view_of_spaces(env, setting.batch))
+    if setting.acts_for not in (None, acts_for):
+        raise MfgymError(f"acts_for: the model acts for the {acts_for}, got {setting.acts_for!r}.")
     if layers is None or (not layers and read_stamp(env.observation_space) is None):
-        layers = stored_layers(model, stage.batch)
-    actor = _Model(model, layers, view, stage)
+        layers = stored_layers(model, setting.batch)
     if _hides_its_training(model, env, bool(layers)):
-        actor.notes = (UNSEEN_WRAPPERS,)
-    return actor
+        setting.notes.append(UNSEEN_WRAPPERS)
+    return _Model(model, layers, acts_for, setting)
 
 
 def _hides_its_training(model: Any, env: Any, is_wrapped: bool) -> bool:
@@ -61,54 +62,35 @@ def _hides_its_training(model: Any, env: Any, is_wrapped: bool) -> bool:
     return hides_wrappers(env) or (was_loaded_into_it and not is_wrapped)
 
 
-class _Model(Actor):
-    side_by_side = True
+class _Model(Adapter):
+    batched = True
 
-    def __init__(self, model: Any, layers: list[Layer], view: str, stage: Stage) -> None:
-        self.acts_for, self.sees_team = view, view == "team"
-        self._call, self._layers = Call(model, stage.deterministic), layers
-        self._policy = policy = getattr(model, "policy", model)
-        explores = getattr(model, "use_sde", False) and not stage.deterministic
-        self._noisy_part = getattr(policy, "actor", policy) if explores else None
-        self._noise_period = _noise_period(model) if explores else 0
-        self._noise: dict[str, Any] = {}
+    def __init__(self, model: Any, layers: list[Layer], acts_for: str, setting: Setting) -> None:
+        super().__init__(setting, acts_for)
+        self._model, self._layers, self.sees_team = model, layers, acts_for == "team"
+        self._network, self._noise_period = getattr(model, "policy", model), 0
+        if getattr(model, "use_sde", False) and not setting.deterministic:
+            # Drawing gSDE's noise changes the network, so a copy plays.
+            self._model = self._network = by_value.copy(self._network)
+            self._noise_period = _noise_period(model)
 
-    def reset(self) -> None:
-        self._observers = [layer.observer() for layer in self._layers]
-        self._state, self._t = None, 0
-
-    def act(self, rows: Rows) -> NDArray[Any]:
+    def act(self, rows: Rows, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
         entries = len(rows) * (rows.shape[1] if self.acts_for == "agent" else 1)
-        observations = rows.reshape(entries, -1)
-        for observer in self._observers:
-            observations = observer(observations)
-        was_training = self._policy.training
-        actions, self._state = (self._predict if self._noisy_part is None else self._explore)(
-            observations
+        observation, starts = rows.reshape(entries, -1), np.full(entries, is_first)
+        t, observers, memory = state or (0, [layer.observer() for layer in self._layers], None)
+        for observer in observers:
+            observation = observer(observation)
+        if self._noise_period and t % self._noise_period == 0:
+            getattr(self._network, "actor", self._network).reset_noise(len(observation))
+        was_training = self._network.training
+        actions, memory = call_policy(
+            self._model.predict, ".", observation, memory, starts, self.setting.deterministic
         )
         if was_training:
-            self._policy.set_training_mode(True)
+            self._network.set_training_mode(True)
         for layer in reversed(self._layers):
             actions = layer.action(actions)
-        self._t += 1
-        return actions.reshape(*rows.shape[:2], -1)
-
-    def _predict(self, observations: Rows) -> Any:
-        return self._call(observations, self._state, np.full(len(observations), self._t == 0))
-
-    def _explore(self, observations: Rows) -> Any:
-        """gSDE: each entry has a noise matrix of its own, redrawn as often as in training."""
-        assert self._noisy_part is not None
-        distribution: StateDependentNoiseDistribution = self._noisy_part.action_dist
-        training_noise = dict(vars(distribution))
-        try:
-            if self._t % self._noise_period == 0:
-                self._noisy_part.reset_noise(len(observations))
-                self._noise = dict(vars(distribution))
-            vars(distribution).update(self._noise)
-            return self._predict(observations)
-        finally:
-            vars(distribution).update(training_noise)
+        return actions.reshape(*rows.shape[:2], -1), (t + 1, observers, memory)
 
 
 def _noise_period(model: Any) -> int:

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from mfgym.actors.actor import USE_TRACKING
+from mfgym.actors.adapter import USE_TRACKING
 from mfgym.actors.sb3_wrappers import Layer, normalizing
 from mfgym.envs import Batch
 from mfgym.envs.layout import ROW_BOUND

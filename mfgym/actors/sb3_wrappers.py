@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common import vec_env
 
-from mfgym.actors.actor import USE_TRACKING
+from mfgym.actors.adapter import USE_TRACKING
 from mfgym.envs.stamp import read_stamp
 from mfgym.errors import MfgymError
 

@@ -1,16 +1,14 @@
 """A TensorDict policy, played as in a TorchRL rollout. Imported only when one is scored."""
 
-from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from tensordict import TensorDict
 from tensordict.nn import InteractionType, set_interaction_type
 
-from mfgym.actors.actor import Actor, Prepared, Stage
-from mfgym.actors.calls import Call, checked_actions
+from mfgym.actors.adapter import Adapter, Setting, call_policy
+from mfgym.actors.function import checked_actions
 from mfgym.actors.spaces import with_trained_options, with_trained_scales
 from mfgym.envs.groups import groups_of, team_actions
 from mfgym.envs.layout import Rows
@@ -19,9 +17,8 @@ from mfgym.errors import MfgymError
 from mfgym.problem import Problem
 
 
-def prepare_module(policy: Any, problem: Problem, options: dict[str, Any]) -> Prepared:
-    """A BenchMARL experiment stands for its policy, whose models know the task's options."""
-    policy = policy if isinstance(policy, torch.nn.Module) else policy.policy
+def trained_options(policy: Any, problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
+    """A BenchMARL policy's models know their task's options."""
     options = {**getattr(policy, "env_options", {}), **options}
     models = [part for part in policy.modules() if hasattr(part, "agent_group")]
     stamp = read_stamp(models[0].action_spec) if models else None
@@ -32,50 +29,45 @@ def prepare_module(policy: Any, problem: Problem, options: dict[str, Any]) -> Pr
             "units: this BenchMARL policy does not say which units it was trained in. Pass them, "
             'with its other env options; the task\'s default is units="neutral".'
         )
-    return Prepared(options, partial(_Module, policy))
+    return options
 
 
-class _Module(Actor):
+class TensorDictPolicy(Adapter):
     """All that the policy writes is carried to the next step, and that under "next" comes first.
 
     It reads the keys of `mfgym.torchrl_env`, or the team's "observation" as under a GymWrapper.
     """
 
-    side_by_side = sees_team = True  # a TensorDict policy is made for a batch of envs
+    batched = True  # a TensorDict policy is made for a batch of envs
 
-    def __init__(self, policy: Any, stage: Stage) -> None:
-        self._policy, self._layout = policy, stage.batch.layout
-        if len(stage.agents) < self._layout.problem.n_agents:
+    def __init__(self, policy: Any, setting: Setting) -> None:
+        super().__init__(setting, setting.acts_for or "team")
+        self._policy, self._layout = policy, setting.batch.layout
+        if len(setting.agents) < self._layout.problem.n_agents:
             raise MfgymError(
                 "policy: a TensorDict policy acts for the whole team. Join those of the types in "
                 "a TensorDictSequential, not in a dict."
             )
-        self.acts_for = stage.acts_for or "team"
-        self._call, self._groups = (
-            Call(policy, stage.deterministic),
-            groups_of(self._layout.problem),
-        )
-        self._mode = (
-            InteractionType.DETERMINISTIC if stage.deterministic else InteractionType.RANDOM
-        )
+        self._groups = groups_of(self._layout.problem)
         self._device = next(policy.parameters(), torch.empty(0)).device
         self._is_flat = "observation" in getattr(policy, "in_keys", ())
-        self._carried: Any = None
 
-    def reset(self) -> None:
-        self._call.reset()
-        self._carried = None
-
-    def act(self, rows: Rows) -> NDArray[Any]:
-        envs, n, starting = len(rows), rows.shape[1], self._carried is None
-        given = self._blank(envs) if starting else self._carried
-        given["is_init"] = torch.full((envs, 1), starting)
+    def act(self, rows: Rows, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
+        envs = len(rows)
+        given = self._blank(envs) if is_first else state
+        given["is_init"] = torch.full((envs, 1), is_first)
         given["observation" if self._is_flat else "state"] = torch.tensor(rows.reshape(envs, -1))
         for group, agents in self._groups.items():
             given[group, "observation"] = torch.tensor(rows[:, agents])
-        with set_interaction_type(self._mode):
-            result = self._call(given, None, np.array([starting]))
-        self._carried = result.exclude("next").update(result.get("next", {}))
+        mode = (
+            InteractionType.DETERMINISTIC if self.setting.deterministic else InteractionType.RANDOM
+        )
+        with torch.no_grad(), set_interaction_type(mode):
+            result = call_policy(self._policy, ", given a TensorDict.", given)
+        actions = self._actions(result, envs).reshape(*rows.shape[:2], -1)
+        return actions, result.exclude("next").update(result.get("next", {}))
+
+    def _actions(self, result: Any, envs: int) -> NDArray[Any]:
         keys = ["action"] if self._is_flat else [(group, "action") for group in self._groups]
         chosen = [result[key] for key in keys if key in result.keys(True)]
         if not (self._layout.action_levels or all(each.is_floating_point() for each in chosen)):
@@ -84,8 +76,8 @@ class _Module(Actor):
                 "action_levels that it was trained with."
             )
         if self._is_flat:
-            du = self._layout.problem.du
-            return checked_actions(result["action"], (envs,), n, du).reshape(envs, n, du)
+            problem = self._layout.problem
+            return checked_actions(result["action"], (envs,), problem.n_agents, problem.du)
         return team_actions(result, self._layout, envs)
 
     def _blank(self, envs: int) -> TensorDict:

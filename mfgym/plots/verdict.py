@@ -90,6 +90,8 @@ def _cautions(score: Score) -> list[str]:
             f"{percent(score.saturated)} of its actions are at or beyond the edge of the action "
             "space, so a policy that clips them may be held back."
         )
+    if score.assumed:
+        cautions.append(f"Assumed: {'; '.join(score.assumed)}.")
     return cautions + [
         f"{label.capitalize()}: {text}." for label, text in score.caveats if label != "DIVERGED"
     ]

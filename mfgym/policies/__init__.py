@@ -2,6 +2,7 @@
 
 from mfgym.policies.base import RowPolicy
 from mfgym.policies.given_gains import LinearPolicy, SelfishPolicy
+from mfgym.policies.interface import Policy
 from mfgym.policies.names import POLICY_NAMES, named_policy
 from mfgym.policies.optimal_values import OptimalValues
 from mfgym.policies.printed import PrintedPolicy
@@ -12,6 +13,7 @@ __all__ = [
     "POLICY_NAMES",
     "LinearPolicy",
     "OptimalValues",
+    "Policy",
     "PrintedPolicy",
     "RandomPolicy",
     "RiccatiPolicy",

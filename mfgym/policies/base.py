@@ -1,6 +1,6 @@
 """What all analytic policies share: Stable-Baselines3's `predict`, on top of a per-row law."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError
+from mfgym.policies.interface import Policy
 from mfgym.problem import Array, Problem, ProblemLike, load
 
 Rows = NDArray[np.floating]
@@ -16,15 +17,14 @@ Index = slice | NDArray[np.intp]
 State = tuple[Array, ...]
 
 
-class RowPolicy(ABC):
+class RowPolicy(Policy):
     """A policy in which each agent acts from its own row and its own memory.
 
     A subclass implements `act`, and sets `memory_size` if it has to remember anything. With
     `action_levels`, each action is rounded to that env option's grid.
     """
 
-    acts_for = "agent"
-    batched = True
+    batched = True  # said here, so that a subclass with memory of its own does not inherit it
     memory_size = 0
 
     def __init__(

@@ -1,12 +1,12 @@
 """Play seeded episodes in batches of bounded size, for every tool that judges a policy."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
-from mfgym.actors import Memory, Stage, prepare, seeded_generators
+from mfgym.actors import PlayAgain, Setting, prepare, seeded_generators
 from mfgym.control.modes import free_to_drift
 from mfgym.envs import Batch, Layout, Step
 from mfgym.envs.precision import precision_problem
@@ -25,6 +25,7 @@ BATCH_EPISODES = 1024
 BATCH_BYTES = 2**26  # of sums by step
 # An env's integer seed has an empty spawn key, and spawned children count up from zero.
 _SCORING_KEY = 0x5C04E000
+Outcome = TypeVar("Outcome")
 
 
 def episode_seed(seed: int, episode: int) -> np.random.SeedSequence:
@@ -39,12 +40,13 @@ class Player:
         self,
         policy: Any,
         problem: ProblemLike,
+        episodes: int,
         seed: int,
         acts_for: str | None = None,
         deterministic: bool = True,
         **env_options: Any,
     ) -> None:
-        self.policy, self.seed = policy, whole("seed", seed, 0)
+        self.seed = whole("seed", seed, 0)
         self.problem: Problem = load(problem)
         env_options = {k: v for k, v in env_options.items() if k not in IDLE_OPTIONS}
         for key in env_options.keys() - set(ENV_OPTIONS):
@@ -52,11 +54,13 @@ class Player:
                 f"{key}: unknown option; the env options are {', '.join(ENV_OPTIONS)}. "
                 "Set a problem's keys with mfgym.load(problem, key=value)."
             )
-        self.options, make_actor, self.analytic = prepare(policy, self.problem, env_options, seed)
-        self.notes = self._widen_rows() if self.analytic and "dtype" not in self.options else []
-        agents = np.arange(self.problem.n_agents)
-        self.stage = Stage(Batch(self.problem, **self.options), agents, acts_for, deterministic)
-        self.actor = make_actor(self.stage)
+        self.options, adapt, self.analytic = prepare(policy, self.problem, env_options, seed)
+        notes = self._widen_rows() if self.analytic and "dtype" not in self.options else []
+        self.batch, agents = Batch(self.problem, **self.options), np.arange(self.problem.n_agents)
+        self.setting = Setting(self.batch, agents, episodes, acts_for, deterministic, notes=notes)
+        self.adapter = adapt(self.setting)
+        if "units" not in self.options:
+            self.setting.assumed.append(f'it works in units="{self.batch.layout.units}"')
 
     def _widen_rows(self) -> list[str]:
         """mfgym's own policies can read float64 rows, so rounding need not pass for regret."""
@@ -67,23 +71,16 @@ class Player:
             self.options = {**options, "dtype": "float64"}
         return [f"this policy was given float64 rows, since {words}"] if words else []
 
-    @contextmanager
-    def playing(self) -> Iterator[Memory]:
-        """Make the policy's random draws depend on the seed, and leave its generators as they are.
-
-        It gives the policy's memory as it was before any episode.
-        """
-        memory = Memory(self.policy)
-        try:
-            with seeded_generators(self.seed):
-                yield memory
-        finally:
-            memory.rewind_generators()
+    def run(self, play: Callable[[], Outcome]) -> Outcome:
+        """Call `play` with the global generators seeded, and again if the adapter asks for that."""
+        while True:
+            with seeded_generators(self.seed), suppress(PlayAgain):
+                return play()
 
     def batches(self, episodes: int, steps: int, track: bool = True) -> Iterator[tuple[Batch, Any]]:
         """Episodes 0 ... episodes - 1, as batches that have just been reset, with their rows."""
         size = 1
-        if self.actor.side_by_side:
+        if self.adapter.batched:
             record = episode_type(Span(self.problem, steps)).itemsize
             limits = BATCH_EPISODES, BATCH_AGENTS // self.problem.n_agents, BATCH_BYTES // record
             size = max(1, min(limits))
@@ -92,7 +89,6 @@ class Player:
             seeds = [episode_seed(self.seed, i) for i in range(first, min(first + size, episodes))]
             if batch is None or batch.num_envs != len(seeds):
                 batch = Batch(self.problem, len(seeds), **options)
-            self.actor.reset()
             yield batch, batch.reset(seeds)
 
     def steps(self, batch: Batch, rows: Any) -> Iterator[tuple[Step, Mask]]:
@@ -102,16 +98,19 @@ class Player:
         policy's own fault, and the env refuses it.
         """
         diverged = lost = np.zeros(batch.num_envs, dtype=bool)
-        for _ in range(batch.episode_steps):
+        state = None
+        for t in range(batch.episode_steps):
             if diverged.any():
                 with np.errstate(over="ignore", invalid="ignore"):
-                    actions = self.actor.act(rows)
+                    actions, state = self.adapter.predict(rows, state, t == 0)
                 lost = diverged & ~np.isfinite(actions).all(axis=(1, 2))
                 actions = np.where(lost[:, None, None], 0, actions)
                 if batch.regret_ledger is not None:
                     batch.regret_ledger.write_off(lost)
             else:
-                actions = self.actor.act(rows)
+                actions, state = self.adapter.predict(rows, state, t == 0)
             step = batch.step(actions)
             rows, diverged = step.rows, step.diverged
             yield step, lost
+        for check in list(self.setting.after_episode):
+            check()

@@ -37,7 +37,7 @@ def known_regret(player: Player) -> Known | None:
         if type(policy) not in (LinearPolicy, RiccatiPolicy, SelfishPolicy):
             return None
         gains = policy.gains
-        if isinstance(policy, LinearPolicy) and not player.stage.deterministic:
+        if isinstance(policy, LinearPolicy) and not player.adapter.setting.deterministic:
             exploration = policy.exploration
     elif type(policy) is RiccatiPolicy and policy.problem == problem:
         if not all(map(np.array_equal, policy.gains.arrays, solution.gains.arrays)):

@@ -11,7 +11,7 @@ from mfgym.control.linear import LinearGains, optimal_gains
 from mfgym.control.spreads import riccati_spreads
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError, whole
-from mfgym.problem import Array, ProblemLike, at
+from mfgym.problem import Array, ProblemLike, at, load
 from mfgym.scoring.episodes import Player
 from mfgym.scoring.regression import Fit, Regression
 from mfgym.scoring.trajectory import INFINITE_STEPS
@@ -49,12 +49,12 @@ def fit_gains(
     >>> fit.fitted.Kx.shape, round(fit.r_squared, 3)  # (steps, types, du, dx)
     ((50, 1, 1, 1), 1.0)
     """
-    player = Player(policy, problem, seed, **options)
-    problem, solution = player.problem, solve(player.problem)
+    problem = load(problem)
     episodes = whole(
         "episodes", episodes, problem.n_types * problem.dx + 2 if problem.finite else 1
     )
-    own, shared = _regress(player, episodes)
+    player, solution = Player(policy, problem, episodes, seed, **options), solve(problem)
+    own, shared = player.run(lambda: _regress(player, episodes))
     # A major agent never differs from its type's mean, so it has no Kx to find.
     minor = [k for k, agent_type in enumerate(problem.types) if agent_type.n_agents > 1]
     fits = shared + [step[k] for step in own for k in minor]
@@ -79,20 +79,19 @@ def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]
     own = [[Regression(dx, du) for _ in range(n_types)] for _ in range(problem.stages)]
     shared = [Regression(n_types * dx, n_types * du) for _ in range(problem.stages)]
     steps = problem.steps if problem.finite else INFINITE_STEPS
-    with player.playing():
-        for batch, rows in player.batches(episodes, steps):
-            for t, (step, _) in enumerate(player.steps(batch, rows)):
-                if step.diverged.any():
-                    raise MfgymError(
-                        f"policy: it diverges by step {t}, so its gains cannot be fitted. "
-                        "See its score and its trajectory instead."
-                    )
-                assert batch.tracker is not None
-                seen, index = batch.tracker.measurement, t if problem.finite else 0
-                shared[index].add(seen.Z, seen.V)
-                for regression, d, u in zip(own[index], seen.deviations, seen.efforts, strict=True):
-                    regression.add(d, u)
-    batch = player.stage.batch
+    for batch, rows in player.batches(episodes, steps):
+        for t, (step, _) in enumerate(player.steps(batch, rows)):
+            if step.diverged.any():
+                raise MfgymError(
+                    f"policy: it diverges by step {t}, so its gains cannot be fitted. "
+                    "See its score and its trajectory instead."
+                )
+            assert batch.tracker is not None
+            seen, index = batch.tracker.measurement, t if problem.finite else 0
+            shared[index].add(seen.Z, seen.V)
+            for regression, d, u in zip(own[index], seen.deviations, seen.efforts, strict=True):
+                regression.add(d, u)
+    batch = player.batch
     scales, offset = np.sqrt(riccati_spreads(problem).state.variance.mean(axis=0)), None
     if batch.dtype == "float32":  # such rows blur what varies little beside how far it travels
         scales, offset = (

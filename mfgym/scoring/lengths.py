@@ -20,7 +20,7 @@ def first_and_longest(
     player: Player, known: Known | None, episode_steps: int | None
 ) -> tuple[int, int]:
     """The episodes' first length, and the most that it may be raised to."""
-    problem, dtype = player.problem, player.stage.batch.dtype
+    problem, dtype = player.problem, player.batch.dtype
     if problem.finite:
         if episode_steps not in (None, problem.steps):
             raise MfgymError(
@@ -31,13 +31,13 @@ def first_and_longest(
     carried = max(longest_episode(problem, dtype), EIGHTHS)
     if episode_steps is not None:
         if (asked := whole("episode_steps", episode_steps, EIGHTHS)) > carried:
-            words = precision_problem(player.stage.batch.layout, dtype, asked)
+            words = precision_problem(player.batch.layout, dtype, asked)
             raise MfgymError(
                 f"episode_steps: expected at most {carried:,}, got {asked:,}, as {words}."
             )
         return asked, asked
     solution = solve(problem)
-    longest = LONGEST_SIDE_BY_SIDE if player.actor.side_by_side and not known else LONGEST
+    longest = LONGEST_SIDE_BY_SIDE if player.adapter.batched and not known else LONGEST
     if known:
         steps = steps_for(solution, known.pole) if known.is_finite else np.inf
         return min(int(steps) if steps <= longest else SHORTEST_AVERAGE, carried), 0
@@ -72,5 +72,5 @@ def next_length(trend: Trend, longest: int) -> int:
 
 def is_beyond_precision(trend: Trend, player: Player) -> bool:
     """Whether episodes that are long enough would be spoilt by rounding."""
-    carried = longest_episode(player.problem, player.stage.batch.dtype)
+    carried = longest_episode(player.problem, player.batch.dtype)
     return trend.verdict == "unsettled" and trend.steps_needed > carried

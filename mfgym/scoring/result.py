@@ -54,6 +54,7 @@ class Score:
     notes: tuple[str, ...] = ()  # anything else that a reader must know
     exact: bool = False  # whether the regret was computed from a linear policy's gains
     steps_needed: int | None = None  # if it has not settled, the episode_steps that should do
+    assumed: tuple[str, ...] = ()  # what the policy did not declare, and how it was played
 
     @property
     def caveats(self) -> list[tuple[str, str]]:
@@ -127,7 +128,9 @@ class Score:
             lines["policy acts for"] = whom
         if self.saturated:
             lines["saturated"] = f"{percent(self.saturated, 3)} of actions at or beyond the bounds"
-        return "\n".join(f"{label:<17}{text}" for label, text in [*lines.items(), *self.caveats])
+        assumed = [("assumed", text) for text in self.assumed]
+        labelled = [*lines.items(), *assumed, *self.caveats]
+        return "\n".join(f"{label:<17}{text}" for label, text in labelled)
 
 
 def _estimate(mean: float, interval: Interval) -> str:

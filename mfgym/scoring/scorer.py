@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mfgym.actors import reads_other_rows
-from mfgym.actors.actor import CARRIED_OVER
 from mfgym.envs import Layout
 from mfgym.envs.precision import precision_problem
 from mfgym.errors import whole
@@ -37,9 +36,9 @@ def score(
 ) -> Score:
     """Estimate regret = J(policy) - lower_bound, without bias, as a plain env loop would.
 
-    policy:        a built-in policy's name, a Stable-Baselines3 model, a torch module, an object
-                   with `predict`, a function, or a dict of those by agent or by type. It maps a
-                   row (row_size,) to (du,), or the team's (n * row_size,) to (n * du,).
+    policy:        a `Policy`, a built-in policy's name, a Stable-Baselines3 model, a torch module,
+                   an object with `predict`, a function, or a dict of those by agent or by type.
+                   What it does not declare is found by trying a copy, and stated in `assumed`.
     problem:       a Problem, a task's name, a file or a dict.
     episodes:      how many to play.
     seed:          fixes the noise, which is the same for every policy and is never a training
@@ -57,8 +56,8 @@ def score(
     (True, (50, 2))
     """
     episodes = whole("episodes", episodes, 1)
-    player = Player(policy, problem, seed, acts_for, deterministic, **env_options)
-    result, layout = _score(player, episodes, episode_steps), player.stage.batch.layout
+    player = Player(policy, problem, episodes, seed, acts_for, deterministic, **env_options)
+    result, layout = _score(player, episodes, episode_steps), player.batch.layout
     return with_rounded_baseline(result, layout, episodes, seed)
 
 
@@ -68,7 +67,7 @@ def with_rounded_baseline(result: Score, layout: Layout, episodes: int, seed: in
         return result
     options = {key: getattr(layout, key) for key in ("units", "action_levels", "scaled_for")}
     rounded = _play(
-        Player("riccati", layout.problem, seed, **options), episodes, result.episode_steps
+        Player("riccati", layout.problem, episodes, seed, **options), episodes, result.episode_steps
     )
     cost = result.lower_bound + rounded[0].regret.mean
     return replace(
@@ -77,28 +76,23 @@ def with_rounded_baseline(result: Score, layout: Layout, episodes: int, seed: in
 
 
 def _score(player: Player, episodes: int, episode_steps: int | None) -> Score:
-    notes, known = [*player.actor.notes, *player.notes], known_regret(player)
-    steps, longest = first_and_longest(player, known, episode_steps)
-    with player.playing() as memory:
-        while True:
-            tally, regrets, ledger = _play(player, episodes, steps)
-            trend = trend_of(tally, ledger)
-            if (longer := next_length(trend, longest)) <= steps:
-                break
-            steps = longer
-        if player.actor.carries_over and episodes > 1 and memory.changed():
-            notes.append(CARRIED_OVER)
+    known = known_regret(player)
+    first, longest = first_and_longest(player, known, episode_steps)
+    tally, regrets, ledger = player.run(
+        lambda: _play_until_settled(player, episodes, first, longest)
+    )
+    trend, notes = trend_of(tally, ledger), list(player.setting.notes)
     if known:
         trend = in_light_of(known, trend, ledger)
     if trend.verdict == "runaway":
         tally, regrets = unbounded(tally), np.full(episodes, np.inf)
 
-    batch, centralised = player.stage.batch, None
+    batch, centralised = player.batch, None
     if batch.sharing_is_limited:
-        centralised = reads_other_rows(player.actor, player.policy, player.stage)
+        centralised = reads_other_rows(player.adapter)
         if centralised is None:
             notes.append("it could not be checked whether each agent kept to its own row")
-    lengths = [steps]
+    lengths = [ledger.span.steps]
     if is_beyond_precision(trend, player):
         trend = trend._replace(steps_needed=math.inf)
         lengths += [] if known else [sys.maxsize]
@@ -106,7 +100,8 @@ def _score(player: Player, episodes: int, episode_steps: int | None) -> Score:
 
     result = replace(
         summarise(tally, regrets, ledger, trend),
-        acts_for=player.actor.acts_for,
+        acts_for=player.adapter.acts_for,
+        assumed=tuple(dict.fromkeys(player.setting.assumed)),
         seed=player.seed,
         centralised=centralised,
         notes=tuple(dict.fromkeys(notes)),
@@ -115,6 +110,17 @@ def _score(player: Player, episodes: int, episode_steps: int | None) -> Score:
     if known and trend.verdict == "unsettled" and is_unmeasured:
         return with_exact_regret(result, known)
     return result
+
+
+def _play_until_settled(
+    player: Player, episodes: int, steps: int, longest: int
+) -> tuple[Tally, Array, Ledger]:
+    while True:
+        tally, regrets, ledger = _play(player, episodes, steps)
+        longer = next_length(trend_of(tally, ledger), longest)
+        if longer <= steps:
+            return tally, regrets, ledger
+        steps = longer
 
 
 def _play(player: Player, episodes: int, steps: int) -> tuple[Tally, Array, Ledger]:

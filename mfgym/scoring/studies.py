@@ -94,8 +94,8 @@ def sweep_population(
     True
     """
     problem = load(problem)
-    player = Player(policy, problem, seed, **options)
-    if player.actor.acts_for == "team":
+    player = Player(policy, problem, 1, seed, **options)
+    if player.adapter.acts_for == "team":
         raise MfgymError(
             f"policy: it acts for a whole team of {problem.n_agents}, so it cannot run at other "
             'sizes. Use a per-agent policy; if this is one, pass acts_for="agent".'
@@ -104,6 +104,6 @@ def sweep_population(
         sizes = [n for n in SIZES if n >= problem.n_types]
     problems = {int(n): problem.with_agents(whole("sizes", n, 1)) for n in sizes}
     if player.options.get("units") == "neutral" and not isinstance(policy, str):
-        options = {"scaled_for": player.stage.batch.layout.scaled_for, **options}
+        options = {"scaled_for": player.batch.layout.scaled_for, **options}
     options |= {"acts_for": "agent", "episode_steps": episode_steps}
     return {n: score(policy, sized, episodes, seed, **options) for n, sized in problems.items()}

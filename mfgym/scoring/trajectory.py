@@ -35,21 +35,24 @@ def rollout(
     >>> path.states.shape, path.actions.shape  # (steps + 1, n, dx), (steps, n, du)
     ((91, 30, 2), (90, 30, 1))
     """
-    player = Player(policy, problem, seed, **options)
+    player = Player(policy, problem, 1, seed, **options)
     problem = player.problem
     if steps is None:
         steps = problem.steps if problem.finite else INFINITE_STEPS
     steps = whole("steps", steps, 1)
     if problem.finite and steps > problem.steps:
         raise MfgymError(f"steps: expected at most the horizon, {problem.steps}, got {steps}.")
-    with player.playing():
-        batch, rows = next(player.batches(1, steps, track=False))
-        simulator = batch.simulator
-        states, readings, actions = [simulator.x[:, 0].T.copy()], [simulator.y[:, 0].T.copy()], []
-        for _, lost in player.steps(batch, rows):
-            states.append(simulator.x[:, 0].T.copy())
-            readings.append(simulator.y[:, 0].T.copy())
-            actions.append(np.where(lost, np.nan, simulator.u[:, 0].T))
+    return player.run(lambda: _record(player, steps))
+
+
+def _record(player: Player, steps: int) -> Trajectory:
+    batch, rows = next(player.batches(1, steps, track=False))
+    simulator = batch.simulator
+    states, readings, actions = [simulator.x[:, 0].T.copy()], [simulator.y[:, 0].T.copy()], []
+    for _, lost in player.steps(batch, rows):
+        states.append(simulator.x[:, 0].T.copy())
+        readings.append(simulator.y[:, 0].T.copy())
+        actions.append(np.where(lost, np.nan, simulator.u[:, 0].T))
     return Trajectory(
-        np.array(states), np.array(actions), np.array(readings) if problem.noisy else None
+        np.array(states), np.array(actions), np.array(readings) if player.problem.noisy else None
     )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mfgym.actors.actor import USE_TRACKING
+from mfgym.actors.adapter import USE_TRACKING
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem
 from mfgym.scoring import Score, score, tracked_score
@@ -13,6 +13,10 @@ from mfgym.tracking import Ledger
 EVALUATE_YOURSELF = (
     "In the suite, return the model with its env still open, or play it in one of "
     "task.evaluation's envs, under the same wrappers, and return None."
+)
+OTHER_POLICY = (
+    "the policy that it returned was scored, and its own evaluation is incomplete or gives another "
+    "regret. If the policy needs wrappers, return None"
 )
 
 
@@ -31,17 +35,20 @@ def verdict(
         theirs = _scored(policy, problem, account, episodes, seed)
     except MfgymError:  # what it returned is no policy that can leave its library
         return _self_evaluated(evaluated, episodes)
-    if sum(len(ledger.latest) for ledger in evaluated) < episodes:
+    if not _agree(theirs, evaluated):
         account.note("help", "a look at the scoring episodes")
-        return theirs
-    own = _self_evaluated(evaluated, episodes)
-    (low, high), (other_low, other_high) = own.regret_ci, theirs.regret_ci
-    if max(low, other_low) > min(high, other_high) + 1e-6 * own.lower_bound:
-        raise MfgymError(
-            f"trainer: the returned policy has a regret of {theirs.regret:.4g}, and its own "
-            f"evaluation one of {own.regret:.4g}. Evaluate one policy only, and then return None."
-        )
+        account.note("note", OTHER_POLICY)
     return theirs
+
+
+def _agree(scored: Score, evaluated: list[Ledger]) -> bool:
+    """Whether the trainer's own evaluation is a whole one, of the policy that it returned."""
+    try:
+        low, high = _self_evaluated(evaluated, scored.episodes).regret_ci
+    except MfgymError:
+        return False
+    other_low, other_high = scored.regret_ci
+    return max(low, other_low) <= min(high, other_high) + 1e-6 * scored.lower_bound
 
 
 def _scored(policy: Any, problem: Problem, account: Account, episodes: int, seed: int) -> Score:

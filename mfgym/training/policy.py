@@ -9,11 +9,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError
+from mfgym.policies import Policy
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.training.deep_sets import DeepSetsPolicy
 
 
-class TrainedPolicy:
+class TrainedPolicy(Policy):
     """What `Run.policy` is. `.model` is the Stable-Baselines3 model itself."""
 
     batched = True

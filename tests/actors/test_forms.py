@@ -2,6 +2,8 @@
 
 import itertools
 import random
+import tempfile
+import threading
 import traceback
 from functools import partial
 
@@ -12,6 +14,7 @@ from places import CASES
 
 import mfgym
 from mfgym import MfgymError, load, score
+from mfgym.actors import trial
 from mfgym.envs import MeanFieldEnv
 from mfgym.scoring.episodes import episode_seed
 
@@ -79,9 +82,39 @@ class Network(torch.nn.Module):
         return self.dropout(torch.tanh(rows @ self.P + total @ self.I)), total
 
 
-class Batched:
-    acts_for, batched = "agent", True
+class ParameterMemory(Network):
+    """Its integral is a parameter, and is not zero when it is handed over."""
 
+    def __init__(self, law):
+        super().__init__(law)
+        self.total = torch.nn.Parameter(torch.ones(len(law.P), dtype=torch.float64))
+
+    def reset(self):
+        self.total.data.zero_()
+
+    def forward(self, row):
+        self.total += row
+        return torch.tanh(row @ self.P + self.total @ self.I)
+
+
+class Unpicklable(OneRowOnly):
+    def __init__(self, law):
+        super().__init__(law)
+        self.lock, self.log = threading.Lock(), tempfile.TemporaryFile("w")
+        self.local, self.ticks = threading.local(), (tick for tick in itertools.count())
+
+    def predict(self, observation):
+        with self.lock:
+            print(next(self.ticks), file=self.log)
+            return super().predict(observation)
+
+
+class ForgetfulPickle(OneRowOnly):
+    def __reduce__(self):
+        return ForgetfulPickle, (Law(self.law.problem, 12345, False),)
+
+
+class Batched(mfgym.Policy):
     def __init__(self, law):
         self.law = law
 
@@ -137,6 +170,9 @@ FORMS = {
     "function of tensors": lambda law: (
         lambda row, state=None, net=Network(law).eval(): net(row.double(), state)  # noqa: B008
     ),
+    "memory in a torch parameter": ParameterMemory,
+    "parts that cannot be pickled": Unpicklable,
+    "a pickle that loses the policy": ForgetfulPickle,
     "by agent": lambda law: {name: OneRowOnly(law) for name in law.problem.agent_names},
     "one for all names": lambda law: dict.fromkeys(law.problem.agent_names, Controller(law)),
     "by type": lambda law: {kind.name: Controller(law) for kind in law.problem.types},
@@ -149,10 +185,11 @@ FORMS = {
 def test_score_is_the_plain_loops(form, case, memory):
     problem = PROBLEMS[case]
     law = Law(problem, list(FORMS).index(form), memory)
-    result = score(FORMS[form](law), problem, EPISODES)
+    policy = FORMS[form](law)
+    result = score(policy, problem, EPISODES)
     expected = plain_loop(lambda: Controller(law).predict, problem)
     np.testing.assert_allclose(result.episode_regrets, expected, rtol=1e-5)
-    assert not result.centralised
+    assert not result.centralised and score(policy, problem, EPISODES).regret == result.regret
 
 
 @pytest.mark.parametrize("case", PROBLEMS)
@@ -183,15 +220,15 @@ def global_memory(observation):
     return -0.2 * observation[::3] - TOTAL["value"]
 
 
-def test_the_guess_leaves_no_trace_and_memory_carries_over_as_in_a_loop():
+def test_memory_carries_over_as_in_a_loop_and_the_original_stays_as_it_was():
     global CALLS
     TOTAL["value"] = 0.0
     expected = plain_loop(lambda: lambda rows: global_memory(rows.ravel()), SMALL)
     TOTAL["value"], CALLS = 0.0, 0
     result = score(global_memory, SMALL, EPISODES)
     np.testing.assert_allclose(result.episode_regrets, expected)
-    assert CALLS == EPISODES * SMALL.stages
-    assert "has no reset()" in str(result)
+    assert (CALLS, TOTAL["value"]) == (0, 0.0)
+    assert "has no reset()" in str(result) and "a copy of it was played" in str(result)
 
 
 def test_reset_comes_before_each_episode_and_each_step_is_one_call():
@@ -211,15 +248,80 @@ def test_reset_comes_before_each_episode_and_each_step_is_one_call():
     assert policy.log == ["reset", *[(12,)] * 12] * 2
 
 
-def test_a_log_that_changes_no_action_sees_every_row_once():
-    seen = []
+def test_what_another_thread_writes_meanwhile_stays():
+    settings, written, done = {"gain": 0.3, "log": []}, [], threading.Event()
 
-    def logging(row):
-        seen.append(row.shape)
-        return -0.3 * row[..., :1]
+    def write():
+        while not done.wait(0.0005):
+            settings["log"].append(None)
+            written.append(None)
 
-    score(logging, SMALL, 2, acts_for="agent")
-    assert seen == [(3,)] * 2 * 12 * 4
+    thread = threading.Thread(target=write)
+    thread.start()
+    try:
+        result = score(lambda row: -settings["gain"] * row[:1], SMALL, 5)
+    finally:
+        done.set()
+        thread.join()
+    assert len(settings["log"]) == len(written) and not result.caveats
+    assert result.regret == score(lambda row: -0.3 * row[:1], SMALL, 5).regret
+
+
+@pytest.mark.parametrize("n", [3, 30])
+@pytest.mark.parametrize("band", [0.0, 0.5, 1e9])
+def test_a_dead_band_and_a_gain_of_zero_are_played_like_any_other(band, n):
+    def act(row):
+        return -0.3 * row[:1] * (abs(row[0]) > band)
+
+    problem = SMALL.with_agents(n)
+    expected = plain_loop(lambda: lambda rows: np.array([act(row) for row in rows]), problem)
+    result = score(act, problem, EPISODES)
+    np.testing.assert_allclose(result.episode_regrets, expected, rtol=1e-6)
+    assert not result.caveats
+
+
+class LateIntegral:
+    """It integrates only in the last steps, which a trial does not reach."""
+
+    total = 0.0
+
+    def predict(self, row):
+        if row[2] < 0.2:
+            self.total += float(row[0])
+        return -0.2 * row[0] - 0.01 * self.total
+
+
+def each_with_its_own(make, problem=SMALL):
+    agents = [make() for _ in range(problem.n_agents)]
+    agents = [getattr(agent, "predict", agent) for agent in agents]
+
+    def team(rows):
+        return np.ravel([act(row) for act, row in zip(agents, rows, strict=True)])
+
+    return plain_loop(lambda: team, problem)
+
+
+def test_memory_that_a_trial_misses_is_still_each_agents_own():
+    problem, policy = SMALL.replace(horizon=60), LateIntegral()
+    result = score(policy, problem, EPISODES)
+    np.testing.assert_allclose(result.episode_regrets, each_with_its_own(LateIntegral, problem))
+    assert trial.COPIED in result.assumed and vars(policy) == {}
+    assert mfgym.rollout(policy, problem).actions.shape == (60, 4, 1)
+
+
+def test_policies_in_a_dict_keep_what_they_have_in_common():
+    board = {"signal": 0.0}
+
+    def leader(row):
+        board["signal"] = float(row[0])
+        return -0.2 * row[:1]
+
+    def follower(row):
+        return -0.2 * row[:1] + 0.1 * board["signal"]
+
+    result = score({"agent_0": leader, "agent": follower}, SMALL, EPISODES)
+    expected = plain_loop(lambda: lambda rows: [leader(rows[0]), *map(follower, rows[1:])], SMALL)
+    np.testing.assert_allclose(result.episode_regrets, expected, rtol=1e-6)
 
 
 def shared_closure():
@@ -241,9 +343,36 @@ class SharedByTheClass:
         return -0.1 * sum(self.past[-3:])
 
 
+def class_memory():
+    return type("Own", (SharedByTheClass,), {"past": []})()
+
+
+@pytest.mark.parametrize(
+    ("make", "own"), [(shared_closure, shared_closure), (SharedByTheClass, class_memory)]
+)
+def test_memory_in_a_closure_or_a_class_is_copied_for_each_agent(make, own):
+    members = dict(vars(SharedByTheClass))
+    result = score(make(), SMALL, EPISODES)
+    np.testing.assert_allclose(result.episode_regrets, each_with_its_own(own), rtol=1e-6)
+    assert all(vars(SharedByTheClass)[name] is member for name, member in members.items())
+    assert SharedByTheClass.past == []
+
+
 def iterator_memory():
-    steps = itertools.count()
+    steps = (step for step in itertools.count())
     return lambda observation: np.full(4, 0.01 * next(steps))
+
+
+class HiddenMemory:
+    def __init__(self):
+        self.hidden = threading.local()
+
+    def reset(self):
+        self.hidden.total = 0.0
+
+    def predict(self, row):
+        self.hidden.total += float(row[0])
+        return -0.1 * self.hidden.total
 
 
 def residual_of_the_first_agent():
@@ -263,12 +392,8 @@ def fits_by_broadcasting():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (shared_closure, "cannot serve as each of 4 agents"),
-        (SharedByTheClass, "cannot serve as each of 4 agents"),
-        (iterator_memory, "iterator"),
-        (fits_by_broadcasting, "Say which is meant"),
-        (residual_of_the_first_agent, "Say which is meant"),
-        (noise_for_one_agent, "Say which is meant"),
+        (lambda: lambda row, carry=np.zeros(1): (row[:1], row[:1]), "named 'state'"),  # noqa: B008
+        (lambda: lambda row, carry=(0, 1): (row[:1], (row, row)), "named 'state'"),
         (lambda: lambda row, deterministic=True, h=0.0: (row[:1], row), "named 'state'"),
         (lambda: lambda row, hidden=None: (row[:1], row), "named 'state'"),
         (lambda: torch.nn.Linear(5, 1), r"one agent's row \(3,\)"),
@@ -280,7 +405,64 @@ def fits_by_broadcasting():
 def test_what_cannot_be_played_as_meant_is_refused(make, message):
     with pytest.raises(MfgymError, match=message):
         score(make(), SMALL, 2)
-    assert SharedByTheClass.past == []
+
+
+class ReseedsItself:
+    def reset(self):
+        self.rng = np.random.default_rng(0)
+
+    def predict(self, row):
+        return self.rng.normal()
+
+
+def noisy_pooling():
+    return lambda rows: np.random.normal(-0.1 * rows[..., :1].mean(), 0.01, rows[..., :1].shape)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (fits_by_broadcasting, 'acts_for="agent"'),
+        (residual_of_the_first_agent, 'acts_for="agent"'),
+        (noise_for_one_agent, 'acts_for="agent"'),
+        (noisy_pooling, 'acts_for="team"'),
+        (lambda: lambda row, gain=0.2: (-gain * row[:1], 1.0), "state=None"),
+        (lambda: lambda row: np.random.default_rng().normal(), "unseeded noise"),
+        (HiddenMemory, "memory that cannot be copied"),
+        (iterator_memory, "memory that cannot be copied"),
+        (ReseedsItself, "common to all"),
+    ],
+)
+def test_a_doubt_is_a_caveat_that_shows_the_way_out(make, words):
+    assert words in score(make(), SMALL, 2).notes[0]
+
+
+def test_what_was_not_declared_is_stated():
+    said = str(score(lambda row: -0.1 * row[:1], SMALL, 2))
+    assert all(words in said for words in ("one agent's", "shared it", 'units="normalized"'))
+    declared = Batched(Law(SMALL, 0, True))
+    assert score(declared, SMALL, 2, units="neutral").assumed == ()
+    assert score("riccati", SMALL, 2).assumed == ()
+
+
+def test_a_function_gets_a_stack_only_to_save_very_many_calls(tmp_path, monkeypatch):
+    def shapes_met(policy):
+        with open(tmp_path / "log", "w") as log:
+            result = score(lambda row: print(row.ndim, file=log) or policy(row), SMALL, 100)
+        return (tmp_path / "log").read_text().split()[-12:], result
+
+    def limited(row):
+        action = -0.4 * row[..., :1]
+        return action / max(1.0, np.linalg.norm(action) / 0.9)
+
+    policies = (lambda row: -0.3 * row[..., :1]), limited
+    alone = [shapes_met(policy) for policy in policies]
+    monkeypatch.setattr(trial, "MOST_SINGLE_CALLS", 1000)
+    (shapes, stacked), (_, limited_result) = map(shapes_met, policies)
+    assert set(alone[0][0]) == {"1"} and shapes.count("2") == 12
+    assert trial.STACKED in stacked.assumed and stacked.regret == alone[0][1].regret
+    assert trial.STACKED not in limited_result.assumed
+    assert limited_result.regret == alone[1][1].regret
 
 
 def test_saying_whom_it_acts_for_settles_those_doubts():
@@ -342,9 +524,20 @@ class Dithering:
         return self.rng.normal()
 
 
+NOISE = np.random.default_rng(0)
+
+
+class GlobalDithering:
+    def predict(self, row):
+        return NOISE.normal()
+
+
 @pytest.mark.parametrize(
     "policy",
     [
+        GlobalDithering(),
+        lambda row, normal=np.random.normal: normal(),
+        lambda row, rng=torch.Generator(): torch.randn(1, generator=rng),  # noqa: B008
         lambda row: np.random.normal(),
         lambda row: random.gauss(0, 1),
         lambda row: torch.randn(1),
@@ -358,6 +551,7 @@ def test_noise_is_each_agents_own_repeats_for_a_seed_and_leaves_generators_alone
     before = states()
     first, again = (score(policy, problem, 200, units="physical", acts_for="agent") for _ in "12")
     assert first.regret == again.regret and states() == before
+    assert trial.CARRIED_OVER in first.notes or not first.notes
     # Each of the 8 agents adds 1/8, of which 7/8 is individual; the standard error is 0.033.
     assert first.individual == pytest.approx(7 / 8, abs=0.13)
 
@@ -383,7 +577,7 @@ def test_a_function_that_may_be_meant_for_all_rows_is_played_with_a_note():
     def pooling(rows):
         return -0.3 * (rows[..., 0] - rows[..., 0].mean())
 
-    assert 'pass acts_for="team"' in str(score(pooling, SMALL, 2))
+    assert 'acts_for="team"' in str(score(pooling, SMALL, 2))
     result = score(pooling, SMALL, EPISODES, acts_for="team")
     np.testing.assert_allclose(result.episode_regrets, plain_loop(lambda: pooling, SMALL))
 

@@ -1,0 +1,179 @@
+"""Pickle the user's code together with its values, and a library's by name.
+
+cloudpickle does the work. This module tells it which modules are the user's. The receiver says
+where each of those lives: in a new, empty module for a copy, or in the imported one in a worker.
+"""
+
+import hashlib
+import io
+import os
+import pickle
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+_LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), f"{Path(__file__).parent}{os.sep}")
+_TRACKING_ID = -2  # its place among the arguments from which cloudpickle makes a class
+CACHED_FUNCTION = type(cache(len))
+
+
+def users_modules() -> dict[str, ModuleType]:
+    """The script or notebook, and each imported Python file that is no installed library's."""
+    return _users_modules(tuple(map(id, list(sys.modules.values()))))
+
+
+@lru_cache(maxsize=1)
+def _users_modules(imported: tuple[int, ...]) -> dict[str, ModuleType]:
+    return {
+        name: module
+        for name, module in list(sys.modules.items())
+        if type(module) is ModuleType
+        and vars(module).get("__name__") == name
+        and (name == "__main__" or _is_users_file(vars(module).get("__file__")))
+    }
+
+
+def _is_users_file(file: str | None) -> bool:
+    if file is None or not file.endswith(".py") or file.startswith(_LIBRARY_FOLDERS):
+        return False
+    return "site-packages" not in file and "dist-packages" not in file
+
+
+class ModuleName(NamedTuple):
+    """Stands in a pickle for one of the user's modules."""
+
+    name: str
+    package: str | None
+
+    def empty_module(self) -> ModuleType:
+        module = ModuleType(self.name)
+        module.__package__ = self.package
+        return module
+
+
+class _NamespaceOf:
+    """Unpickles as a module's dict, so that its functions and its attributes stay one namespace."""
+
+    def __init__(self, module: ModuleName) -> None:
+        self._module = module
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return vars, (self._module,)
+
+
+class Pickler(cloudpickle.Pickler):
+    def __init__(self) -> None:
+        self._file = io.BytesIO()
+        super().__init__(self._file)
+        self.modules = users_modules()
+        for module in self.modules.values():
+            self.globals_ref[id(vars(module))] = _NamespaceOf(_name_of(module))
+
+    def dumps(self, value: Any) -> bytes:
+        with _registered(self.modules):
+            self.dump(value)
+        return self._file.getvalue()
+
+    def persistent_id(self, value: Any) -> Any:
+        return list(value) if type(value) is ModuleName else None
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is ModuleType and self.modules.get(value.__name__) is value:
+            contents = {name: item for name, item in vars(value).items() if name[:2] != "__"}
+            return unchanged, (_name_of(value),), contents
+        if type(value) is CACHED_FUNCTION and value.__module__ in self.modules:
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        reduced = super().reducer_override(value)
+        if not (isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2):
+            return reduced
+        # With its tracking id, loading a class in this process would rewrite the original.
+        make, arguments, *state = reduced
+        arguments = list(arguments)
+        arguments[_TRACKING_ID] = None
+        home = self.modules.get(value.__module__)
+        is_at_home = home is not None and vars(home).get(value.__name__) is value
+        module = _name_of(home) if home and is_at_home else None
+        return _class, (module, value.__name__, make, arguments), *state
+
+
+class _CanonicalPickler(Pickler):
+    """It leaves out what differs between two processes that hold the same code and values."""
+
+    def persistent_id(self, value: Any) -> Any:
+        if type(value) in (str, bytes):  # whether two equal ones are one object does not matter
+            return hashlib.sha256(repr(value).encode()).hexdigest()
+        if type(value) in (set, frozenset):
+            return sorted(map(digest, value))
+        torch = sys.modules.get("torch")
+        if torch and isinstance(value, torch.Tensor):  # its own pickle holds an address
+            return [value.detach().cpu().double().numpy()]
+        return super().persistent_id(value)
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is CodeType:  # a notebook gives a cell a new file in each kernel
+            placeless = value.replace(co_filename="", co_firstlineno=1, co_linetable=b"")
+            return self.dispatch_table[CodeType](placeless)
+        reduced = super().reducer_override(value)
+        if type(value) is FunctionType and isinstance(reduced, tuple):
+            _, attributes = reduced[2]
+            attributes.pop("_cloudpickle_submodules", None)  # those imported so far
+        return reduced
+
+
+def digest(value: Any) -> str:
+    """It changes with the user's code and with any value that this refers to."""
+    return hashlib.sha256(_CanonicalPickler().dumps(value)).hexdigest()
+
+
+def loads(
+    data: bytes, module_for: Callable[[ModuleName], ModuleType], others: Callable[[Any], Any] = str
+) -> Any:
+    """`others` gives what any other persistent id stands for."""
+    module_once = cache(module_for)
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, key: Any) -> Any:
+            return module_once(ModuleName(*key)) if isinstance(key, list) else others(key)
+
+    return Unpickler(io.BytesIO(data)).load()
+
+
+def copy(value: Any) -> Any:
+    return loads(Pickler().dumps(value), ModuleName.empty_module)
+
+
+def unchanged(value: Any) -> Any:
+    return value
+
+
+def _class(module: ModuleType | None, name: str, make: Any, arguments: list[Any]) -> type:
+    """An imported class is kept, since its decorators may have registered it, as JAX's do."""
+    imported = getattr(module, name, None)
+    return imported if isinstance(imported, type) else make(*arguments)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
+
+
+def _name_of(module: ModuleType) -> ModuleName:
+    return ModuleName(module.__name__, module.__package__)
+
+
+@contextmanager
+def _registered(modules: dict[str, ModuleType]) -> Iterator[None]:
+    new = modules.keys() - cloudpickle.list_registry_pickle_by_value()
+    for name in new:
+        cloudpickle.register_pickle_by_value(modules[name])
+    try:
+        yield
+    finally:
+        for name in new:
+            cloudpickle.unregister_pickle_by_value(modules[name])
