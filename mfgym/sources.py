@@ -2,14 +2,19 @@
 
 import hashlib
 import importlib
+import importlib.util
+import os
 import sys
 from functools import reduce
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from mfgym.errors import MfgymError
 from mfgym.output.together import read_together
 from mfgym.policies import POLICY_NAMES
+
+being_imported: list[str] = []  # the user's modules whose import is under way
 
 
 def load_policy(source: str, vecnormalize: str | bool | None = None) -> Any:
@@ -49,12 +54,10 @@ def source_digest(source: str) -> str | None:
         from mfgym.training.models import statistics_files
 
         contents = [file.read_bytes() for file in (path, *statistics_files(path))]
+    elif file := file_of(source.partition(":")[0]):
+        contents = [file.read_bytes()]
     else:
-        import_attribute(source)
-        file = getattr(sys.modules[source.partition(":")[0]], "__file__", None)
-        if file is None or not Path(file).is_file():
-            return None
-        contents = [Path(file).read_bytes()]
+        return None
     return hashlib.sha256(b"".join(contents)).hexdigest()
 
 
@@ -63,11 +66,9 @@ def import_attribute(source: str) -> Any:
     module_name, _, attribute = source.partition(":")
     if not all(part.isidentifier() for part in f"{module_name}.{attribute}".split(".")):
         raise MfgymError(f"Expected module:attribute, such as my_policy:act, got {source!r}.")
-    # A console script, unlike `python -m`, leaves the working directory off the path.
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
+    was_imported = module_name in sys.modules
     try:
-        module = importlib.import_module(module_name)
+        module = import_users_module(module_name)
     except ModuleNotFoundError as error:
         if not f"{module_name}.".startswith(f"{error.name}."):
             raise  # the module is there, and its own import has failed
@@ -83,4 +84,41 @@ def import_attribute(source: str) -> Any:
     try:
         return reduce(getattr, attribute.split("."), module)
     except AttributeError as error:
-        raise MfgymError(f"Cannot find {source!r}: {error}. Check the spelling.") from error
+        fix = "Check the spelling"
+        if was_imported:
+            fix += ", and if you have just edited the file, reload the module"
+        raise MfgymError(f"Cannot find {source!r}: {error}. {fix}.") from error
+
+
+def import_users_module(name: str) -> ModuleType:
+    _look_in_working_directory()
+    being_imported.append(name)
+    try:
+        return importlib.import_module(name)
+    finally:
+        being_imported.pop()
+
+
+def file_of(module: str) -> Path | None:
+    """The file that a module has been or would be imported from. Nothing is imported."""
+    if file := getattr(sys.modules.get(module), "__file__", None):
+        return Path(file) if os.path.isfile(file) else None
+    package, *inner = module.split(".")
+    _look_in_working_directory()
+    try:
+        spec = importlib.util.find_spec(package)
+    except ValueError:  # imported, and made by hand
+        return None
+    if spec is None:
+        return None
+    files = [Path(spec.origin)] if spec.origin and not inner else []
+    for folder in spec.submodule_search_locations or ():
+        files += [Path(folder, *inner, "__init__.py"), Path(f"{Path(folder, *inner)}.py")]
+    return next(filter(os.path.isfile, files), None)
+
+
+def _look_in_working_directory() -> None:
+    """A console script, unlike `python -m`, leaves it off the path."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    importlib.invalidate_caches()

@@ -6,9 +6,10 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from mfgym.benchmark.trainers import Trainer
 from mfgym.problem import Problem
 from mfgym.scoring import score
-from mfgym.sources import import_attribute, load_policy
+from mfgym.sources import load_policy
 
 INTERRUPTED = "the run was interrupted before its end"
 Kind = Literal["algo", "trainer", "policy"]
@@ -26,7 +27,8 @@ class Job:
     seed: int
     steps: int | None
     episodes: int
-    source_sha256: str | None = field(default=None, kw_only=True)  # of a user's files
+    source_sha256: str | None = field(default=None, kw_only=True)  # of a policy's files
+    trainer: Trainer | None = field(default=None, kw_only=True)
 
     def describe(self) -> Result:
         """Everything that decides the result, as it reads back from JSON."""
@@ -51,13 +53,14 @@ class Job:
     def outcome(self) -> Result:
         """Train and score."""
         details: Result = {}
-        scoring_seed = 0  # Learners are all scored on the same noise; their seed is for training.
         if self.kind == "algo":
             policy, details = self._recipe_outcome()
-        elif self.kind == "trainer":
-            policy = import_attribute(self.learner)(self.problem, self.seed)
+        elif self.trainer is not None:
+            policy = self.trainer.load()(self.problem, self.seed)
         else:
-            policy, scoring_seed = load_policy(self.learner), self.seed
+            policy = load_policy(self.learner)
+        # Learners are all scored on the same noise, and their seed is for training.
+        scoring_seed = self.seed if self.kind == "policy" else 0
         report = score(policy, self.problem, episodes=self.episodes, seed=scoring_seed)
         return {"score": report.to_dict(), **details}
 

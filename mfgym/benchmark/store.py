@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
+from mfgym.benchmark.provenance import code_of, differences, file_digests, stored_code
 from mfgym.errors import MfgymError
 from mfgym.output import check_writable, write_output
 from mfgym.output.claim import claim
@@ -14,6 +15,7 @@ from mfgym.output.records import parse_record, record_text, versioned
 Tables = Callable[[list[Result]], Mapping[str, str]]  # from all results to files, by name
 _JOB_KEYS = ("task", "problem_sha256", "kind", "learner", "seed")
 _SCORE_KEYS = ("regret", "relative_regret", "diverged")
+CHANGED = "its code or settings have changed since these runs; --rerun runs them again"
 
 
 class Store:
@@ -26,6 +28,7 @@ class Store:
                 raise MfgymError(f"{path} is there, and no sweep wrote it. Choose another folder.")
         self._read: dict[str, tuple[tuple[int, int], Result]] = {}
         self._told: set[str] = set()
+        self._changed: set[str] = set()  # the runs of a trainer that has changed since
 
     def results(self) -> dict[str, Result]:
         """Every run, by its file's name. A file is read again only if it has changed."""
@@ -35,13 +38,16 @@ class Store:
             state = status.st_ino, status.st_mtime_ns
             is_known = path.name in known and known[path.name][0] == state
             self._read[path.name] = known[path.name] if is_known else (state, read_result(path))
-        return {name: result for name, (_, result) in self._read.items()}
+        return {
+            name: _with_note(result, CHANGED) if name in self._changed else result
+            for name, (_, result) in self._read.items()
+        }
 
-    def pending(self, jobs: Sequence[Job]) -> list[Job]:
+    def pending(self, jobs: Sequence[Job], rerun: bool) -> list[Job]:
         """The jobs that are still to be run, once it is sure that they can be stored."""
         stored = self.results()
         self._check_same_settings(jobs, stored.values())
-        outdated = self._outdated(jobs, stored)
+        outdated = self._outdated(jobs, stored, rerun)
         finished = {name for name in stored.keys() - outdated if stored[name]["error"] is None}
         pending = [job for job in jobs if job.file_name not in finished]
         if pending or not stored:
@@ -102,22 +108,30 @@ class Store:
                     "or from another version of its file. Use the same, or choose another folder."
                 )
 
-    def _outdated(self, jobs: Sequence[Job], stored: Mapping[str, Result]) -> set[str]:
-        """The scores of a policy whose files are no longer those that were scored."""
-        digests = {(job.kind, job.learner): job.source_sha256 for job in jobs}
+    def _outdated(self, jobs: Sequence[Job], stored: Mapping[str, Result], rerun: bool) -> set[str]:
+        """The stored runs of these learners that are to make way, since the learner has changed."""
+        learners = {(job.kind, job.learner): job for job in jobs if job.kind != "algo"}
+        finished = {name: result for name, result in stored.items() if result["error"] is None}
+        files = file_digests({m for run in finished.values() for m in stored_code(run)["files"]})
         asked, outdated = {job.file_name for job in jobs}, set()
-        for name, result in stored.items():
-            kind, learner = result["job"]["kind"], result["job"]["learner"]
-            now, then = digests.get((kind, learner)), result.get("source_sha256")
-            if result["error"] is not None or now in (None, then):
+        for name, result in finished.items():
+            job = learners.get((result["job"]["kind"], result["job"]["learner"]))
+            if job is None:
                 continue
-            # The first release stored no digest, so what it scored is not known.
-            if kind == "policy" and (then or name in asked):
+            changes = differences(stored_code(result), code_of(job.trainer, files))
+            if job.kind == "policy":
+                then = result.get("source_sha256")
+                is_known = then or name in asked  # the first release stored no digest
+                if changes or (is_known and job.source_sha256 not in (None, then)):
+                    outdated.add(name)
+            elif changes and rerun:
                 outdated.add(name)
-            elif then:  # Training takes hours, and the edit may have been a comment.
+            elif changes:  # Training takes hours, and the edit may have been a comment.
+                self._changed.add(name)
                 self._tell(
-                    f"Warning: the file of {learner} has changed since some of its runs in "
-                    f"{self.out} ended. They are kept: to train them again, choose a new folder."
+                    f"Warning: {job.learner} has changed since some of its runs in {self.out} "
+                    f"ended, in {' and '.join(changes)}. Those old results are kept and shown. To "
+                    "run them again, add --rerun (rerun=True)."
                 )
         return outdated
 
@@ -130,14 +144,19 @@ class Store:
             for name in self.results().keys() & set(names):
                 (self.runs / name).rename(aside / name)
         self._tell(
-            f"{len(names)} stored scores are not known to be those of the policies' present "
-            f"files. They have been moved to {aside}, and the policies are scored again."
+            f"{len(names)} stored runs are not known to be those of the learners as they are now. "
+            f"They have been moved to {aside}, and this command's are run and scored again."
         )
 
     def _tell(self, message: str) -> None:
         if message not in self._told:
             self._told.add(message)
             tell(message)
+
+
+def _with_note(result: Result, note: str) -> Result:
+    score = result["score"]
+    return result | {"score": score | {"notes": [*score.get("notes", ()), note]}}
 
 
 def _is_a_sweeps_table(path: Path) -> bool:

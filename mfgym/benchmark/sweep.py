@@ -3,21 +3,22 @@
 import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mfgym.benchmark.executors import run_locally, run_on_dask
 from mfgym.benchmark.jobs import Job, Kind, Result
 from mfgym.benchmark.store import Store, Tables
 from mfgym.benchmark.tables import as_csv, as_markdown, summarise
+from mfgym.benchmark.trainers import Trainer, Trainers, trainers_of
 from mfgym.errors import MfgymError, listed, require_extra, whole
 from mfgym.output.progress import progress_bar, tell
 from mfgym.output.records import record_text
 from mfgym.policies import named_policy
 from mfgym.problem import TASKS, Problem, load
 from mfgym.recipes import ALGOS
-from mfgym.sources import import_attribute, load_policy, source_digest
+from mfgym.sources import being_imported, load_policy, source_digest
 
 SUMMARY_FILES = ("results.json", "results.csv", "results.md")
 
@@ -27,7 +28,7 @@ def run_benchmark(
     *,
     tasks: Sequence[str] = TASKS,
     algos: Sequence[str] = (),
-    trainers: Sequence[str] = (),
+    trainers: Trainers = (),
     policies: Sequence[str] = (),
     seeds: Sequence[int] = range(5),
     overrides: Mapping[str, Any] | None = None,
@@ -36,22 +37,24 @@ def run_benchmark(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    rerun: bool = False,
 ) -> list[Result]:
     """Run every task with every learner and seed, and write their tables into the folder `out`.
 
     tasks:     names or files, with the keys in `overrides` changed.
     algos:     recipes of `mfgym train`, or "default", which also runs if no learner is named.
-    trainers:  functions `(problem, seed) -> policy`, each as module:attribute.
+    trainers:  functions `(problem, seed) -> policy` or their names as module:attribute,
+               in a list or in a dict by label.
     policies:  what `--policy` takes; they are scored without training.
     seeds:     of training, or for `policies` of scoring.
     steps:     team steps for the recipes; by default their own.
     episodes:  that each policy is scored on.
     workers, scheduler: how many local processes to use, or a Dask scheduler's address.
     progress:  show a bar, and each new error, on standard error.
+    rerun:     run again the stored runs of a trainer whose code or settings have changed.
 
     Returns a dict for each of these runs, with its "job", and its "score" or "error". Finished runs
-    in `out` are kept and failed ones are tried again. It starts processes, so a script must call it
-    under `if __name__ == "__main__":`.
+    in `out` are kept and failed ones are tried again.
 
     >>> results = run_benchmark("sweep", tasks=["Coupled"], seeds=range(3))  # doctest: +SKIP
     """
@@ -61,20 +64,25 @@ def run_benchmark(
     steps = None if steps is None else whole("steps", steps, 1)
     episodes = whole("episodes", episodes, 1)
     problems = {task: load(task, **(overrides or {})) for task in names_of("tasks", tasks)}
-    learners: dict[Kind, Sequence[str]] = {
-        "algo": names_of("algos", algos),
-        "trainer": names_of("trainers", trainers),
-        "policy": names_of("policies", policies),
-    }
-    check_learners(learners, problems.values())
+    learners = learners_of(algos, trainers, policies, problems.values())
     jobs = [
-        Job(task, problem, kind, learner, seed, steps if kind == "algo" else None, episodes)
+        Job(
+            task,
+            problem,
+            learner.kind,
+            learner.label,
+            seed,
+            steps if learner.kind == "algo" else None,
+            episodes,
+            source_sha256=learner.source_sha256,
+            trainer=learner.trainer,
+        )
         for seed in dict.fromkeys(seeds)
         for task, problem in problems.items()
-        for kind, names in learners.items()
-        for learner in dict.fromkeys(names)
+        for learner in learners
     ]
-    return run_jobs(Store(Path(out), SUMMARY_FILES), jobs, _tables, workers, scheduler, progress)
+    store = Store(Path(out), SUMMARY_FILES)
+    return run_jobs(store, jobs, _tables, workers, scheduler, progress, rerun)
 
 
 def run_jobs(
@@ -84,19 +92,19 @@ def run_jobs(
     workers: int | None,
     scheduler: str | None,
     progress: bool,
+    rerun: bool,
 ) -> list[Result]:
     """Run the jobs that `store` does not hold yet, and return the results of all `jobs`.
 
     The `tables` are rewritten as each run ends.
     """
     workers = None if workers is None else whole("workers", workers, 1)
-    sources = {job.learner for job in jobs if job.kind != "algo"}
-    digests = {source: source_digest(source) for source in sources}
-    jobs = [
-        job if job.kind == "algo" else replace(job, source_sha256=digests[job.learner])
-        for job in jobs
-    ]
-    pending = store.pending(jobs)
+    if being_imported:  # Each worker would import it too, and start workers of its own.
+        raise MfgymError(
+            f"{being_imported[-1]} starts a sweep as it is imported. Put that call under `if "
+            '__name__ == "__main__":`, or pass the trainer as a function and not by its name.'
+        )
+    pending = store.pending(jobs, rerun)
     results = run_on_dask(pending, scheduler) if scheduler else run_locally(pending, workers)
     done, reported = len(jobs) - len(pending), list[str]()
     with closing(results):
@@ -125,22 +133,38 @@ def names_of(argument: str, values: Any) -> list[str]:
     return [os.fspath(value) for value in values]
 
 
-def check_learners(learners: Mapping[Kind, Sequence[str]], problems: Collection[Problem]) -> None:
+class Learner(NamedTuple):
+    kind: Kind
+    label: str
+    trainer: Trainer | None = None
+    source_sha256: str | None = None  # of a policy's files
+
+
+def learners_of(
+    algos: Sequence[str], trainers: Trainers, policies: Sequence[str], problems: Collection[Problem]
+) -> list[Learner]:
     """Refuse a wrong name before any run begins."""
-    if algos := learners["algo"]:
+    learners, known = [], ["default", *ALGOS]
+    for algo in dict.fromkeys(names_of("algos", algos)):
         require_extra("stable_baselines3", "train")
-        known = ["default", *ALGOS]
-        for algo in set(algos) - set(known):
+        if algo not in known:
             raise MfgymError(f"algo: expected one of {', '.join(known)}, got {algo!r}.")
-    for trainer in learners["trainer"]:
-        if not callable(found := import_attribute(trainer)):
-            raise MfgymError(
-                f"trainer: expected {trainer!r} to be a function, got {type(found).__name__}."
-            )
-    for policy in learners["policy"]:
+        learners.append(Learner("algo", algo))
+    learners += [Learner("trainer", each.label, each) for each in trainers_of(trainers)]
+    for policy in dict.fromkeys(names_of("policies", policies)):
         loaded = load_policy(policy)
         for problem in problems if isinstance(loaded, str) else ():
             named_policy(loaded, problem)
+        if policy.startswith("__main__:"):  # which a worker does not import
+            (sent,) = trainers_of({policy: partial(_untrained, loaded)})
+            learners.append(Learner("policy", policy, sent))
+        else:
+            learners.append(Learner("policy", policy, source_sha256=source_digest(policy)))
+    return learners
+
+
+def _untrained(policy: Any, task: Any, seed: int) -> Any:
+    return policy
 
 
 def _tables(results: list[Result]) -> dict[str, str]:

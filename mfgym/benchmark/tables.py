@@ -11,12 +11,12 @@ from typing import Any
 from scipy import stats
 
 from mfgym.benchmark.jobs import Result
+from mfgym.benchmark.provenance import MIXED, are_mixed
 from mfgym.output.escaping import for_markdown, for_spreadsheet
 from mfgym.output.numbers import percent
 from mfgym.output.records import FORMAT_VERSIONS
 
 Row = dict[str, Any]
-MIXED = "its seeds were trained by different versions of the trainer's file"
 
 
 def summarise(results: Sequence[Result]) -> list[Row]:
@@ -43,7 +43,7 @@ def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
     regrets = [_relative_regret(score) for score in scores]
     ends = [result["curve"][-1] for result in finished if result.get("curve")]
     notes = {note for score in scores for note in score.get("notes", ())}
-    if len({result.get("source_sha256") for result in finished} - {None}) > 1:
+    if are_mixed(finished):
         notes.add(MIXED)
     low, high = _interval(regrets)
     figures = {

@@ -7,53 +7,38 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
+from mfgym.benchmark.provenance import code_of, imported_files
 from mfgym.errors import MfgymError
 from mfgym.output.records import versioned
 from mfgym.sources import source_digest
 
-# Runs seed global generators, and Dask may hold several workers in one process.
-_ONE_AT_A_TIME = threading.Lock()
-_IMPORTED: dict[str, str | None] = {}  # each module's digest when this process first used it
-
 
 def run_job(job: Job) -> Result:
     """All comes back in the return value, so workers need no shared disk."""
-    with _ONE_AT_A_TIME:
-        started = time.process_time()
-        try:
-            with _failing_if_interrupted():
-                job = _with_source_checked(job)
-                outcome = job.outcome()
-                if job.kind == "policy":  # whose files may have changed while they were read
-                    _with_source_checked(job)
-        except BaseException as error:  # not even sys.exit() in one run may stop the sweep
-            return failed(job, error)
-        return _result(job, error=None, cpu_seconds=time.process_time() - started, **outcome)
+    started, started_cpu = time.time(), time.process_time()
+    try:
+        with _failing_if_interrupted():
+            _check_policy_files(job)
+            outcome = job.outcome()
+            _check_policy_files(job)
+    except BaseException as error:  # not even sys.exit() in one run may stop the sweep
+        return failed(job, error)
+    code = code_of(job.trainer, imported_files(started))
+    cpu_seconds = time.process_time() - started_cpu
+    return _result(job, error=None, cpu_seconds=cpu_seconds, code=code, **outcome)
 
 
-def _with_source_checked(job: Job) -> Job:
-    """A result must be stored under the digest of the files that gave it."""
-    if job.source_sha256 is None:
-        return job
-    digest = source_digest(job.learner)
-    if job.kind == "policy" and digest != job.source_sha256:
+def _check_policy_files(job: Job) -> None:
+    """A score must be stored under the digest of the files that gave it."""
+    if job.source_sha256 is not None and source_digest(job.learner) != job.source_sha256:
         raise MfgymError(
             f"policy: the files of {job.learner} are not those that the sweep began with. "
             "Let its training end, give each worker the same files, and run the sweep again."
         )
-    if not Path(job.learner).exists():
-        if _IMPORTED.setdefault(job.learner.partition(":")[0], digest) != digest:
-            raise MfgymError(
-                f"{job.kind}: the file of {job.learner} has changed since this worker "
-                "imported it. Restart the workers, and run the sweep again."
-            )
-    return replace(job, source_sha256=digest)
 
 
 @contextmanager

@@ -34,6 +34,18 @@ SweepFolder = Annotated[
     Path, typer.Option(metavar="FOLDER", help="The sweep's folder. Run again to resume it.")
 ]
 Algos = Annotated[Names, typer.Option("--algo", metavar="RECIPE", help=f"{RECIPES} or default.")]
+Trainers = Annotated[
+    Names,
+    typer.Option(
+        "--trainer",
+        metavar="MODULE:FUNCTION",
+        help="Your function (task, seed) -> policy. With a label and settings: "
+        '"slow=mine:train(lr=3e-4)".',
+    ),
+]
+Rerun = Annotated[
+    bool, typer.Option("--rerun", help="Run again the stored runs of a trainer that has changed.")
+]
 Policies = Annotated[Names, typer.Option("--policy", metavar="POLICY", help=POLICY_HELP)]
 Seeds = Annotated[int, count("How many seeds.")]
 FirstSeed = Annotated[int, count("The first of them.", 0)]
@@ -105,12 +117,7 @@ def benchmark(
         Names, typer.Option("--task", metavar="PROBLEM", help="A task or file. Default: all.")
     ] = None,
     algos: Algos = None,
-    trainers: Annotated[
-        Names,
-        typer.Option(
-            "--trainer", metavar="MODULE:FUNCTION", help="A function (problem, seed) -> policy."
-        ),
-    ] = None,
+    trainers: Trainers = None,
     policies: Policies = None,
     seeds: Seeds = 5,
     first_seed: FirstSeed = 0,
@@ -118,6 +125,7 @@ def benchmark(
     episodes: Episodes = 100,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    rerun: Rerun = False,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
@@ -138,6 +146,7 @@ def benchmark(
             episodes=episodes,
             workers=workers,
             scheduler=scheduler,
+            rerun=rerun,
         )
     rows = summarise(results)
     if as_json:
@@ -149,12 +158,7 @@ def benchmark(
 
 def suite(
     out: SweepFolder,
-    trainers: Annotated[
-        Names,
-        typer.Option(
-            "--trainer", metavar="MODULE:FUNCTION", help="A function (task, seed) -> policy."
-        ),
-    ] = None,
+    trainers: Trainers = None,
     algos: Algos = None,
     policies: Policies = None,
     abilities: Annotated[
@@ -169,6 +173,7 @@ def suite(
     budget: Annotated[int, count("Agent steps for each run.")] = BUDGET,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    rerun: Rerun = False,
     as_json: AsJson = False,
 ) -> None:
     """Score learners on the suite's 27 levels, beside the published ones.
@@ -189,6 +194,7 @@ def suite(
             budget=budget,
             workers=workers,
             scheduler=scheduler,
+            rerun=rerun,
         )
     if as_json:
         print_json({"rows": card.rows, "page": str(card.page)})

@@ -6,11 +6,11 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfgym.compat.call_stack import time_limit_around
 from mfgym.envs.actions import shaped
 from mfgym.envs.layout import Rows
 from mfgym.envs.session import METADATA, Session
 from mfgym.envs.spec import PlainSpec
-from mfgym.envs.time_limit import limit_around
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike
 
@@ -53,7 +53,7 @@ class MeanFieldEnv(gymnasium.Env):
             raise MfgymError(f"seed must be a whole number of at least 0, or None; got {seed!r}.")
         session = self._session
         super().reset(seed=None if seed is None else int(seed))
-        session.limit_to(limit_around(self))
+        session.limit_to(time_limit_around(self))
         self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
         # The noise comes from `np_random`, also when the caller has assigned a generator to it.
         in_use = session.simulator.noise.generators.get(0) is self.np_random

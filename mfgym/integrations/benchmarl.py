@@ -40,6 +40,8 @@ class MeanFieldTask(TaskClass):
     keeps its own, and any other gets its number of agents and a digest added.
     """
 
+    evaluation_options: dict[str, Any] = {}  # what differs in the env that an experiment tests on
+
     def __init__(self, problem: ProblemLike, **options: Any) -> None:
         env = TorchRLEnv(load(problem), **{**DEFAULTS, **options})
         self.problem, self._for_training = env.problem, True
@@ -56,6 +58,7 @@ class MeanFieldTask(TaskClass):
             # would evaluation and training, for which an experiment asks in turn with one seed.
             self._for_training = not self._for_training
             seed = int(np.random.SeedSequence([seed, self._for_training]).generate_state(1)[0])
+            options |= {} if self._for_training else self.evaluation_options
         return partial(
             TorchRLEnv,
             self.problem,

@@ -2,14 +2,14 @@
 
 import os
 import sys
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from mfgym.benchmark.jobs import Job, Result
-from mfgym.sources import import_attribute, load_policy
+from mfgym.compat.call_stack import interrupted_learner
+from mfgym.sources import load_policy
 from mfgym.suite.account import Account, BudgetSpent
 from mfgym.suite.judging import verdict
 from mfgym.suite.protocol import SCORING_SEED
@@ -68,8 +68,8 @@ class SuiteJob(Job):
             from mfgym.suite.recipe import train_recipe
 
             return partial(train_recipe, self.learner)
-        if self.kind == "trainer":
-            return import_attribute(self.learner)
+        if self.trainer is not None:
+            return self.trainer.load()
         return lambda task, seed: load_policy(self.learner)
 
 
@@ -83,16 +83,12 @@ def _model_in_training(error: Exception, account: Account) -> Any:
                 "steps: ask for no more than task.budget of them."
             ) from error
         raise error
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        learner = frame.f_locals.get("self")
-        classes = {(c.__module__.partition(".")[0], c.__name__) for c in type(learner).__mro__}
-        if ("stable_baselines3", "BaseAlgorithm") in classes:
-            account.note("note", STOPPED + NEVER_UPDATED * (getattr(learner, "_n_updates", 1) == 0))
-            return learner
-        if ("benchmarl", "Experiment") in classes:
-            account.note("note", STOPPED)
-            return getattr(learner, "policy", None)
-    raise error
+    learner = interrupted_learner(error)
+    if learner is None:
+        raise error
+    has_learned = getattr(learner, "_n_updates", 1) > 0
+    account.note("note", STOPPED if has_learned else STOPPED + NEVER_UPDATED)
+    return learner
 
 
 def _help_taken(account: Account) -> list[str]:

@@ -2,16 +2,14 @@
 
 import json
 import os
-import sys
-from collections.abc import Callable, Sequence
-from importlib.util import find_spec
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from mfgym.benchmark.jobs import Kind, Result
+from mfgym.benchmark.jobs import Result
 from mfgym.benchmark.store import Store
-from mfgym.benchmark.sweep import check_learners, names_of, run_jobs
+from mfgym.benchmark.sweep import learners_of, run_jobs
 from mfgym.benchmark.tables import as_csv
+from mfgym.benchmark.trainers import Trainers
 from mfgym.errors import MfgymError, listed, whole
 from mfgym.output.records import record_text
 from mfgym.suite.ability import Level
@@ -22,17 +20,15 @@ from mfgym.suite.scorecard.card import Scorecard, rows_of
 from mfgym.suite.scorecard.marl_eval import as_marl_eval, is_full_grid
 from mfgym.suite.scorecard.outcomes import entries_of, outcomes_of
 from mfgym.suite.scorecard.page import scorecard_page
-from mfgym.suite.task import Task
 
 PAGE, MARL_EVAL = "scorecard.html", "marl_eval.json"
 ROWS = ("results.json", "results.csv")
-Trainer = Callable[[Task, int], Any]
 
 
 def run_suite(
     out: str | os.PathLike[str],
     *,
-    trainers: Sequence[str | Trainer] = (),
+    trainers: Trainers = (),
     algos: Sequence[str] = (),
     policies: Sequence[str] = (),
     abilities: Sequence[str] = (),
@@ -42,10 +38,12 @@ def run_suite(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    rerun: bool = False,
 ) -> Scorecard:
     """Run every learner on every level with every seed, and write the scorecard into `out`.
 
-    trainers:  functions `train(task, seed) -> policy`, or their names as module:attribute.
+    trainers:  functions `train(task, seed) -> policy` or their names as module:attribute,
+               in a list or in a dict by label.
     algos:     recipes of `mfgym train`, which are privileged.
     policies:  what `--policy` takes; they are scored without training.
     abilities: names such as "Credit"; by default all. `levels` selects among 1, 2 and 3.
@@ -53,10 +51,10 @@ def run_suite(
     budget:    agent steps for each run. More than the default is privileged.
     workers, scheduler: how many local processes to use, or a Dask scheduler's address.
     progress:  show a bar, and each new error, on standard error.
+    rerun:     run again the stored runs of a trainer whose code or settings have changed.
 
     Returns the `Scorecard`. Finished runs in `out` are kept and failed ones are tried again. The
-    files cover all the runs in `out`, so with no learner it only writes them anew. It starts
-    processes, so a script must call it under `if __name__ == "__main__":`.
+    files cover all the runs in `out`, so with no learner it only writes them anew.
 
     >>> print(run_suite("card", trainers=["mine:train"], seeds=[0]))  # doctest: +SKIP
     """
@@ -65,33 +63,29 @@ def run_suite(
     seeds = [whole("seeds", seed, 0) for seed in listed("seeds", seeds)]
     if not seeds:
         raise MfgymError("seeds: expected at least one, such as range(3), got none.")
-    learners: dict[Kind, list[str]] = {
-        "algo": names_of("algos", algos),
-        "trainer": [_name_of(each) for each in listed("trainers", trainers)],
-        "policy": names_of("policies", policies),
-    }
-    check_learners(learners, [level.problem for level in chosen])
+    learners = learners_of(algos, trainers, policies, [level.problem for level in chosen])
     # Seed by seed, so that a sweep which is cut off has whole scorecards of fewer seeds.
     jobs = [
         SuiteJob(
             level.name,
             level.problem,
-            kind,
-            name,
+            learner.kind,
+            learner.label,
             seed,
             None,
             scoring_episodes(level.problem),
             budget,
+            source_sha256=learner.source_sha256,
+            trainer=learner.trainer,
         )
         for seed in dict.fromkeys(seeds)
-        for kind, names in learners.items()
-        for name in dict.fromkeys(names)
+        for learner in learners
         for level in chosen
     ]
     store = Store(out, (*ROWS, PAGE, MARL_EVAL))
     if any("budget" not in result["job"] for result in store.results().values()):
         raise MfgymError(f"{out} holds the runs of `mfgym benchmark`. Choose another folder.")
-    results = run_jobs(store, jobs, _tables, workers, scheduler, progress)
+    results = run_jobs(store, jobs, _tables, workers, scheduler, progress, rerun)
     store.write(lambda stored: _scorecard_files(stored, results))
     return Scorecard(results if jobs else list(store.results().values()), out / PAGE)
 
@@ -112,33 +106,6 @@ def _chosen(abilities: list[str], numbers: list[int]) -> list[Level]:
         for level in LEVELS.values()
         if level.ability.name.lower() in wanted and level.number in numbers
     ]
-
-
-def _name_of(trainer: str | Trainer) -> str:
-    """Each run imports its trainer in a process of its own."""
-    if isinstance(trainer, str):
-        return trainer
-    module, name = (getattr(trainer, key, "") for key in ("__module__", "__name__"))
-    home = sys.modules.get(module)
-    if getattr(home, name, None) is not trainer or not hasattr(home, "__file__"):
-        raise MfgymError(
-            f"trainers: expected a function defined at the top of a .py file, got {trainer!r}. "
-            "Other processes must import it: move it there, and pass it or its module:attribute."
-        )
-    return f"{_script_name(home) if module == '__main__' else module}:{name}"
-
-
-def _script_name(script: Any) -> str:
-    """Every script is "__main__", so two would pass for one learner."""
-    file = Path(script.__file__).resolve()
-    name = getattr(script.__spec__, "name", file.stem)
-    found = all(map(str.isidentifier, name.split("."))) and find_spec(name)
-    if not found or Path(found.origin or "").resolve() != file:
-        raise MfgymError(
-            f"trainers: {file.name} cannot be imported as {name!r}, which would name its learner. "
-            "Give it a name of letters, digits and _ that no other module has."
-        )
-    return name
 
 
 def _tables(results: list[Result]) -> dict[str, str]:

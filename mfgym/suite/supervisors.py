@@ -28,11 +28,21 @@ class Training(Supervisor):
     """Charges each step to the account, and notes how the episodes were played."""
 
     def __init__(
-        self, batch: Batch, account: Account, run_seed: int, hides_regret: bool, notes: Notes
+        self,
+        batch: Batch,
+        account: Account,
+        run_seed: int,
+        hides_regret: bool,
+        notes: Notes,
+        learns: bool = True,
     ) -> None:
-        """`notes` are entered at the first step: an env that is only looked at gives no help."""
+        """`notes` are entered at the first step: an env that is only looked at gives no help.
+
+        Without `learns`, the env only shows progress, so its episodes may repeat or be cut short.
+        """
         super().__init__(batch)
         self._account, self._run_seed, self.hides_regret = account, run_seed, hides_regret
+        self._learns = learns
         self._step_cost = solve(batch.problem).lower_bound / batch.problem.steps
         self._ages = np.zeros(batch.num_envs, dtype=np.int64)
         self._notes = [*notes, ("options", batch.policy_options)]
@@ -40,7 +50,7 @@ class Training(Supervisor):
     def seeds(self, asked: Sequence[Seed] | None, mask: Mask | None) -> Sequence[Seed] | None:
         """Libraries number their envs' seeds upward, so runs 0 and 1 would share their noise."""
         selected = _selected(mask, self.batch)
-        if cut_short := int(self._ages[selected].sum()):
+        if self._learns and (cut_short := int(self._ages[selected].sum())):
             self._account.note("cut", cut_short * self.batch.problem.n_agents)
         self._ages[selected] = 0
         return None if asked is None else [self._own(seed) for seed in asked]
@@ -67,7 +77,7 @@ class Training(Supervisor):
         regret = float(batch.tracker.regret[moved].mean() / self._step_cost)
         account.charge(int(moved.sum()) * batch.problem.n_agents, regret)
         self._ages += moved
-        if (ended := (step.terminated | step.truncated) & moved).any():
+        if self._learns and (ended := (step.terminated | step.truncated) & moved).any():
             account.note("noise", batch.simulator.noise.latest()[ended].tolist())
             self._ages[ended & step.terminated] = 0
         while self._notes:

@@ -154,6 +154,12 @@ class Task(Envs):
     def steps_left(self) -> int:
         return max(self.budget - self.steps_used, 0)
 
+    def benchmarl_task(self, **options: Any) -> "MeanFieldTask":
+        """What a BenchMARL experiment takes as its task. The steps of its evaluations count."""
+        task = super().benchmarl_task(**options)
+        task.evaluation_options = {"supervisor": partial(task.config["supervisor"], learns=False)}
+        return task
+
     def model(self) -> Problem:
         """The level's matrices. A learner that asks for them is marked as privileged."""
         self.declare_help("the model")

@@ -137,7 +137,6 @@ def test_recipe_results_hold_settings_and_both_step_counts(folder):
 @pytest.fixture
 def in_process(monkeypatch):
     """Run a sweep's jobs in this process, which spares starting one for each."""
-    monkeypatch.setattr(worker, "_IMPORTED", {})
     ran = []
 
     def run_here(jobs, workers):
@@ -219,7 +218,7 @@ def test_a_tasks_name_means_one_problem_for_all_learners(folder, in_process):
 
 
 def test_arguments_are_converted_or_refused_before_any_run(folder, in_process):
-    mistakes = {"episodes": 0, "seeds": 3, "policies": "zero", "trainers": [print], "steps": 0.5}
+    mistakes = {"episodes": 0, "seeds": 3, "policies": "zero", "trainers": [3], "steps": 0.5}
     for key, value in mistakes.items():
         with pytest.raises(MfgymError, match=f"{key}: expected"):
             tiny_sweep(**{"policies": ["zero"], key: value})
@@ -281,37 +280,10 @@ def test_a_policy_that_changes_during_a_sweep_is_not_scored(folder):
     assert "not those that the sweep began with" in worker.run_job(job)["error"]
 
 
-def test_seeds_of_two_versions_of_a_trainer_are_flagged(folder, in_process, capsys):
-    sweep("out", seeds=1)
-    (folder / "sweep_trainers.py").write_text(TRAINERS + "# edited")
-    assert "Restart the workers" in sweep("out")[1]["error"]
-    worker._IMPORTED.clear()
-    sweep("out")
-    assert "has changed since some of its runs" in capsys.readouterr().err
-    assert "different versions" in rows_in("out")[0]["notes"]
-
-
 def test_a_recipe_and_a_folder_of_one_name_get_a_row_each(folder, in_process):
     shutil.copytree(RELEASED / "ppo-small", "ppo")
     tiny_sweep(algos=["ppo"], policies=["ppo"], steps=100)
     assert [row["learner"] for row in rows_in("out")] == ["ppo (algo)", "ppo (policy)"]
-
-
-def test_a_worker_of_two_threads_is_refused_though_it_joins_late(folder):
-    from distributed import LocalCluster
-
-    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
-    with LocalCluster(n_workers=0, threads_per_worker=2, protocol="tcp", **local) as cluster:
-
-        def join():
-            while not cluster.scheduler.tasks:
-                time.sleep(0.02)
-            cluster.scale(1)
-
-        threading.Thread(target=join, daemon=True).start()
-        with pytest.raises(MfgymError, match="--nthreads 1"):
-            sweep("out", scheduler=cluster.scheduler_address)
-    assert not list(folder.glob("out/runs/*.json"))
 
 
 def test_two_sweeps_share_a_folder(folder, in_process):

@@ -305,6 +305,21 @@ def test_a_time_limit_reaches_through_wrappers_and_ends_with_its_own():
     assert mfgym.tracked_score(limited).episodes == 2
 
 
+class StepsTwice(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize("name", ["RepeatAction", "MaxAndSkipObservation", "StepsTwice"])
+def test_a_time_limit_counts_the_steps_of_a_wrapper_that_repeats(name):
+    if name != "StepsTwice" and not hasattr(gym.wrappers, name):
+        pytest.skip("an older Gymnasium")
+    env = gym.make("mfgym/Coupled-v0")
+    env = StepsTwice(env) if name == "StepsTwice" else getattr(gym.wrappers, name)(env, 2)
+    assert length(gym.wrappers.TimeLimit(env, 10)) == 10
+
+
 def test_an_action_that_is_never_needed_keeps_its_unit():
     at_rest = {
         "init_mean": [0, 21],

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import suite_trainers
 from places import ROOT
 
 pytest.importorskip("benchmarl")
@@ -18,7 +19,7 @@ from torchrl.envs.utils import ExplorationType, set_exploration_type  # noqa: E4
 import mfgym  # noqa: E402
 from mfgym.integrations.benchmarl import MeanFieldTask, RegretCallback  # noqa: E402
 from mfgym.scoring.episodes import episode_seed  # noqa: E402
-from mfgym.suite.job import STOPPED, SuiteJob  # noqa: E402
+from mfgym.suite.job import STOPPED  # noqa: E402
 
 sys.path.append(str(ROOT / "train_scripts"))
 import benchmarl_any as script  # noqa: E402
@@ -145,22 +146,33 @@ def test_a_restored_experiment_meets_new_episodes(tmp_path):
 )
 def test_the_suites_trainers_learn_within_the_budget(algorithm, level, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
-    trainer, problem = f"train_scripts.suite_benchmarl:{algorithm}", mfgym.load(level)
-    result = SuiteJob(level, problem, "trainer", trainer, 0, None, 10, 64_000).outcome()
+    trainer = f"train_scripts.suite_benchmarl:{algorithm}"
+    result = suite_trainers.run(trainer, level, budget=64_000, episodes=10)
     assert result["agent_steps"] == 64_000 and result["help"] == []
     assert result["score"]["regret"] < 0.5 * mfgym.score("zero", level, 10).regret
 
 
 def test_an_experiment_that_passes_the_budget_is_stopped_and_scored(tmp_path):
-    class Greedy(SuiteJob):
-        def _trainer(self):
-            def train(task, seed):
-                network = MlpConfig.get_from_yaml()
-                config = script.settings(True, 10**6, str(tmp_path))
-                learner = IppoConfig.get_from_yaml()
-                Experiment(task.benchmarl_task(), learner, network, seed, config).run()
+    def train(task, seed):
+        config = script.settings(True, 10**6, str(tmp_path))
+        learner, network = IppoConfig.get_from_yaml(), MlpConfig.get_from_yaml()
+        Experiment(task.benchmarl_task(), learner, network, seed, config).run()
 
-            return train
-
-    result = Greedy("Roles1", mfgym.load("Roles1"), "trainer", "", 0, None, 2, 5000).outcome()
+    result = suite_trainers.run(train, "Roles1", budget=5000, episodes=2)
     assert result["score"]["notes"] == [STOPPED] and result["agent_steps"] == 5200
+
+
+def test_evaluating_on_fixed_episodes_is_no_privilege(tmp_path):
+    def train(task, seed):
+        config = script.settings(True, 320, str(tmp_path))
+        config.on_policy_collected_frames_per_batch = config.on_policy_minibatch_size = 80
+        config.on_policy_n_envs_per_worker, config.on_policy_n_minibatch_iters = 2, 1
+        config.evaluation, config.evaluation_static = True, True
+        config.evaluation_interval, config.evaluation_episodes = 80, 5
+        learner, network = IppoConfig.get_from_yaml(), MlpConfig.get_from_yaml()
+        experiment = Experiment(task.benchmarl_task(), learner, network, seed, config)
+        experiment.run()
+        return experiment
+
+    result = suite_trainers.run(train, budget=10_000, episodes=2)
+    assert result["help"] == [] and result["agent_steps"] == 4 * (320 + 4 * 5 * 40)

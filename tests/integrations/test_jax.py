@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+import suite_trainers
 from places import ROOT
 from random_problems import random_problem, widened
 from scipy import stats
@@ -14,7 +15,6 @@ import mfgym
 from mfgym import MfgymError
 from mfgym.envs import Batch
 from mfgym.suite import BudgetSpent, Task
-from mfgym.suite.job import SuiteJob
 from mfgym.suite.scorecard.marl_eval import as_marl_eval
 from mfgym.suite.scorecard.outcomes import outcomes_of
 
@@ -331,12 +331,7 @@ def test_a_suites_runs_share_no_noise_and_a_second_env_needs_a_share():
 
 
 def suite_run(trainer, budget):
-    class Direct(SuiteJob):
-        def _trainer(self):
-            return trainer
-
-    problem = mfgym.load("Coordination1")
-    return Direct("Coordination1", problem, "trainer", "t", 0, None, 10, budget).outcome()
+    return suite_trainers.run(trainer, budget=budget, episodes=10)
 
 
 def test_compiled_ppo_enters_the_suite_with_its_steps_declared():
@@ -391,3 +386,47 @@ def test_jaxmarl_runs_it_under_its_own_wrapper():
     np.testing.assert_array_equal(again.x, before.x)
     with pytest.raises(MfgymError, match=r"bus_0 must have shape \(1,\)"):
         env.step(key, state, actions | {"bus_0": jnp.zeros(2)})
+
+
+@jax.jit
+def noisy_action(key, row):
+    key, used = jax.random.split(key)
+    return key, 0 * row[:1] + jax.random.normal(used, (1,))
+
+
+class KeyHolder:
+    def __init__(self, key, counts):
+        self.key, self.counts, self.calls = key, counts, 0
+
+    def predict(self, row):
+        self.calls += self.counts
+        self.key, action = noisy_action(self.key, row)
+        return action
+
+
+@pytest.mark.parametrize("counts", [False, True], ids=["shared", "copied"])
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_agents_that_hold_a_jax_key_explore_independently(make_key, counts):
+    problem = mfgym.Problem(n_agents=8, horizon=1, A=1, B=1, Q=1, R=1)
+    policy = KeyHolder(make_key(0), counts)
+    first, again = (mfgym.score(policy, problem, 200, units="physical") for _ in range(2))
+    # Each of the 8 agents adds 1/8, of which 7/8 is individual; the standard error is 0.033.
+    assert first.individual == pytest.approx(7 / 8, abs=0.13) and again.regret == first.regret
+    if not counts:  # then they are the very draws of a plain loop
+        actions = [policy.predict(np.zeros(1)) for _ in range(200 * 8)]
+        assert first.regret == pytest.approx(np.mean(np.square(actions)), rel=1e-5)
+
+
+def test_memory_in_a_jax_array_is_each_agents_own():
+    class Integral:
+        def __init__(self, zero):
+            self.total = zero
+
+        def predict(self, row):
+            self.total = 0.5 * self.total + row[:1]
+            return -0.1 * self.total
+
+    problem = mfgym.load("Coupled", n_agents=3, horizon=6)
+    in_jax, in_numpy = (mfgym.score(Integral(each.zeros(1)), problem, 2) for each in (jnp, np))
+    assert in_jax.regret == pytest.approx(in_numpy.regret, rel=1e-5)
+    assert in_jax.assumed == in_numpy.assumed

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -11,6 +12,7 @@ PACKAGE = ROOT / "mfgym"
 LAYERS = [
     "moved",
     "errors",
+    "by_value",
     "output",
     "algebra",
     "problem",
@@ -19,6 +21,7 @@ LAYERS = [
     "drawing",
     "simulator",
     "tracking",
+    "compat",
     "envs",
     "policies",
     "actors",
@@ -58,7 +61,7 @@ def test_imports_run_one_way(layer):
     outside = {parts[0] for parts in imported}
     if layer not in ("actors", "integrations", "training"):  # which import them only on demand
         assert not outside & {"torch", "stable_baselines3", "sb3_contrib"}
-    if LAYERS.index(layer) < LAYERS.index("envs"):
+    if LAYERS.index(layer) < LAYERS.index("compat"):
         assert "gymnasium" not in outside
 
 
@@ -78,6 +81,15 @@ print(sorted({"torch", "stable_baselines3", "pettingzoo", "torchrl", "jax"} & se
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.strip() == "[]", result.stderr
+
+
+def test_nothing_looks_inside_a_function_and_only_compat_reads_a_frame():
+    inside = r"__globals__|__closure__|co_code|co_names|tb_lasti|getclosurevars|import dis\b"
+    frames = r"__code__|currentframe|_getframe|inspect\.stack|walk_tb|tb_frame|f_locals|f_globals"
+    for path in PACKAGE.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        assert not re.search(inside, text), path
+        assert path.parent.name == "compat" or not re.search(frames, text), path
 
 
 def test_no_files_import_each_other_in_a_circle():

@@ -130,7 +130,7 @@ def test_the_manuals_call_draws_unequal_budgets_at_their_true_steps(tmp_path, mo
     monkeypatch.chdir(tmp_path)
     page, names = (ROOT / "docs/suite.md").read_text(encoding="utf-8"), {}
     exec(page.split("### marl-eval")[1].split("```python")[1].split("```")[0], names)
-    short, long = names["figure"].gca().get_lines()
+    short, long = names["axes"].get_lines()
     np.testing.assert_array_equal(long.get_xdata(), np.arange(0, 10_000, 500))
     np.testing.assert_allclose(long.get_ydata(), 1 / (1 + np.array(falling)))
     np.testing.assert_allclose(short.get_ydata(), [1 / 15.5, 1 / 5.5, *[0.8] * 18])
@@ -161,7 +161,7 @@ def test_the_command_resumes_and_extends_a_folder(card, tmp_path, capsys):
         ({"abilities": "Credit"}, r"such as \['Credit'\]"),
         ({"levels": [4]}, "some of 1, 2 and 3"),
         ({"seeds": 3}, r"range\(3\)"),
-        ({"trainers": [lambda task, seed: None]}, "top of a .py file"),
+        ({"trainers": [lambda task: None]}, "to take a task, a seed"),
         ({"trainers": ["suite_trainers:not_a_function"]}, "to be a function, got int"),
         ({"algos": ["mappo"]}, "algo: expected one of"),
     ],

@@ -10,27 +10,17 @@ from gymnasium.utils.env_checker import check_env
 from places import ROOT
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
-from suite_trainers import idle, play, scaled_riccati
+from suite_trainers import idle, play, run, scaled_riccati
 
 import mfgym
 from mfgym import MfgymError, score
-from mfgym.suite import LEVELS, BudgetSpent, Task
-from mfgym.suite.job import NEVER_UPDATED, STOPPED, UNTRAINED, SuiteJob
+from mfgym.suite import BudgetSpent, Task
+from mfgym.suite.job import NEVER_UPDATED, STOPPED, UNTRAINED
+from mfgym.suite.judging import OTHER_POLICY
 from mfgym.suite.task import TEAM_REWARD
 
 LEVEL = "Coordination1"  # 4 agents, 40 steps
 pytestmark = pytest.mark.filterwarnings("ignore:An episode diverged")
-
-
-def run(trainer, level=LEVEL, budget=3200, seed=0, episodes=100, kind="trainer"):
-    """One run in this process, with a function or a recipe's name."""
-
-    class Direct(SuiteJob):
-        def _trainer(self):
-            return trainer if callable(trainer) else super()._trainer()
-
-    problem = LEVELS[level].problem
-    return Direct(level, problem, kind, str(trainer), seed, None, episodes, budget).outcome()
 
 
 def step_once(task, interface, **options):
@@ -276,13 +266,16 @@ def test_sb3_evaluates_itself_with_its_own_loop():
     assert own["regret"] == pytest.approx(ours["regret"], rel=1e-5) and own["episodes"] == 100
 
 
-def test_a_look_at_the_scoring_episodes_is_privileged():
+@pytest.mark.parametrize("episodes", [3, 100])
+def test_a_look_at_the_scoring_episodes_is_privileged(episodes):
     def train(task, seed):
-        play(task.env(), idle), play(task.evaluation.env(), idle, 3)
+        play(task.env(), idle)
+        play(task.evaluation.env(), idle, episodes)
         return "riccati"
 
     result = run(train)
     assert result["help"] == ["a look at the scoring episodes"] and not result["self_evaluated"]
+    assert result["score"]["relative_regret"] < 1e-9 and OTHER_POLICY in result["score"]["notes"]
 
 
 def abandons(task):
@@ -302,7 +295,6 @@ def abandons(task):
         (lambda t: [play(e, idle) for e in (t.evaluation.env(), t.env())], "Evaluation comes last"),
         (lambda task: task.evaluation.env(n_agents=2), "plays the level as it is"),
         (lambda t: t.evaluation.env().reset(options={"state": np.ones((4, 1))}), "chosen state"),
-        (lambda t: play(t.evaluation.env(), idle, 100) or "riccati", "Evaluate one policy only"),
     ],
 )
 def test_an_evaluation_that_could_flatter_is_refused(act, message):

@@ -3,6 +3,22 @@
 import numpy as np
 
 import mfgym
+from mfgym.sources import import_attribute
+from mfgym.suite.job import SuiteJob
+
+
+def run(trainer, level="Coordination1", budget=3200, seed=0, episodes=100, kind="trainer"):
+    """One run in this process, with a function, its name or a recipe's name."""
+
+    class Direct(SuiteJob):
+        def _trainer(self):
+            if kind != "trainer":
+                return super()._trainer()
+            return trainer if callable(trainer) else import_attribute(trainer)
+
+    return Direct(
+        level, mfgym.load(level), kind, str(trainer), seed, None, episodes, budget
+    ).outcome()
 
 
 def play(env, policy, episodes=1, seed=None):

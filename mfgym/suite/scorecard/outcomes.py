@@ -4,11 +4,12 @@ import math
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any
 
 from mfgym.benchmark.jobs import Result
+from mfgym.benchmark.provenance import MIXED, are_mixed
 from mfgym.benchmark.tables import learner_labels
 from mfgym.suite.levels import LEVELS, SUITE
 from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
@@ -40,7 +41,14 @@ class Outcome:
 
 
 def outcomes_of(results: Sequence[Result]) -> list[Outcome]:
-    return list(map(_outcome, results, learner_labels(results)))
+    labels, by_learner = learner_labels(results), defaultdict(list)
+    for result, label in zip(results, labels, strict=True):
+        by_learner[label].append(result)
+    mixed = {label for label, runs in by_learner.items() if are_mixed(runs)}
+    return [
+        replace(outcome, notes=(*outcome.notes, MIXED)) if outcome.learner in mixed else outcome
+        for outcome in map(_outcome, results, labels)
+    ]
 
 
 def _outcome(result: Result, label: str) -> Outcome:
