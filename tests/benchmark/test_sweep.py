@@ -22,7 +22,7 @@ from mfgym.errors import MfgymError
 from mfgym.problem import load
 from mfgym.training import RegretCallback, runs
 
-RELEASED = TESTS / "released"
+RELEASED = TESTS / "released/913a9f4"
 TRAINERS = """
 import os, pathlib, signal, sys, time
 import mfgym

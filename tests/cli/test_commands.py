@@ -168,7 +168,7 @@ def test_solve_shows_each_number_once_and_the_gains(run):
 
 
 def test_a_runs_folder_brings_its_problem_its_policy_and_its_curve(run):
-    folder = shutil.copytree(TESTS / "released/ppo-small", "mine")
+    folder = shutil.copytree(TESTS / "released/913a9f4/ppo-small", "mine")
     stored = json.loads(Path(folder, "score.json").read_text())
     assert run("score mine --json")["regret"] == pytest.approx(stored["regret"], rel=1e-5)
     larger = run("score mine/problem.json --policy mine --set n_agents=9 --json")

@@ -1,12 +1,14 @@
 """Real BenchMARL runs. It needs an older TorchRL, so `make test-benchmarl` runs these."""
 
 import csv
+import json
+import shutil
 import sys
 
 import numpy as np
 import pytest
 import suite_trainers
-from places import ROOT
+from places import ROOT, TESTS
 
 pytest.importorskip("benchmarl")
 
@@ -176,3 +178,14 @@ def test_evaluating_on_fixed_episodes_is_no_privilege(tmp_path):
 
     result = suite_trainers.run(train, budget=10_000, episodes=2)
     assert result["help"] == [] and result["agent_steps"] == 4 * (320 + 4 * 5 * 40)
+
+
+def test_a_released_checkpoint_keeps_its_score_and_trains_on(tmp_path):
+    released = TESTS / "released/7b90ff7"
+    folder = shutil.copytree(released / "benchmarl", tmp_path / "experiment")
+    checkpoint = str(folder / "checkpoints/checkpoint_28.pt")
+    experiment = Experiment.reload_from_file(checkpoint, {"max_n_frames": 56, "save_folder": None})
+    expected = json.loads((released / "regrets.json").read_text())["benchmarl"]
+    assert mfgym.score(experiment, experiment.task.problem).regret == pytest.approx(expected, 1e-5)
+    experiment.run()
+    assert experiment.total_frames == 56
