@@ -9,7 +9,7 @@ from pathlib import Path
 from mfgym.control import solve
 from mfgym.control.linear import linear_cost, zero_policy_cost
 from mfgym.control.selfish import selfish_gains
-from mfgym.output.numbers import percent
+from mfgym.io import percent
 from mfgym.problem import TASKS, load
 from mfgym.scoring import score
 

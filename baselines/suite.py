@@ -12,10 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from mfgym.benchmark.store import read_results
-from mfgym.output import write_output
-from mfgym.output.records import record_text
+from mfgym.io import record_text, write_output
 from mfgym.suite import SUITE, run_suite
-from mfgym.suite.scorecard import published
+from mfgym.suite.scorecard import outcomes as published
 from mfgym.suite.scorecard.figures import plot_overview
 from mfgym.suite.scorecard.outcomes import Outcome, outcomes_of
 
@@ -91,5 +90,5 @@ if __name__ == "__main__":
     published.published.cache_clear()
     run_suite(OUT)
     # The digest lets a test see whether the figure is that of these results.
-    stamp = {"Description": hashlib.sha256(text.encode()).hexdigest()}
-    plot_overview().savefig(ROOT / "docs" / "figures" / "scorecard.png", metadata=stamp)
+    space_info = {"Description": hashlib.sha256(text.encode()).hexdigest()}
+    plot_overview().savefig(ROOT / "docs" / "figures" / "scorecard.png", metadata=space_info)

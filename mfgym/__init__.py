@@ -2,12 +2,12 @@
 
 from importlib.metadata import version as _version
 
+from mfgym.compat.moved import keep_old_paths as _keep_old_paths
 from mfgym.control import Solution, solve
 from mfgym.envs import Consensus, Layout, parallel_env
 from mfgym.envs import register_envs as _register_envs
 from mfgym.errors import MfgymError
 from mfgym.integrations import jax_env, torchrl_env
-from mfgym.moved import keep_old_paths as _keep_old_paths
 from mfgym.policies import (
     LinearPolicy,
     OptimalValues,

@@ -27,14 +27,14 @@ def require_extra(module: str, extra: str) -> None:
         )
 
 
-def whole(name: str, value: object, least: int) -> int:
+def check_integer(name: str, value: object, least: int) -> int:
     """`value` as an int, or an error that names it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise MfgymError(f"{name}: expected a whole number of at least {least}, got {value!r}.")
     return int(value)
 
 
-def listed(name: str, values: Any) -> list[Any]:
+def check_list(name: str, values: Any) -> list[Any]:
     """`values` as a list, or an error that names it."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         example = f"range({values})" if name == "seeds" else f"[{values!r}]"

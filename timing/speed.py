@@ -27,7 +27,7 @@ import gymnasium as gym
 import numpy as np
 
 import mfgym
-from mfgym.simulator import Simulator
+from mfgym.envs.simulator import Simulator
 
 HEATERS = "mfgym/SpaceHeaters-v0"
 

@@ -1,8 +1,8 @@
 """Print the table of levels in docs/suite.md: `python docs/scripts/suite_table.py`."""
 
-from mfgym.output.numbers import percent
+from mfgym.io import percent
 from mfgym.suite import ABILITIES, LEVELS
-from mfgym.suite.scorecard.published import published
+from mfgym.suite.scorecard.outcomes import published
 
 
 def regret(fraction: float) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import mfgym
-from mfgym.drawing.style import colour, panel_grid
+from mfgym.envs.drawing import colour, panel_grid
 
 FIGURES = Path(__file__).resolve().parents[1] / "figures"
 SIZES = (2, 3, 5, 10, 30, 100, 300, 1000, 3000, 10000)

@@ -6,10 +6,10 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from mfgym.benchmark.trainers import Trainer
+from mfgym.benchmark.trainers import UserTrainer
 from mfgym.problem import Problem
 from mfgym.scoring import score
-from mfgym.sources import load_policy
+from mfgym.training.sources import load_policy
 
 INTERRUPTED = "the run was interrupted before its end"
 Kind = Literal["algo", "trainer", "policy"]
@@ -28,7 +28,7 @@ class Job:
     steps: int | None
     episodes: int
     source_sha256: str | None = field(default=None, kw_only=True)  # of a policy's files
-    trainer: Trainer | None = field(default=None, kw_only=True)
+    trainer: UserTrainer | None = field(default=None, kw_only=True)
 
     def describe(self) -> Result:
         """Everything that decides the result, as it reads back from JSON."""
@@ -65,12 +65,12 @@ class Job:
         return {"score": report.to_dict(), **details}
 
     def _recipe_outcome(self) -> tuple[Any, Result]:
-        from mfgym.training.course import Course, isolated, plan_for
-        from mfgym.training.runs import stored_curve
+        from mfgym.training.run_folder import stored_curve
+        from mfgym.training.trainer import Trainer, isolated, plan_for
 
         algo = None if self.learner == "default" else self.learner
         with isolated():
-            course = Course(self.problem, plan_for(self.problem, algo, self.seed, self.steps))
-            course.learn()
-        curve = stored_curve(course.regret.curve)
-        return course.policy(), {"settings": course.settings(finished=True), "curve": curve}
+            trainer = Trainer(self.problem, plan_for(self.problem, algo, self.seed, self.steps))
+            trainer.learn()
+        curve = stored_curve(trainer.regret.curve)
+        return trainer.policy(), {"settings": trainer.settings(finished=True), "curve": curve}

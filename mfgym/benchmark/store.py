@@ -5,12 +5,17 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
-from mfgym.benchmark.provenance import code_of, differences, file_digests, stored_code
+from mfgym.benchmark.trainers import code_of, differences, file_digests, stored_code
 from mfgym.errors import MfgymError
-from mfgym.output import check_writable, write_output
-from mfgym.output.claim import claim
-from mfgym.output.progress import tell
-from mfgym.output.records import parse_record, record_text, versioned
+from mfgym.io import (
+    check_writable,
+    claim,
+    parse_record,
+    print_message,
+    record_text,
+    versioned,
+    write_output,
+)
 
 Tables = Callable[[list[Result]], Mapping[str, str]]  # from all results to files, by name
 _JOB_KEYS = ("task", "problem_sha256", "kind", "learner", "seed")
@@ -71,13 +76,15 @@ class Store:
                 for name, text in tables(list(self.results().values())).items():
                     self._write_table(self.out / name, text)
         except OSError as error:
-            self._tell(f"Warning: the tables in {self.out} cannot be written: {error.strerror}.")
+            self._print_once(
+                f"Warning: the tables in {self.out} cannot be written: {error.strerror}."
+            )
 
     def _write_table(self, path: Path, text: str) -> None:
         try:
             write_output(path, text)
         except MfgymError as error:
-            self._tell(
+            self._print_once(
                 f"Warning: {path} is out of date, since it cannot be written "
                 f"({getattr(error.__cause__, 'strerror', None)}). If a program has it open, close "
                 "that. The same command then writes it, and repeats no run."
@@ -128,7 +135,7 @@ class Store:
                 outdated.add(name)
             elif changes:  # Training takes hours, and the edit may have been a comment.
                 self._changed.add(name)
-                self._tell(
+                self._print_once(
                     f"Warning: {job.learner} has changed since some of its runs in {self.out} "
                     f"ended, in {' and '.join(changes)}. Those old results are kept and shown. To "
                     "run them again, add --rerun (rerun=True)."
@@ -143,15 +150,15 @@ class Store:
             aside.mkdir(parents=True)
             for name in self.results().keys() & set(names):
                 (self.runs / name).rename(aside / name)
-        self._tell(
+        self._print_once(
             f"{len(names)} stored runs are not known to be those of the learners as they are now. "
             f"They have been moved to {aside}, and this command's are run and scored again."
         )
 
-    def _tell(self, message: str) -> None:
+    def _print_once(self, message: str) -> None:
         if message not in self._told:
             self._told.add(message)
-            tell(message)
+            print_message(message)
 
 
 def _with_note(result: Result, note: str) -> Result:

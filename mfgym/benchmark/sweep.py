@@ -7,18 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfgym.benchmark.executors import run_locally, run_on_dask
 from mfgym.benchmark.jobs import Job, Kind, Result
+from mfgym.benchmark.runner import run_locally, run_on_dask
 from mfgym.benchmark.store import Store, Tables
 from mfgym.benchmark.tables import as_csv, as_markdown, summarise
-from mfgym.benchmark.trainers import Trainer, Trainers, trainers_of
-from mfgym.errors import MfgymError, listed, require_extra, whole
-from mfgym.output.progress import progress_bar, tell
-from mfgym.output.records import record_text
+from mfgym.benchmark.trainers import Trainers, UserTrainer, trainers_of
+from mfgym.errors import MfgymError, check_integer, check_list, require_extra
+from mfgym.io import print_message, progress_bar, record_text
 from mfgym.policies import named_policy
 from mfgym.problem import TASKS, Problem, load
-from mfgym.recipes import ALGOS
-from mfgym.sources import being_imported, load_policy, source_digest
+from mfgym.training.recipes import ALGOS
+from mfgym.training.sources import being_imported, load_policy, source_digest
 
 SUMMARY_FILES = ("results.json", "results.csv", "results.md")
 
@@ -60,9 +59,9 @@ def run_benchmark(
     """
     if not (algos or trainers or policies):
         algos = ["default"]
-    seeds = [whole("seeds", seed, 0) for seed in listed("seeds", seeds)]
-    steps = None if steps is None else whole("steps", steps, 1)
-    episodes = whole("episodes", episodes, 1)
+    seeds = [check_integer("seeds", seed, 0) for seed in check_list("seeds", seeds)]
+    steps = None if steps is None else check_integer("steps", steps, 1)
+    episodes = check_integer("episodes", episodes, 1)
     problems = {task: load(task, **(overrides or {})) for task in names_of("tasks", tasks)}
     learners = learners_of(algos, trainers, policies, problems.values())
     jobs = [
@@ -98,7 +97,7 @@ def run_jobs(
 
     The `tables` are rewritten as each run ends.
     """
-    workers = None if workers is None else whole("workers", workers, 1)
+    workers = None if workers is None else check_integer("workers", workers, 1)
     if being_imported:  # Each worker would import it too, and start workers of its own.
         raise MfgymError(
             f"{being_imported[-1]} starts a sweep as it is imported. Put that call under `if "
@@ -115,7 +114,7 @@ def run_jobs(
             store.write(tables)
             if progress and result["error"] not in (None, *reported):
                 reported.append(result["error"])
-                tell(f"{job.learner} on {job.task}:\n{result['traceback']}")
+                print_message(f"{job.learner} on {job.task}:\n{result['traceback']}")
     store.write(tables)
     stored = store.results()
     return [stored[job.file_name] for job in jobs]
@@ -123,7 +122,7 @@ def run_jobs(
 
 def names_of(argument: str, values: Any) -> list[str]:
     """A run is stored under its names, and its worker finds all that it needs by them."""
-    values = listed(argument, values)
+    values = check_list(argument, values)
     for value in values:
         if not isinstance(value, str | os.PathLike):
             raise MfgymError(
@@ -136,7 +135,7 @@ def names_of(argument: str, values: Any) -> list[str]:
 class Learner(NamedTuple):
     kind: Kind
     label: str
-    trainer: Trainer | None = None
+    trainer: UserTrainer | None = None
     source_sha256: str | None = None  # of a policy's files
 
 

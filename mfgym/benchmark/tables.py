@@ -11,10 +11,8 @@ from typing import Any
 from scipy import stats
 
 from mfgym.benchmark.jobs import Result
-from mfgym.benchmark.provenance import MIXED, are_mixed
-from mfgym.output.escaping import for_markdown, for_spreadsheet
-from mfgym.output.numbers import percent
-from mfgym.output.records import FORMAT_VERSIONS
+from mfgym.benchmark.trainers import MIXED, are_mixed
+from mfgym.io import FORMAT_VERSIONS, for_markdown, for_spreadsheet, percent
 
 Row = dict[str, Any]
 

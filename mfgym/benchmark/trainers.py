@@ -5,12 +5,15 @@ from the files as they are on disk.
 """
 
 import ast
+import hashlib
 import inspect
 import re
 import sys
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,9 +21,10 @@ from typing import Any
 import numpy as np
 
 from mfgym import by_value
-from mfgym.errors import MfgymError, listed
-from mfgym.output.progress import tell
-from mfgym.sources import file_of, import_attribute, import_users_module
+from mfgym.by_value import users_modules
+from mfgym.errors import MfgymError, check_list
+from mfgym.io import print_message
+from mfgym.training.sources import file_of, import_attribute, import_users_module
 
 TrainerLike = str | Callable[..., Any]
 Trainers = Sequence[TrainerLike] | Mapping[str, TrainerLike]
@@ -29,7 +33,7 @@ _MAIN_GUARD = re.compile(rb"""__name__\s*==\s*["']__main__["']""")
 
 
 @dataclass(frozen=True)
-class Trainer:
+class UserTrainer:
     label: str
     name: str | None  # as module:attribute, if it is to be imported
     settings: dict[str, Any]  # the keywords of a name, or of a partial
@@ -56,7 +60,7 @@ class Trainer:
         return sys.modules[module.name]
 
 
-def trainers_of(given: Trainers) -> list[Trainer]:
+def trainers_of(given: Trainers) -> list[UserTrainer]:
     """Refuse a wrong name or a function that cannot be sent, before any run begins."""
     pairs: list[tuple[Any, TrainerLike]]
     if isinstance(given, Mapping):
@@ -65,8 +69,8 @@ def trainers_of(given: Trainers) -> list[Trainer]:
             if not (isinstance(label, str) and label.strip()):
                 raise MfgymError(f"trainers: expected a text as each label, got {label!r}.")
     else:
-        pairs = [(None, each) for each in listed("trainers", given)]
-    found: dict[str, Trainer] = {}
+        pairs = [(None, each) for each in check_list("trainers", given)]
+    found: dict[str, UserTrainer] = {}
     for label, each in pairs:
         trainer = _from_text(each, label) if isinstance(each, str) else _from_function(each, label)
         other = found.setdefault(trainer.label, trainer)
@@ -78,7 +82,7 @@ def trainers_of(given: Trainers) -> list[Trainer]:
     return list(found.values())
 
 
-def _from_text(text: str, label: str | None) -> Trainer:
+def _from_text(text: str, label: str | None) -> UserTrainer:
     """[label=]module:attribute[(key=value, ...)]"""
     parts = _TEXT.fullmatch(text)
     if parts is None:
@@ -91,16 +95,16 @@ def _from_text(text: str, label: str | None) -> Trainer:
     if name.startswith("__main__:"):  # which a worker does not import
         return _from_function(_with_settings(import_attribute(name), settings), label)
     if _is_newer_than_its_import(name):
-        return Trainer(label, name, settings, None, None)
+        return UserTrainer(label, name, settings, None, None)
     function = import_attribute(name)
     _check_callable(function, name, settings)
     try:
-        return Trainer(label, name, settings, *_packed(_with_settings(function, settings)))
+        return UserTrainer(label, name, settings, *_packed(_with_settings(function, settings)))
     except Exception:  # it need not go by value
-        return Trainer(label, name, settings, None, None)
+        return UserTrainer(label, name, settings, None, None)
 
 
-def _from_function(function: Callable[..., Any], label: str | None) -> Trainer:
+def _from_function(function: Callable[..., Any], label: str | None) -> UserTrainer:
     inner = function.func if isinstance(function, partial) else function
     keywords = function.keywords if isinstance(function, partial) else {}
     settings = {key: _shown(value) for key, value in keywords.items()}
@@ -109,7 +113,7 @@ def _from_function(function: Callable[..., Any], label: str | None) -> Trainer:
     label = label or (f"{name}({listed_settings})" if settings else name)
     _check_callable(function, label, {})
     try:
-        return Trainer(label, None, settings, *_packed(function), script)
+        return UserTrainer(label, None, settings, *_packed(function), script)
     except Exception as error:  # an object may refuse to be pickled in any way
         module = getattr(function, "__module__", None)
         at_home = getattr(sys.modules.get(module or ""), name.rpartition(":")[2], None) is function
@@ -118,11 +122,11 @@ def _from_function(function: Callable[..., Any], label: str | None) -> Trainer:
                 f"trainers: {label} cannot be sent to a worker ({error}). Make that object inside "
                 "the trainer, or put the trainer in a file and pass its module:attribute."
             ) from error
-        tell(
+        print_message(
             f"Warning: {label} cannot be sent by value ({error}), so each run imports it. What you "
             "have set since its file was imported, as under a main guard, does not reach the runs."
         )
-        return Trainer(label, name, {}, None, None)
+        return UserTrainer(label, name, {}, None, None)
 
 
 def _with_settings(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:
@@ -202,3 +206,74 @@ def _is_newer_than_its_import(name: str) -> bool:
     if module not in sys.modules or hasattr(sys.modules[module], first) or file is None:
         return False
     return re.search(rf"\b{first}\b".encode(), file.read_bytes()) is not None
+
+
+# "name" and "settings" as in `UserTrainer`, "value_sha256" of the function with all that it refers
+# to,
+# and "files": a digest for each of the user's modules.
+Code = dict[str, Any]
+EDITED = "edited during the run"
+MIXED = "its runs were made by different versions of its code or settings"
+
+
+def code_of(trainer: UserTrainer | None, files: dict[str, str]) -> Code:
+    if trainer is None:
+        return {"files": files}
+    settings = {key: repr(value) for key, value in trainer.settings.items()}
+    return {
+        "name": trainer.name,
+        "settings": settings,
+        "value_sha256": trainer.value_sha256,
+        "files": files,
+    }
+
+
+def stored_code(result: dict[str, Any]) -> Code:
+    """Release 0.1.0 stored a digest of the entry file alone."""
+    if "code" in result:
+        return result["code"]
+    module, is_name, _ = result["job"]["learner"].partition(":")
+    digest = result.get("source_sha256")
+    return {"files": {module: digest} if is_name and digest else {}}
+
+
+def imported_files(started: float) -> dict[str, str]:
+    """Of a run that began at that time, in a process of its own."""
+    digests = file_digests(users_modules().keys() - {"__main__"})
+    for module in digests:
+        file = file_of(module)
+        if file and started < file.stat().st_mtime <= time.time():
+            digests[module] = EDITED
+    return digests
+
+
+def file_digests(modules: Iterable[str]) -> dict[str, str]:
+    """Of those that can be found from here."""
+    files = {module: file_of(module) for module in sorted(modules)}
+    return {
+        module: hashlib.sha256(file.read_bytes()).hexdigest()
+        for module, file in files.items()
+        if file is not None
+    }
+
+
+def differences(first: Code, second: Code) -> list[str]:
+    """In words. What only one of them has a record of does not count."""
+    found = [
+        f"the module {module}"
+        for module, digest in first["files"].items()
+        if second["files"].get(module, digest) != digest
+    ]
+    if "settings" not in first or "settings" not in second:
+        return found
+    are_names = first["name"] and second["name"]
+    keys = ("name", "settings") if are_names else ("value_sha256",)
+    if any(first[key] != second[key] for key in keys):
+        found.append("the function or its settings")
+    return found
+
+
+def are_mixed(results: Iterable[dict[str, Any]]) -> bool:
+    """Whether these runs were made by different code or settings."""
+    distinct = {str(code): code for code in map(stored_code, results)}
+    return any(differences(*pair) for pair in combinations(distinct.values(), 2))

@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from mfgym.actors import raised_by_policy
 from mfgym.cli import learning, policies, problems
 from mfgym.errors import MfgymError, MissingExtraError
+from mfgym.policies.adapter import raised_by_policy
 
 app = typer.Typer(
     help="Mean-field LQG environments whose best achievable cost is known.",

@@ -22,9 +22,10 @@ from mfgym.cli.flags import (
     parse_settings,
     print_json,
 )
+from mfgym.errors import require_extra
 from mfgym.problem import TASKS
-from mfgym.recipes import ALGOS
 from mfgym.suite.protocol import BUDGET
+from mfgym.training.recipes import ALGOS
 
 RECIPES = ", ".join(ALGOS)
 
@@ -74,10 +75,11 @@ def train(
 ) -> None:
     """Train a policy with Stable-Baselines3 and score it. Ctrl-C or SIGTERM saves the run."""
     loaded = load_problem(problem, settings)
-    from mfgym.training import driver
+    require_extra("stable_baselines3", "train")
+    from mfgym.training import trainer
 
     try:
-        run = driver.train(
+        run = trainer.train(
             loaded,
             out,
             algo=algo,
@@ -88,7 +90,7 @@ def train(
             resume=resume,
         )
         stopped_by = signal.SIGINT if run.settings.get("interrupted") else None
-    except driver.Terminated as stop:
+    except trainer.Terminated as stop:
         run, stopped_by = stop.run, signal.SIGTERM
     if as_json:
         print_json({"folder": str(run.folder), **run.score.to_dict()})

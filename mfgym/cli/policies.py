@@ -14,15 +14,16 @@ from mfgym.cli.flags import (
     Episodes,
     FigureFile,
     Overwrite,
+    Playing,
     Seed,
     Settings,
     parse_settings,
     print_json,
+    with_playing_flags,
 )
-from mfgym.cli.playing import Playing, with_playing_flags
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem, load
-from mfgym.problem.catalog import find_task
+from mfgym.problem.loading import find_task
 
 ProblemOrRun = Annotated[
     str,

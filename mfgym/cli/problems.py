@@ -16,7 +16,7 @@ from mfgym.cli.flags import (
     print_json,
 )
 from mfgym.errors import MfgymError
-from mfgym.output import check_output, write_output
+from mfgym.io import check_output, write_output
 from mfgym.problem import TASKS, load, starter, task_summary
 
 

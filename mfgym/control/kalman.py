@@ -1,24 +1,149 @@
-"""The gains of the Kalman filter for an agent's deviation from the mean of its type."""
+"""The Kalman filter for an agent's deviation from the mean of its type."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import count, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lapack
 
-from mfgym.algebra.balancing import strongest_paths
-from mfgym.algebra.matrices import STABILITY_MARGIN, held, poles_of, root, spectral_radius
-from mfgym.algebra.riccati_equation import stabilising_solution
-from mfgym.control.covariances import Sensor, predict, update
-from mfgym.control.schedule import Schedule
-from mfgym.control.subspaces import Part, exploding_modes, observable_part, whole_state
+from mfgym.control.subspaces import Subspace, exploding_modes, observable_subspace, whole_state
 from mfgym.control.system import deviation_system
 from mfgym.errors import MfgymError
+from mfgym.linalg import (
+    STABILITY_MARGIN,
+    ZERO_EIGENVALUE,
+    at_times,
+    diagonal_root,
+    poles_of,
+    root,
+    spectral_radius,
+    spectrum,
+    strongest_paths,
+)
 from mfgym.problem import Array, Problem, at
 from mfgym.problem.split import common_covariance_of
+from mfgym.riccati import stabilising_solution
+
+
+def corrected(prior: Array, reading: Array, L: Array, Cx: Array) -> Array:
+    """prior + L (reading - Cx prior), where all else that is known has been taken off `reading`."""
+    return prior + L @ (reading - Cx @ prior)
+
+
+def predicted(estimate: Array, action: Array, A: Array, B: Array) -> Array:
+    """A estimate + B action."""
+    return A @ estimate + B @ action
+
+
+# A Kalman filter's two steps on the error, which is kept as a square root S of its covariance.
+#
+# A root holds twice the range of sizes, so a vague start does not swamp a precise reading. Rows of
+# S
+# are only ever combined with numbers that have no unit, so the filter needs no balancing.
+
+# An exact reading is of a known state if it varies by less than these shares of its states'
+# present standard deviations, and of the largest that they have had.
+KNOWN_NOW, KNOWN_EVER = 1e-9, 1e-13
+
+
+class Sensor(NamedTuple):
+    """Combinations of a reading's components: `exact` y has no noise, `noisy` y has unit noise."""
+
+    exact: Array
+    noisy: Array
+
+    @classmethod
+    def of(cls, Sigma_V: Array) -> "Sensor":
+        unit = diagonal_root(Sigma_V[None])[0]
+        varied = unit > 0
+        _, (values,), (axes,) = spectrum(Sigma_V[np.ix_(varied, varied)][None], unit[None, varied])
+        mixed = axes.T @ (np.eye(len(unit))[varied] / unit[varied, None])
+        noisy = values > ZERO_EIGENVALUE
+        # Each component less its noisy part: unlike eigenvectors, these are the same in any units.
+        quiet = axes[:, ~noisy][np.sum(axes[:, ~noisy] ** 2, axis=1) > ZERO_EIGENVALUE]
+        exact = np.vstack([np.eye(len(unit))[~varied], quiet @ mixed[~noisy]])
+        return cls(exact, mixed[noisy] / np.sqrt(values[noisy, None]))
+
+
+def predict(S: Array, A: Array, noise_root: Array) -> Array:
+    """The root of A S S' A' + Sigma_W. It stays square."""
+    moved = A @ S
+    if not noise_root.size or not S.size:
+        return moved
+    triangle = lapack.dgeqrf(np.concatenate([moved, noise_root], axis=1).T)[0][: len(S)]
+    return triangle.T * np.tri(len(S))
+
+
+def update(
+    S: Array, Cx: Array, sensor: Sensor, largest: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """The gain L = P Cx' (Cx P Cx' + Sigma_V)^-1 for P = S S', and the root of (I - L Cx) P.
+
+    `largest` is the most that each state's standard deviation has been.
+    """
+    L = np.zeros(Cx.shape[::-1])
+    if len(sensor.exact) and S.size:
+        doubt = KNOWN_NOW * np.linalg.norm(S, axis=1) + KNOWN_EVER * largest
+        doubt = abs(sensor.exact) @ abs(Cx) @ doubt
+        readings = sensor.exact / np.where(doubt > 0, doubt, 1.0)[:, None]
+        S, strengths, directions = _along_readings(S, readings @ Cx)
+        learned = strengths > 1
+        L = S[:, : len(strengths)] / np.where(learned, strengths, np.inf) @ directions @ readings
+        S[:, : len(strengths)] *= ~learned
+    if len(sensor.noisy) and S.size:
+        S, strengths, directions = _along_readings(S, sensor.noisy @ Cx)
+        seen, shrink = S[:, : len(strengths)], 1 / np.hypot(1, strengths)
+        seen *= shrink
+        gain = seen * (strengths * shrink) @ directions @ sensor.noisy
+        L = L + gain - gain @ Cx @ L if len(sensor.exact) else gain
+    return L, S
+
+
+def _along_readings(S: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Turn the root so that its first columns each show in one direction of the readings C s.
+
+    It returns that root, how strongly those columns show, and the directions as rows.
+    """
+    U, strengths, Vt, _ = lapack.dgesdd(C @ S)
+    return S @ Vt.T, strengths, U.T[: len(strengths)]
+
+
+LONGEST = 1_000_000  # steps, which bounds the memory of an endless episode
+
+
+class Schedule:
+    """What `values()` yields. If that ends, its last value holds from then on."""
+
+    def __init__(self, values: Callable[[], Iterator[Array]]) -> None:
+        self._make, self._lock = values, threading.Lock()
+        self._values = islice(values(), LONGEST)
+        self._known = next(self._values)[None]
+        self.is_complete = False
+
+    def upto(self, steps: int) -> Array:
+        """A stack that `at` can be asked for any step below `steps`. It may hold more."""
+        if steps > len(self._known) and not self.is_complete:
+            with self._lock:
+                # Some steps ahead, so that an episode does not copy the stack at every step.
+                wanted = max(steps - len(self._known), len(self._known) // 16)
+                new = list(islice(self._values, wanted))
+                self._known = np.concatenate([self._known, new]) if new else self._known
+                self.is_complete = len(new) < wanted
+        return self._known
+
+    def at(self, t: int) -> Array:
+        return at(self.upto(t + 1), t)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Schedule, (self._make,)
+
+    def __deepcopy__(self, memo: object) -> "Schedule":
+        return self
+
 
 AT_REST = 1e-13  # the relative change in a step at which a filter's covariance has converged
 _CHECK_EVERY = 16  # steps
@@ -30,7 +155,7 @@ class Stationary(NamedTuple):
     """The limit of a filter."""
 
     gain: Array
-    part: Part  # where an error lasts. Elsewhere it dies away, and the gain with it
+    part: Subspace  # where an error lasts. Elsewhere it dies away, and the gain with it
     poles: Array  # the sizes of the error's. One of 1 stands for an error that falls like 1 / t
 
     @property
@@ -48,8 +173,8 @@ class Filter:
     Sigma_W: Array
     Sigma_V: Array
     steps: int | None  # None for an infinite horizon
-    part: Part
-    costed: Part  # what the cost or the readings depend on
+    part: Subspace
+    costed: Subspace  # what the cost or the readings depend on
     rounding: float
 
     @cached_property
@@ -65,7 +190,7 @@ class Filter:
         """
         uncertain = self.uncertain(self.costed)
         A, C = uncertain.motion(self.A), self.Cx @ uncertain.lift
-        if observable_part(A, C[:, :0], C, self.rounding).rest_growth > 1 - STABILITY_MARGIN:
+        if observable_subspace(A, C[:, :0], C, self.rounding).rest_growth > 1 - STABILITY_MARGIN:
             raise _not_detectable()
         exploding = uncertain.lift @ exploding_modes(A[0])
         part = uncertain.reached_by(self.A, self.noise_root, exploding, rounding=self.rounding)
@@ -87,7 +212,7 @@ class Filter:
             poles = poles[poles < 1 - STABILITY_MARGIN]
         return Stationary(part.lift @ gain_for(P), part, poles)
 
-    def uncertain(self, part: Part, noise_root: Array | None = None) -> Part:
+    def uncertain(self, part: Subspace, noise_root: Array | None = None) -> Subspace:
         """What the noise or the start reaches of a part."""
         noise = self.noise_root if noise_root is None else noise_root
         return part.reached_by(self.A, noise, root(self.Sigma_X), rounding=self.rounding)
@@ -217,7 +342,7 @@ def filters(problem: Problem, estimator: str) -> tuple[Filter, ...]:
 @lru_cache(maxsize=64)
 def _filter(problem: Problem, k: int, share: float, own: bool) -> Filter:
     agent_type, system = problem.types[k], deviation_system(problem, k)
-    costed = observable_part(agent_type.A, system.state_rows, agent_type.Cx, system.rounding)
+    costed = observable_subspace(agent_type.A, system.state_rows, agent_type.Cx, system.rounding)
     return Filter(
         agent_type.A,
         agent_type.Cx,
@@ -238,5 +363,5 @@ def filter_gains(problem: Problem, kind: str, steps: int = 2000) -> tuple[Array,
     """
     steps = problem.steps if problem.finite else steps
     found = filters(problem, "local" if kind == "printed" else kind)
-    gains = [held(each.gains.upto(steps), steps) for each in found]
+    gains = [at_times(each.gains.upto(steps), steps) for each in found]
     return tuple(f.A @ L if kind == "printed" else L for f, L in zip(found, gains, strict=True))

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfgym.algebra.matrices import spectral_radius
-from mfgym.control.linear_gains import LinearGains, finite_array
-from mfgym.control.linear_loop import Loop, close, cost_of, gradient_of, settles
-from mfgym.control.solution import Solution
+from mfgym.control.closed_loop import Loop, close, cost_of, gradient_of, settles
+from mfgym.control.solution import LinearGains, Solution, finite_array
 from mfgym.control.subspaces import UNOBSERVABLE, whole_state
 from mfgym.control.system import Frame, System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
+from mfgym.linalg import spectral_radius
 from mfgym.problem import Array, Problem
 
 
@@ -114,11 +113,14 @@ class _Closed(NamedTuple):
 
     def frame(self) -> Frame:
         """On what the cost depends on under this law."""
-        system, (part, escort) = self.system, self.system.frame
-        astray, size = (self.K - escort) @ part.rest, (abs(self.K) + abs(escort)) @ abs(part.rest)
+        system, (part, cancelling_gain) = self.system, self.system.frame
+        astray, size = (
+            (self.K - cancelling_gain) @ part.rest,
+            (abs(self.K) + abs(cancelling_gain)) @ abs(part.rest),
+        )
         if (abs(astray) <= max(UNOBSERVABLE, system.rounding) * size).all():
             return system.frame
-        return system.frame_on(system.observable_part(*self.K))
+        return system.frame_on(system.observable_subspace(*self.K))
 
     def loop(self, problem: Problem, frame: Frame | None = None) -> Loop:
         frame = frame or self.frame()

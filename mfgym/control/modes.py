@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mfgym.control.kalman import filters
 from mfgym.control.solution import Solution
-from mfgym.control.subspaces import Part
+from mfgym.control.subspaces import Subspace
 from mfgym.control.system import mean_field_system, systems_of
 from mfgym.problem import Problem
 
@@ -35,11 +35,11 @@ def filter_pole(problem: Problem) -> float:
     return max(each.stationary.pole for each in filters(problem, "central"))
 
 
-def _costed(problem: Problem) -> list[Part]:
+def _costed(problem: Problem) -> list[Subspace]:
     return [system.costed for system in systems_of(problem)]
 
 
-def _drifting(problem: Problem) -> list[Part]:
+def _drifting(problem: Problem) -> list[Subspace]:
     """The costed parts of those systems whose other modes do not settle."""
     return [] if problem.finite else [part for part in _costed(problem) if part.rest_drifts]
 
@@ -65,7 +65,7 @@ def longest_episode(problem: Problem, dtype: str, state_dtype: str = "float64") 
         return sys.maxsize
     in_one_system = any((abs(part.keep) @ abs(part.rest)).any() for part in parts)
     # An action that goes along with such a mode cancels it in the cost, and must be as precise.
-    in_one_system |= any(system.frame.escort.any() for system in systems_of(problem))
+    in_one_system |= any(system.frame.cancelling_gain.any() for system in systems_of(problem))
     costed = np.vstack([part.keep.reshape(-1, problem.dx) for part in _costed(problem)]).any(axis=0)
     if not (in_one_system or (costed & free_to_drift(problem)).any()):
         return steps_until_grown(problem, _APART_GROWTH[state_dtype])

@@ -13,22 +13,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfgym.algebra.matrices import (
+from mfgym.control.closed_loop import Value, close, value_of
+from mfgym.control.subspaces import reachable_subspace, whole_state
+from mfgym.control.system import Frame, System
+from mfgym.errors import MfgymError
+from mfgym.linalg import (
     CANCELLED,
     STABILITY_MARGIN,
     applied,
+    at_times,
     geometric_sum,
-    held,
+    is_definite,
     solve_definite,
     spectral_radius,
 )
-from mfgym.algebra.riccati_equation import stabilising_solution, step_back
-from mfgym.algebra.rounding import is_definite
-from mfgym.control.linear_loop import Value, close, value_of
-from mfgym.control.subspaces import reachable_part, whole_state
-from mfgym.control.system import Frame, System
-from mfgym.errors import MfgymError
 from mfgym.problem import Array, Problem, at
+from mfgym.riccati import stabilising_solution, step_back
 
 Law = tuple[Array, Array, Array]  # K, k and H, with a time axis
 
@@ -82,7 +82,7 @@ def left_alone(system: System, steps: int = 1) -> Regulator:
 
 def _finite_law(system: System, problem: Problem) -> Law:
     steps, root, size = problem.steps, np.sqrt(problem.discount), system.size
-    states, actions = np.hsplit(held(system.cost.centre, steps), [size])
+    states, actions = np.hsplit(at_times(system.cost.centre, steps), [size])
     later = np.vstack([states[1:], system.final_cost.centre])
     misses = applied(system.A, states) + applied(system.B, actions) + system.drift - later
     A, B, W = root * system.A, root * system.B, system.cost.weight
@@ -108,7 +108,7 @@ def _stationary_law(system: System, problem: Problem) -> Law:
                 "squares in the cost cancel, and their references leave a reward for moving on for "
                 "ever. Give them the same reference, or use a finite horizon."
             )
-    pole = reachable_part(A[None], B[:, :0], B, rounding=system.rounding).rest_growth
+    pole = reachable_subspace(A[None], B[:, :0], B, rounding=system.rounding).rest_growth
     if pole > 1 - STABILITY_MARGIN:
         raise MfgymError(
             f"The {system.name} is not stabilisable: no action reaches a mode of discounted size "

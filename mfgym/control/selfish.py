@@ -17,17 +17,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, ordqz
 
-from mfgym.algebra.balancing import balancing_scales, rescaled
-from mfgym.algebra.matrices import applied, diagonal, power_of_two, stacked, transposed
-from mfgym.algebra.rounding import diagonal_root
 from mfgym.control.linear import LinearGains, optimal_gains
 from mfgym.control.solution import Solution, solve
-from mfgym.control.subspaces import observable_part
+from mfgym.control.subspaces import observable_subspace
 from mfgym.control.system import deviation_system, mean_field_system
 from mfgym.errors import MfgymError
+from mfgym.linalg import (
+    applied,
+    balancing_scales,
+    diagonal,
+    diagonal_root,
+    power_of_two,
+    rescaled,
+    stacked,
+    transposed,
+)
 from mfgym.problem import Array, Problem, at
-from mfgym.problem.existence import step_without_optimum
 from mfgym.problem.split import deviation_problem
+from mfgym.problem.validation import step_without_optimum
 
 _SINGULAR = 1e-10
 
@@ -60,7 +67,7 @@ def selfish_gains(problem: Problem) -> LinearGains:
                 f"There is no selfish policy, because the own cost of {agent_type.name!r} has no "
                 "minimum, or many. Give its actions a cost in R, or use the policy 'riccati'."
             )
-        if not problem.finite and system.costed.rest_drifts and system.frame.escort.any():
+        if not problem.finite and system.costed.rest_drifts and system.frame.cancelling_gain.any():
             raise _no_equilibrium("agents can let a mode drift at no cost by acting along with it")
     game = _game(solution)
     law = _finite(game, problem.steps) if problem.finite else _stationary(game, problem)[None]
@@ -84,8 +91,8 @@ def _game(solution: Solution) -> _Game:
     x_ref, u_ref, S = (stacked([getattr(k, key) for k in types]) for key in ("x_ref", "u_ref", "S"))
     # An agent puts a price only on what its own cost sees. The team's cost may see more of Z.
     mine = block_diag(*(each.state_rows for each in own))
-    priced = observable_part(A, mine, transposed(S), team.rounding)
-    part = observable_part(team.A, np.vstack([mine, team.state_rows]), S, team.rounding)
+    priced = observable_subspace(A, mine, transposed(S), team.rounding)
+    part = observable_subspace(team.A, np.vstack([mine, team.state_rows]), S, team.rounding)
     prices = np.concatenate([diagonal_root(law.H).max(axis=0) for law in solution.deviation])
     units = 1 / power_of_two(prices)
 

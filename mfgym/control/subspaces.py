@@ -11,12 +11,14 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.sparse.csgraph import connected_components
 
-from mfgym.algebra.balancing import balancing_scales, output_scales, rescaled
-from mfgym.algebra.matrices import (
+from mfgym.linalg import (
     ON_UNIT_CIRCLE,
+    balancing_scales,
     modes_of,
+    output_scales,
     poles_of,
     product,
+    rescaled,
     spectral_radius,
     transposed,
 )
@@ -33,7 +35,7 @@ _ROUNDED_ZERO = 1e-14  # in a unit vector
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Subspace:
     """The coordinates keep @ s. They move by themselves, and keep the user's units."""
 
     keep: Array  # (size of the part, size of s)
@@ -50,11 +52,13 @@ class Part:
     def covariance(self, Sigma: Array) -> Array:
         return product(self.keep, Sigma, self.keep.T)
 
-    def reached_by(self, A: Array, *roots: Array, rounding: float = 0.0) -> "Part":
+    def reached_by(self, A: Array, *roots: Array, rounding: float = 0.0) -> "Subspace":
         """What noise reaches of this part. `rest_motion` is then that of what it does not."""
         roots = tuple(product(self.keep, each) for each in roots)
-        inner = reachable_part(self.motion(A), *roots, rounding=rounding)
-        return Part(inner.keep @ self.keep, self.lift @ inner.lift, self.rest, inner.rest_motion)
+        inner = reachable_subspace(self.motion(A), *roots, rounding=rounding)
+        return Subspace(
+            inner.keep @ self.keep, self.lift @ inner.lift, self.rest, inner.rest_motion
+        )
 
     @property
     def rest_growth(self) -> float:
@@ -72,13 +76,13 @@ class Part:
         return self.rest_growth > 1 + NEAR_UNIT_CIRCLE * np.clip(rate, 1e-2, 1.0)
 
 
-def whole_state(size: int) -> Part:
-    return Part(np.eye(size), np.eye(size), np.zeros((size, 0)), np.zeros((0, 0)))
+def whole_state(size: int) -> Subspace:
+    return Subspace(np.eye(size), np.eye(size), np.zeros((size, 0)), np.zeros((0, 0)))
 
 
-def observable_part(
+def observable_subspace(
     A: Array, outputs: Array, also: Array | None = None, rounding: float = 0.0
-) -> Part:
+) -> Subspace:
     """All that `outputs` (..., size) and `also` depend on, under s' = A[t] s.
 
     The outputs share one unit, such as the root of a cost. The rows of `also` may be in any.
@@ -96,21 +100,23 @@ def observable_part(
     balanced_rows = (np.vstack([outputs, also]) / scales)[:, linked]
     hidden = _unobservable_modes(balanced_A, balanced_rows, rounding)
     states = np.eye(size)
-    return part_without(np.hstack([states[:, ~linked], states[:, linked] @ hidden]), scales, A[-1])
+    return subspace_without(
+        np.hstack([states[:, ~linked], states[:, linked] @ hidden]), scales, A[-1]
+    )
 
 
-def reachable_part(A: Array, *roots: Array, rounding: float = 0.0) -> Part:
+def reachable_subspace(A: Array, *roots: Array, rounding: float = 0.0) -> Subspace:
     """All that inputs along the columns of `roots` can move. What is left out stays at zero.
 
     Here it is `lift` that loses nothing: s = lift @ keep @ s. The first root's share one unit.
     """
     first, *others = roots
     also = np.hstack(others).T if others else None
-    dual = observable_part(transposed(A), first.T, also, rounding)
-    return Part(dual.lift.T, dual.keep.T, np.zeros((A.shape[1], 0)), dual.rest_motion.T)
+    dual = observable_subspace(transposed(A), first.T, also, rounding)
+    return Subspace(dual.lift.T, dual.keep.T, np.zeros((A.shape[1], 0)), dual.rest_motion.T)
 
 
-def part_without(basis: Array, scales: Array, A: Array) -> Part:
+def subspace_without(basis: Array, scales: Array, A: Array) -> Subspace:
     """Leave out a subspace that A maps to itself, by dropping one state for each dimension.
 
     `basis` is in the balanced coordinates scales * s. The other states keep their meaning and
@@ -126,7 +132,7 @@ def part_without(basis: Array, scales: Array, A: Array) -> Part:
     rest = rest / scales[:, None] * scales[dropped]
     states = np.eye(size)
     keep = states[kept] - rest[kept] @ states[dropped]
-    return Part(keep, states[:, kept], rest, (A @ rest)[dropped])
+    return Subspace(keep, states[:, kept], rest, (A @ rest)[dropped])
 
 
 def exploding_modes(A: Array) -> Array:
@@ -199,9 +205,9 @@ def _without_rounded_zeros(basis: Array) -> Array:
     return basis * (np.linalg.norm(basis, axis=1, keepdims=True) > UNOBSERVABLE)
 
 
-def uncancellable_part(
+def uncancellable_subspace(
     A: Array, B: Array, rows: Array, ends: Array, rounding: float
-) -> tuple[Part, Array]:
+) -> tuple[Subspace, Array]:
     """Leave out the states from which some action keeps rows (s, u) and ends s at 0 for ever.
 
     It also returns the gain that gives that action, which is zero on the part that is kept.
@@ -221,7 +227,7 @@ def uncancellable_part(
         moves * units, _unit_rows(rows * units), _unit_rows(ends / scales), tolerance
     )
     gain = units[size:, None] * gain * scales
-    part = part_without(free, scales, A + B @ gain)
+    part = subspace_without(free, scales, A + B @ gain)
     return part, product(gain, np.eye(size) - part.lift @ part.keep)
 
 

@@ -1,5 +1,6 @@
 """The engine under every interface: rows in, rows out, for many envs at once."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,26 +9,119 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike, NDArray
 
+from mfgym.control import typical_scales
+from mfgym.control.modes import free_to_drift
+from mfgym.control.system import mean_field_system
 from mfgym.envs.actions import require_finite, shaped
+from mfgym.envs.clock import Clock, Mask, set_clock
 from mfgym.envs.consensus import Averaging, Consensus
-from mfgym.envs.divergence import DivergenceTest
-from mfgym.envs.layout import Layout, Rows, row_box
-from mfgym.envs.options import check_reward, dtype_name, flag, usual_steps
-from mfgym.envs.own_state import OwnStateFilter
-from mfgym.envs.rows import RowWriter, spread_out
-from mfgym.envs.stamp import stamp_text, stamped
-from mfgym.envs.units import reward_factor
-from mfgym.errors import MfgymError, whole
-from mfgym.problem import Array, ProblemLike, load
-from mfgym.simulator import Clock, Mask, Seed, Simulator
-from mfgym.simulator.clock import set_clock
-from mfgym.tracking import Ledger, Setting, Tracker
+from mfgym.envs.layout import Layout, Observations, row_box
+from mfgym.envs.noise import Seed
+from mfgym.envs.observations import OwnStateFilter, RowWriter, spread_out
+from mfgym.envs.simulator import Simulator
+from mfgym.envs.space_info import space_info_text, with_space_info
+from mfgym.envs.tracking import EpisodeLog, Setting, Tracker
+from mfgym.envs.units import reward_factor, share_outside
+from mfgym.errors import MfgymError, check_integer
+from mfgym.problem import Array, Problem, ProblemLike, load
+
+REWARDS = ("team", "local", "difference")
+DTYPES = ("float32", "float64")
+DEFAULT_EPISODE_STEPS = 200  # for an infinite horizon
+TOLERATED_OUTSIDE = 0.002  # the share of the Riccati policy's actions
+
+
+def problem_from(problem: ProblemLike | None, keys: dict[str, Any]) -> Problem:
+    if problem is None and not keys:
+        raise MfgymError(
+            "No problem was given: pass problem= a task's name, a file, a dict or a Problem, "
+            "or pass the problem's keys as keywords."
+        )
+    return Problem(**keys) if problem is None else load(problem, **keys)
+
+
+def usual_steps(problem: Problem) -> int:
+    return problem.steps if problem.finite else DEFAULT_EPISODE_STEPS
+
+
+def dtype_name(dtype: Any) -> str:
+    name = getattr(dtype, "__name__", str(dtype))  # np.float64 does as well
+    if name not in DTYPES:
+        raise MfgymError(f'dtype must be "float32" or "float64"; got {dtype!r}.')
+    return name
+
+
+def check_reward(reward: str) -> None:
+    if reward not in REWARDS:
+        raise MfgymError(f"reward must be one of {', '.join(REWARDS)}; got {reward!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise MfgymError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def warn_of_narrow_box(layout: Layout) -> None:
+    if layout.units == "neutral":
+        return
+    share = share_outside(layout.scaled_for, layout.action_units * layout.action_bound)
+    if share > TOLERATED_OUTSIDE:
+        warnings.warn(
+            f"{share:.1%} of the Riccati policy's actions lie outside this action space, so a "
+            f"learner that keeps to it cannot reach the optimum. In {layout.units} units the "
+            'box is sized for a large population: use units="neutral".',
+            stacklevel=4,
+        )
+
+
+# In typical sizes. Learners fail silently near 1e10, and no sound policy comes near 1e6.
+DIVERGENCE_FACTOR = 1e6
+_PUSH_SHARE = 1e-3  # so that the limit is at least a thousand steps of a full action
+
+
+class DivergenceTest:
+    """Each component is held against its own centre and size, so neither origin nor units matter.
+
+    A component that may drift at no cost has no limit, and the step's cost is watched instead.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        scales, system = typical_scales(problem), mean_field_system(problem)
+        pushes = [
+            abs(agent_type.B).max(axis=0) @ scales.action_bound for agent_type in problem.types
+        ]
+        size = np.maximum(scales.state_std, _PUSH_SHARE * np.max(pushes, axis=0))
+        free = free_to_drift(problem)
+        self._centre = scales.state_mean[:, None, None]
+        self._limit = np.where(free, np.inf, DIVERGENCE_FACTOR * size)[:, None, None]
+        self._most_cost = np.inf
+        if free.any():
+            weights = np.max([np.diag(agent_type.Q[0]) for agent_type in problem.types], axis=0)
+            means = (
+                np.diag(system.cost.weight[0])[: system.size].reshape(-1, problem.dx).sum(axis=0)
+            )
+            efforts = np.diag(system.R[0]) @ np.tile(scales.action_bound, problem.n_types) ** 2
+            self._most_cost = DIVERGENCE_FACTOR**2 * ((weights + means) @ size**2 + efforts)
+        self._safe = max(float(np.min(DIVERGENCE_FACTOR * size - abs(scales.state_mean))), 0) ** 2
+
+    def check(self, x: Array, cost: Array) -> Mask | None:
+        """The envs that have diverged, or None if no state is even near a limit."""
+        # One sum of squares clears all envs at once in the usual case. NaN fails it too.
+        if float(np.vdot(x, x)) <= self._safe:
+            return None
+        return self.outside(x, cost)
+
+    def outside(self, x: Array, cost: Array, xp: Any = np) -> Mask:
+        """The envs that have diverged. `xp` is NumPy or JAX's."""
+        inside = (abs(x - xp.asarray(self._centre)) <= xp.asarray(self._limit)).all(axis=(0, 2))
+        return ~(inside & (cost <= self._most_cost))
 
 
 class Step(NamedTuple):
     """The result of `Batch.step`. Every array is fresh."""
 
-    rows: Rows  # (envs, n, row_size)
+    rows: Observations  # (envs, n, row_size)
     cost: Array  # (envs,): the team's, physical and undiscounted
     agent_rewards: Array | None  # (envs, n), or None where all get -cost * reward_scale
     terminated: Mask
@@ -84,7 +178,7 @@ class Batch:
         self.reward_scale = reward_factor(reward_scale, self.layout.scaled_for)
         self._filter = OwnStateFilter(self.simulator) if kalman else None
         averaging = None if consensus is None else Averaging(consensus, problem)
-        history = whole("history", history, 0)
+        history = check_integer("history", history, 0)
         self._writer = RowWriter(self.layout, self.num_envs, averaging, history, kalman, self.dtype)
         self.row_size = self._writer.row_size
         self.policy_options = {
@@ -111,7 +205,7 @@ class Batch:
 
     def set_episode_steps(self, episode_steps: int) -> None:
         """Change the episodes' length before a reset. Each length has its own tracked regret."""
-        self.episode_steps, layout = whole("episode_steps", episode_steps, 1), self.layout
+        self.episode_steps, layout = check_integer("episode_steps", episode_steps, 1), self.layout
         if self._track_regret and self.episode_steps not in self._trackers:
             rows = layout.units, layout.action_levels, layout.scaled_for, self.dtype
             setting = Setting(self.sharing_is_limited, *rows)
@@ -121,25 +215,25 @@ class Batch:
         self.tracker = self._trackers.get(self.episode_steps)
 
     @property
-    def regret_ledger(self) -> Ledger | None:
-        return None if self.tracker is None else self.tracker.ledger
+    def episode_log(self) -> EpisodeLog | None:
+        return None if self.tracker is None else self.tracker.episode_log
 
     def observation_space(self, agents: int) -> Box:
         """The space of this many agents' rows, flattened."""
-        return stamped(row_box(agents * self.row_size, dtype=self.dtype), self.stamp)
+        return with_space_info(row_box(agents * self.row_size, dtype=self.dtype), self.space_info)
 
     def action_space(self, agents: int) -> Space[Any]:
         """The space of this many agents' actions, flattened."""
-        return stamped(self.layout.action_space(agents), self.stamp)
+        return with_space_info(self.layout.action_space(agents), self.space_info)
 
     @cached_property
     def row_space(self) -> Box:
         return self.observation_space(1)
 
     @cached_property
-    def stamp(self) -> str:
+    def space_info(self) -> str:
         """What the spaces carry into a model: see `mfgym.envs.stamp`."""
-        return stamp_text(self.layout.scaled_for, self.policy_options, self.serves_pettingzoo)
+        return space_info_text(self.layout.scaled_for, self.policy_options, self.serves_pettingzoo)
 
     @property
     def sharing_is_limited(self) -> bool:
@@ -172,7 +266,9 @@ class Batch:
             info["regret"] = np.zeros(self.num_envs) if step is None else self.tracker.regret
         return info
 
-    def reset(self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None) -> Rows:
+    def reset(
+        self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None
+    ) -> Observations:
         """Start an episode in the envs that `mask` selects (None: all); return all envs' rows.
 
         `seeds` has one entry an env. An env with None carries on with its stream of noise.
@@ -181,7 +277,7 @@ class Batch:
         self.simulator.reset(seeds, mask)
         return self._begin(mask, placed=False)
 
-    def restart(self, t: ArrayLike, x: ArrayLike, mask: ArrayLike | None = None) -> Rows:
+    def restart(self, t: ArrayLike, x: ArrayLike, mask: ArrayLike | None = None) -> Observations:
         """Like `reset`, but at the steps `t` (envs,) and the physical states `x` (dx, envs, n).
 
         The history and the Kalman estimate begin afresh, as does the count to `episode_steps`.
@@ -214,7 +310,7 @@ class Batch:
         return None if mask.all() else mask
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _begin(self, mask: Mask | None, placed: bool) -> Rows:
+    def _begin(self, mask: Mask | None, placed: bool) -> Observations:
         if self.tracker is not None:
             self.tracker.start(mask, placed)
         self._age = set_clock(self._age, 0, mask)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import Array, Problem
 
 _GRAPHS = (
@@ -30,7 +30,7 @@ class Consensus:
     rounds: int = 1
 
     def __post_init__(self) -> None:
-        whole("rounds", self.rounds, 0)
+        check_integer("rounds", self.rounds, 0)
         if isinstance(self.graph, str) and self.graph not in ("ring", "complete"):
             raise MfgymError(f"{_GRAPHS}; got {self.graph!r}.")
 

@@ -8,11 +8,10 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.envs.units import UNITS, Affine, scaling_of
-from mfgym.envs.warp import unwarped
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import Array, Problem, ProblemLike, at, load
 
-Rows = NDArray[np.float32]
+Observations = NDArray[np.float32]
 
 # Checkers want finite bounds on observations. Only a diverged episode comes near this one.
 ROW_BOUND = 1e15
@@ -67,7 +66,7 @@ class Layout:
     ) -> None:
         if units not in UNITS:
             raise MfgymError(f'units must be "normalized", "neutral" or "physical"; got {units!r}.')
-        if action_levels is not None and whole("action_levels", action_levels, 3) % 2 == 0:
+        if action_levels is not None and check_integer("action_levels", action_levels, 3) % 2 == 0:
             raise MfgymError(
                 f"action_levels: expected an odd number, so that the grid holds 0, got "
                 f"{action_levels}. Use {action_levels + 1}."
@@ -242,3 +241,27 @@ def _like(scaled_for: Problem, problem: Problem) -> Problem:
             f"{_shape(scaled_for)}. Leave it out, or change only n_agents and the matrices."
         )
     return scaled_for
+
+
+AMPLITUDE, FREQUENCY = 2.0, 2.0
+
+
+def warped(columns: Array, layers: int, xp: Any = np) -> Array:
+    """Each layer moves the last column to the front, and adds a wave of it to all the others.
+
+    Columns lie along the first axis. The wave is even, so no linear map takes any of it out.
+    """
+    for _ in range(layers):
+        columns = xp.concatenate([columns[-1:], columns[:-1] + _wave(columns[-1], xp)])
+    return columns
+
+
+def unwarped(columns: Array, layers: int) -> Array:
+    """The inverse of `warped`."""
+    for _ in range(layers):
+        columns = np.concatenate([columns[1:] - _wave(columns[0], np), columns[:1]])
+    return columns
+
+
+def _wave(values: Array, xp: Any) -> Array:
+    return AMPLITUDE * xp.cos(FREQUENCY * values)

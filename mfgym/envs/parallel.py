@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from mfgym.envs.actions import stacked
+from mfgym.envs.base import METADATA, EnvCore
 from mfgym.envs.batch import Step
-from mfgym.envs.layout import Rows
-from mfgym.envs.session import METADATA, Session
+from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike
 
@@ -30,19 +30,19 @@ class MeanFieldParallelEnv(ParallelEnv):
     def __init__(
         self, problem: ProblemLike | None = None, render_mode: str | None = None, **keywords: Any
     ) -> None:
-        self._session = session = Session(problem, 1, render_mode, keywords, per_agent=True)
-        session.serves_pettingzoo = True
+        self._core = core = EnvCore(problem, 1, render_mode, keywords, per_agent=True)
+        core.serves_pettingzoo = True
         self.np_random = np.random.default_rng()  # for wrappers; the noise has its own
-        self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
-        self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
+        self.problem, self.layout, self.render_mode = core.problem, core.layout, render_mode
+        self.episode_steps, self.episode_log = core.episode_steps, core.episode_log
         self.possible_agents = self.problem.agent_names
         self.agents: list[str] = []
         # A space holds a generator, so each agent has its own: seeding one leaves the others.
-        action_space = session.action_space(1)
-        self.observation_spaces = {a: copy.copy(session.row_space) for a in self.possible_agents}
+        action_space = core.action_space(1)
+        self.observation_spaces = {a: copy.copy(core.row_space) for a in self.possible_agents}
         self.action_spaces = {a: copy.copy(action_space) for a in self.possible_agents}
-        self.state_space = session.observation_space(self.problem.n_agents)
-        self._rows: Rows | None = None
+        self.state_space = core.observation_space(self.problem.n_agents)
+        self._rows: Observations | None = None
 
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
@@ -52,8 +52,8 @@ class MeanFieldParallelEnv(ParallelEnv):
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[str, Rows], Infos]:
-        rows = self._session.begin([seed], None, options)
+    ) -> tuple[dict[str, Observations], Infos]:
+        rows = self._core.begin([seed], None, options)
         if seed is not None:
             self.np_random = np.random.default_rng([seed, 1])
         self.agents = list(self.possible_agents)
@@ -61,14 +61,14 @@ class MeanFieldParallelEnv(ParallelEnv):
 
     def step(
         self, actions: dict[str, ArrayLike]
-    ) -> tuple[dict[str, Rows], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+    ) -> tuple[dict[str, Observations], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         if not self.agents:
             when = "before the first reset" if self._rows is None else "after the episode's end"
             raise MfgymError(f"step() came {when}: call reset() first.")
         names = self.possible_agents
-        step = self._session.step(stacked(actions, names, self.problem.du)[None])
+        step = self._core.step(stacked(actions, names, self.problem.du)[None])
         terminated, truncated = step.terminated.item(), step.truncated.item()
-        rewards = dict(zip(names, self._session.agent_rewards(step)[0].tolist(), strict=True))
+        rewards = dict(zip(names, self._core.agent_rewards(step)[0].tolist(), strict=True))
         if terminated or truncated:
             self.agents = []
         return (
@@ -79,18 +79,18 @@ class MeanFieldParallelEnv(ParallelEnv):
             self._infos(step),
         )
 
-    def _observe(self, rows: Rows) -> dict[str, Rows]:
+    def _observe(self, rows: Observations) -> dict[str, Observations]:
         self._rows = rows.flatten()
         return dict(zip(self.possible_agents, rows[0], strict=True))
 
     def _infos(self, step: Step | None) -> Infos:
-        info = self._session.first_info(step)
+        info = self._core.first_info(step)
         return {name: dict(info) for name in self.possible_agents}
 
-    def state(self) -> Rows:
+    def state(self) -> Observations:
         if self._rows is None:
             raise MfgymError("state() came before the first reset: call reset() first.")
         return self._rows.copy()
 
     def render(self) -> Any:
-        return self._session.frame(0)
+        return self._core.frame(0)

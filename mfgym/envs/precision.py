@@ -4,16 +4,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from mfgym.algebra.matrices import held
 from mfgym.control import filter_gains, solve
 from mfgym.control.kalman import policy_filter
 from mfgym.control.modes import longest_episode
+from mfgym.control.moments import riccati_spreads
 from mfgym.control.regret import error_prices
-from mfgym.control.spreads import riccati_spreads
 from mfgym.envs.layout import Layout
+from mfgym.envs.statistics import EpisodeWindow
 from mfgym.errors import MfgymError
+from mfgym.linalg import at_times
 from mfgym.problem import Array, Problem
-from mfgym.tracking import Span
 
 CARRIED = 1e-6  # the regret that rounding may cause, as a share of the lower bound
 _NO_COST = 1e-3
@@ -69,7 +69,7 @@ def _rounding_regret(problem: Problem, units: str, scaled_for: Problem, dtype: s
         riccati_spreads(problem),
     )
     steps = len(state.mean)
-    own, shared = (held(each, steps) for each in error_prices(solution))
+    own, shared = (at_times(each, steps) for each in error_prices(solution))
     if problem.sharing == "none":
         shared = 0 * shared
     if problem.noisy:
@@ -79,7 +79,7 @@ def _rounding_regret(problem: Problem, units: str, scaled_for: Problem, dtype: s
     by_step = np.einsum("tkii,tki->t", own, rounding_variance(*reading, offset, dtype))
     blur = rounding_variance(*state, layout.state_units.offset, dtype)
     by_step += np.einsum("tkii,tki->t", shared, blur)
-    total = Span(problem, steps).weight(np.arange(steps)) @ by_step
+    total = EpisodeWindow(problem, steps).weight(np.arange(steps)) @ by_step
     if not (problem.finite or problem.average):
         total += by_step[-1] * problem.discount**steps / (1 - problem.discount)
     # Where the least cost is 0, what a step's noise would cost if it were not seen stands for it.

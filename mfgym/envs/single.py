@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from mfgym.compat.call_stack import time_limit_around
 from mfgym.envs.actions import shaped
-from mfgym.envs.layout import Rows
-from mfgym.envs.session import METADATA, Session
-from mfgym.envs.spec import PlainSpec
+from mfgym.envs.base import METADATA, EnvCore, PlainSpec
+from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike
 
@@ -38,34 +37,34 @@ class MeanFieldEnv(gymnasium.Env):
     def __init__(
         self, problem: ProblemLike | None = None, render_mode: str | None = None, **keywords: Any
     ) -> None:
-        self._session = session = Session(problem, 1, render_mode, keywords)
-        self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
-        self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
+        self._core = core = EnvCore(problem, 1, render_mode, keywords)
+        self.problem, self.layout, self.render_mode = core.problem, core.layout, render_mode
+        self.episode_steps, self.episode_log = core.episode_steps, core.episode_log
         n, du = self.problem.n_agents, self.problem.du
-        self.observation_space = session.observation_space(n)
-        self.action_space = session.action_space(n)
+        self.observation_space = core.observation_space(n)
+        self.action_space = core.action_space(n)
         self._action_shapes = (n * du,), (n, du), self.action_space.shape or ()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Rows, dict[str, Any]]:
+    ) -> tuple[Observations, dict[str, Any]]:
         if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
             raise MfgymError(f"seed must be a whole number of at least 0, or None; got {seed!r}.")
-        session = self._session
+        core = self._core
         super().reset(seed=None if seed is None else int(seed))
-        session.limit_to(time_limit_around(self))
-        self.episode_steps, self.regret_ledger = session.episode_steps, session.regret_ledger
+        core.limit_to(time_limit_around(self))
+        self.episode_steps, self.episode_log = core.episode_steps, core.episode_log
         # The noise comes from `np_random`, also when the caller has assigned a generator to it.
-        in_use = session.simulator.noise.generators.get(0) is self.np_random
-        rows = session.begin(None if in_use else [self.np_random], None, options)
-        return rows.ravel(), session.first_info(None)
+        in_use = core.simulator.noise.generators.get(0) is self.np_random
+        rows = core.begin(None if in_use else [self.np_random], None, options)
+        return rows.ravel(), core.first_info(None)
 
-    def step(self, action: ArrayLike) -> tuple[Rows, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         actions = shaped(action, *self._action_shapes).reshape(1, *self._action_shapes[1])
-        step = self._session.step(actions)
-        info = self._session.first_info(step)
-        reward = -info["cost"] * self._session.reward_scale
+        step = self._core.step(actions)
+        info = self._core.first_info(step)
+        reward = -info["cost"] * self._core.reward_scale
         return step.rows.ravel(), reward, step.terminated.item(), step.truncated.item(), info
 
     def render(self) -> Any:
-        return self._session.frame(0)
+        return self._core.frame(0)

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from mfgym.algebra.matrices import power_of_two
 from mfgym.control import solve, typical_scales
-from mfgym.control.scales import ACTION_DEVIATIONS, CANCELLED
-from mfgym.control.spreads import Spread, riccati_spreads
+from mfgym.control.moments import ACTION_DEVIATIONS, CANCELLED, Spread, riccati_spreads
 from mfgym.errors import MfgymError
+from mfgym.linalg import power_of_two
 from mfgym.problem import Array, Problem
 
 UNITS = ("normalized", "neutral", "physical")

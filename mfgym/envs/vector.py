@@ -9,12 +9,11 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.envs.actions import shaped
-from mfgym.envs.layout import Rows
-from mfgym.envs.session import METADATA, Session
-from mfgym.envs.spec import PlainSpec
+from mfgym.envs.base import METADATA, EnvCore, PlainSpec
+from mfgym.envs.clock import Mask
+from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike
-from mfgym.simulator import Mask
 
 Info = dict[str, NDArray[Any]]
 
@@ -60,13 +59,13 @@ class MeanFieldVectorEnv(VectorEnv):
             ) from None
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
         keywords["max_episode_steps"] = max_episode_steps
-        self._session = session = Session(problem, num_envs, render_mode, keywords)
-        self.problem, self.layout, self.render_mode = session.problem, session.layout, render_mode
-        self.num_envs, self.episode_steps = session.num_envs, session.episode_steps
-        self.regret_ledger = session.regret_ledger
+        self._core = core = EnvCore(problem, num_envs, render_mode, keywords)
+        self.problem, self.layout, self.render_mode = core.problem, core.layout, render_mode
+        self.num_envs, self.episode_steps = core.num_envs, core.episode_steps
+        self.episode_log = core.episode_log
         n, du = self.problem.n_agents, self.problem.du
-        self.single_observation_space = session.observation_space(n)
-        self.single_action_space = session.action_space(n)
+        self.single_observation_space = core.observation_space(n)
+        self.single_action_space = core.action_space(n)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._action_shapes = (
@@ -81,7 +80,7 @@ class MeanFieldVectorEnv(VectorEnv):
         *,
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
-    ) -> tuple[Rows, dict[str, Any]]:
+    ) -> tuple[Observations, dict[str, Any]]:
         """An integer seed gives env i the seed + i. `options["reset_mask"]` selects envs."""
         seeds: Any = seed
         if seed is not None and np.ndim(seeds) == 0:
@@ -89,27 +88,27 @@ class MeanFieldVectorEnv(VectorEnv):
             seeds = [int(seeds) + i if whole else seed for i in range(self.num_envs)]
         options = dict(options or {})
         mask = options.pop("reset_mask", None)
-        rows = self._session.begin(seeds, mask, options)
+        rows = self._core.begin(seeds, mask, options)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         chosen = np.ones(self.num_envs, dtype=bool) if mask is None else np.asarray(mask)
         self._ended[chosen] = False
-        return self._flat(rows), _infos(self._session.info(None), chosen)
+        return self._flat(rows), _infos(self._core.info(None), chosen)
 
-    def step(self, actions: ArrayLike) -> tuple[Rows, Array, Mask, Mask, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Observations, Array, Mask, Mask, dict[str, Any]]:
         actions = shaped(actions, *self._action_shapes).reshape(self._action_shapes[1])
-        session, everyone = self._session, np.ones(self.num_envs, dtype=bool)
+        core, everyone = self._core, np.ones(self.num_envs, dtype=bool)
         if self.autoreset_mode is AutoresetMode.NEXT_STEP and self._ended.any():
-            active, info = ~self._ended, session.info(None)
+            active, info = ~self._ended, core.info(None)
             terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
             if active.any():
-                step = session.step(np.where(active[:, None, None], actions, 0), active)
-                info = _masked(session.info(step), active)
+                step = core.step(np.where(active[:, None, None], actions, 0), active)
+                info = _masked(core.info(step), active)
                 terminated, truncated = step.terminated & active, step.truncated & active
-            rows = session.reset(mask=self._ended)
+            rows = core.reset(mask=self._ended)
         else:
-            step = session.step(actions)
-            rows, info = step.rows, session.info(step)
+            step = core.step(actions)
+            rows, info = step.rows, core.info(step)
             terminated, truncated = step.terminated, step.truncated
         self._ended = ended = terminated | truncated
 
@@ -120,19 +119,19 @@ class MeanFieldVectorEnv(VectorEnv):
             infos = _infos(_masked(info, ~ended), everyone)
             infos.update(final_obs=final, _final_obs=ended.copy(), _final_info=ended.copy())
             infos["final_info"] = _infos(_masked(info, ended), ended)
-            rows = session.reset(mask=ended)
+            rows = core.reset(mask=ended)
         else:
             infos = _infos(info, everyone)
         return (
             self._flat(rows),
-            0.0 - info["cost"] * session.reward_scale,
+            0.0 - info["cost"] * core.reward_scale,
             terminated,
             truncated,
             infos,
         )
 
-    def _flat(self, rows: Rows) -> Rows:
+    def _flat(self, rows: Observations) -> Observations:
         return rows.reshape(self.num_envs, -1)
 
     def render(self) -> Any:
-        return tuple(self._session.frame(env) for env in range(self.num_envs))
+        return tuple(self._core.frame(env) for env in range(self.num_envs))

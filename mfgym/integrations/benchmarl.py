@@ -18,11 +18,11 @@ from benchmarl.environments import TaskClass  # noqa: E402
 from benchmarl.experiment.callback import Callback  # noqa: E402
 from torchrl.envs import RewardSum  # noqa: E402
 
-from mfgym.envs.stamp import stamped  # noqa: E402
-from mfgym.errors import whole  # noqa: E402
+from mfgym.envs.space_info import with_space_info  # noqa: E402
+from mfgym.errors import check_integer  # noqa: E402
 from mfgym.integrations.torchrl import TorchRLEnv  # noqa: E402
 from mfgym.problem import ProblemLike, load  # noqa: E402
-from mfgym.problem.catalog import find_task  # noqa: E402
+from mfgym.problem.loading import find_task  # noqa: E402
 from mfgym.scoring import score  # noqa: E402
 from mfgym.scoring.result import CURVE_KEYS  # noqa: E402
 
@@ -98,7 +98,7 @@ class MeanFieldTask(TaskClass):
 
     def action_spec(self, env: Any) -> Any:
         # The models keep this very object, so `score` can read from it how they were trained.
-        return stamped(env.full_action_spec_unbatched.clone(), env.batch.stamp)
+        return with_space_info(env.full_action_spec_unbatched.clone(), env.batch.space_info)
 
     def action_mask_spec(self, env: Any) -> None:
         return None
@@ -187,7 +187,7 @@ class RegretCallback(Callback):
 
     def __init__(self, every: int = 1, episodes: int = 10, seed: int = 1) -> None:
         super().__init__()
-        self.every, self.episodes, self.seed = whole("every", every, 1), episodes, seed
+        self.every, self.episodes, self.seed = check_integer("every", every, 1), episodes, seed
         self.curve: list[dict[str, float]] = []
 
     def on_setup(self) -> None:

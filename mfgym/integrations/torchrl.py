@@ -10,10 +10,10 @@ from torchrl.data import Bounded, Categorical, Composite, MultiCategorical, Unbo
 from torchrl.envs import EnvBase
 
 from mfgym.envs import Step
-from mfgym.envs.groups import groups_of, team_actions
-from mfgym.envs.layout import Rows
-from mfgym.envs.session import Session
-from mfgym.errors import MfgymError, UnknownKeywordError, whole
+from mfgym.envs.actions import groups_of, team_actions
+from mfgym.envs.base import EnvCore
+from mfgym.envs.layout import Observations
+from mfgym.errors import MfgymError, UnknownKeywordError, check_integer
 from mfgym.problem import ProblemLike
 
 ENDS = ("done", "terminated", "truncated")
@@ -50,14 +50,14 @@ class TorchRLEnv(EnvBase):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        session = Session(problem, num_envs, render_mode, keywords, per_agent=True)
-        super().__init__(device=device, batch_size=torch.Size([session.num_envs]))
-        self.batch, self.regret_ledger = session, session.regret_ledger
-        self.problem, self.layout = session.problem, session.layout
+        core = EnvCore(problem, num_envs, render_mode, keywords, per_agent=True)
+        super().__init__(device=device, batch_size=torch.Size([core.num_envs]))
+        self.batch, self.episode_log = core, core.episode_log
+        self.problem, self.layout = core.problem, core.layout
         self._groups, names = groups_of(self.problem), self.problem.agent_names
         self.group_map = {group: names[agents] for group, agents in self._groups.items()}
         self._seeds: list[int] | None = None
-        self._terminated, self._truncated = np.zeros((2, session.num_envs), dtype=bool)
+        self._terminated, self._truncated = np.zeros((2, core.num_envs), dtype=bool)
         self._make_specs(joint_levels)
         if seed is not None:
             self._set_seed(seed)
@@ -99,7 +99,7 @@ class TorchRLEnv(EnvBase):
 
     def _set_seed(self, seed: int | None) -> None:
         if seed is not None:
-            self._seeds = [whole("seed", seed, 0) + i for i in range(self.batch.num_envs)]
+            self._seeds = [check_integer("seed", seed, 0) + i for i in range(self.batch.num_envs)]
 
     def _reset(
         self,
@@ -135,7 +135,7 @@ class TorchRLEnv(EnvBase):
         )
         return self._result(step.rows, step)
 
-    def _result(self, rows: Rows, step: Step | None) -> TensorDict:
+    def _result(self, rows: Observations, step: Step | None) -> TensorDict:
         envs = len(rows)
         by_agent: dict[str, NDArray[Any]] = {"observation": rows}
         terminated, truncated = np.zeros((2, envs), dtype=bool)

@@ -1,9 +1,8 @@
 """Figures and the HTML report. Nothing here uses pyplot or changes matplotlib's settings."""
 
-from mfgym.plots.gains import plot_gains
+from mfgym.plots.pages import save_figure
 from mfgym.plots.report import write_report
-from mfgym.plots.saving import save_figure
-from mfgym.plots.scores import plot_breakdown, plot_learning_curve, plot_population
+from mfgym.plots.scores import plot_breakdown, plot_gains, plot_learning_curve, plot_population
 from mfgym.plots.trajectories import plot_trajectories
 
 __all__ = [

@@ -7,17 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from mfgym.errors import MfgymError
-from mfgym.output import check_output, write_output
-from mfgym.output.numbers import number, percent
-from mfgym.plots.gains import plot_gains
-from mfgym.plots.markup import Element, element, image, page, table
-from mfgym.plots.naming import bound_name, named_policies
-from mfgym.plots.scores import plot_breakdown, plot_learning_curve, plot_population
+from mfgym.io import check_output, number, percent, write_output
+from mfgym.plots.pages import Element, element, image, page, table
+from mfgym.plots.scores import plot_breakdown, plot_gains, plot_learning_curve, plot_population
 from mfgym.plots.trajectories import plot_trajectories
-from mfgym.plots.verdict import ROUNDING, paired_verdict, verdict
+from mfgym.plots.verdict import ROUNDING, bound_name, named_policies, paired_verdict, verdict
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.scoring import Comparison, GainFit, Score, compare, fit_gains, sweep_population
-from mfgym.scoring.intervals import Interval
+from mfgym.scoring.result import Interval
 
 # The sweep reaches 10,000 agents, where an episode is dear and its regret hardly varies.
 SWEEP_EPISODES = 10

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.control import solve
-from mfgym.control.cost_to_go import cost_to_go, excess_cost
 from mfgym.control.linear import require_full_observation
+from mfgym.control.regret import cost_to_go, excess_cost
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike, load

@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from mfgym.algebra import Array
-from mfgym.algebra.matrices import STABILITY_MARGIN, poles_of, transposed
-from mfgym.algebra.rounding import FLOAT32_ROUNDING, is_from_float32, without_rounding
 from mfgym.errors import MfgymError
+from mfgym.linalg import (
+    FLOAT32_ROUNDING,
+    STABILITY_MARGIN,
+    Array,
+    is_from_float32,
+    poles_of,
+    transposed,
+    without_rounding,
+)
 from mfgym.problem.keys import Keys, tidy
-from mfgym.problem.record import ProblemRecord
-from mfgym.problem.schema import ARRAYS
+from mfgym.problem.record import ARRAYS, ProblemRecord
 from mfgym.problem.split import mean_field_problem
 from mfgym.problem.values import refuse, to_count, to_number
 

@@ -8,10 +8,8 @@ from types import ModuleType
 from typing import Any
 
 from mfgym.errors import MfgymError
-from mfgym.output import write_output
-from mfgym.output.records import versioned
-from mfgym.problem.limits import MAX_BINARY_BYTES, MAX_NESTING, MAX_TEXT_BYTES, check_bytes
-from mfgym.problem.values import refuse
+from mfgym.io import versioned, write_output
+from mfgym.problem.values import MAX_BINARY_BYTES, MAX_NESTING, MAX_TEXT_BYTES, check_bytes, refuse
 
 _FORMATS = {
     ".toml": ("toml", MAX_TEXT_BYTES),

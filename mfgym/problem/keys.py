@@ -7,9 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mfgym.errors import MfgymError
-from mfgym.output.records import check_version
-from mfgym.problem.limits import MAX_ENTRIES, MAX_HORIZON, MAX_TYPES, MAX_WARP
-from mfgym.problem.schema import (
+from mfgym.io import check_version
+from mfgym.problem.record import (
     ARRAYS,
     CHOICES,
     TOP_KEYS,
@@ -19,6 +18,10 @@ from mfgym.problem.schema import (
     suggestion,
 )
 from mfgym.problem.values import (
+    MAX_ENTRIES,
+    MAX_HORIZON,
+    MAX_TYPES,
+    MAX_WARP,
     is_list,
     refuse,
     shape_of,

@@ -8,12 +8,10 @@ from inspect import Parameter, Signature, cleandoc
 from typing import Any
 
 from mfgym.problem.continuous import stepped, warn_of_unstable_steps
-from mfgym.problem.existence import check_existence
 from mfgym.problem.files import write_file
 from mfgym.problem.keys import Keys, tidy, to_plain
-from mfgym.problem.parsing import changed, parse
-from mfgym.problem.record import ProblemRecord
-from mfgym.problem.schema import TOP_KEYS, key_table
+from mfgym.problem.record import TOP_KEYS, ProblemRecord, key_table
+from mfgym.problem.validation import changed, check_existence, parse
 from mfgym.problem.values import to_number
 
 

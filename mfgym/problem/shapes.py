@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfgym.algebra.rounding import FLOAT32_ROUNDING, ROUNDING, is_from_float32, without_rounding
 from mfgym.errors import MfgymError
+from mfgym.linalg import FLOAT32_ROUNDING, ROUNDING, is_from_float32, without_rounding
 from mfgym.problem.keys import Keys
-from mfgym.problem.schema import ARRAYS
+from mfgym.problem.record import ARRAYS
 from mfgym.problem.values import Array
 
 # The keys with one of these axes act on one vector, so they agree in its width.

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgym.algebra import Array
-from mfgym.algebra.matrices import added, diagonal, stacked, transposed
+from mfgym.linalg import Array, added, diagonal, stacked, transposed
 from mfgym.problem.record import AgentType, ProblemRecord
 
 WEIGHTS = ("Q", "R", "cross", "S", "P", "R_mean", "cross_mean", "Q_final", "P_final")

@@ -1,11 +1,10 @@
 """Measure a policy against the known optimum, and find where it falls short."""
 
+from mfgym.scoring.episodes import Trajectory, rollout
 from mfgym.scoring.fitting import GainFit, fit_gains
+from mfgym.scoring.regret import score, tracked_score
 from mfgym.scoring.result import Score
-from mfgym.scoring.scorer import score
 from mfgym.scoring.studies import Comparison, compare, sweep_population
-from mfgym.scoring.tracked import tracked_score
-from mfgym.scoring.trajectory import Trajectory, rollout
 
 __all__ = [
     "Comparison",

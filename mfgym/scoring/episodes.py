@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mfgym.actors import PlayAgain, Setting, prepare, seeded_generators
 from mfgym.control.modes import free_to_drift
 from mfgym.envs import Batch, Layout, Step
+from mfgym.envs.clock import Mask
 from mfgym.envs.precision import precision_problem
-from mfgym.errors import MfgymError, whole
-from mfgym.problem import Problem, ProblemLike, load
-from mfgym.simulator import Mask
-from mfgym.tracking import Span
-from mfgym.tracking.tally import episode_type
+from mfgym.envs.statistics import EpisodeWindow, episode_type
+from mfgym.errors import MfgymError, check_integer
+from mfgym.policies.adapter import PlayAgain, Setting
+from mfgym.policies.copies import seeded_generators
+from mfgym.policies.prepare import prepare
+from mfgym.problem import Array, Problem, ProblemLike, load
 
 ENV_OPTIONS = ("units", "consensus", "history", "kalman", "action_levels", "scaled_for", "dtype")
 # These are accepted, so that one dict of options serves the env and `score`, and change no score.
@@ -46,7 +48,7 @@ class Player:
         deterministic: bool = True,
         **env_options: Any,
     ) -> None:
-        self.seed = whole("seed", seed, 0)
+        self.seed = check_integer("seed", seed, 0)
         self.problem: Problem = load(problem)
         env_options = {k: v for k, v in env_options.items() if k not in IDLE_OPTIONS}
         for key in env_options.keys() - set(ENV_OPTIONS):
@@ -81,7 +83,7 @@ class Player:
         """Episodes 0 ... episodes - 1, as batches that have just been reset, with their rows."""
         size = 1
         if self.adapter.batched:
-            record = episode_type(Span(self.problem, steps)).itemsize
+            record = episode_type(EpisodeWindow(self.problem, steps)).itemsize
             limits = BATCH_EPISODES, BATCH_AGENTS // self.problem.n_agents, BATCH_BYTES // record
             size = max(1, min(limits))
         batch, options = None, {**self.options, "episode_steps": steps, "track_regret": track}
@@ -105,8 +107,8 @@ class Player:
                     actions, state = self.adapter.predict(rows, state, t == 0)
                 lost = diverged & ~np.isfinite(actions).all(axis=(1, 2))
                 actions = np.where(lost[:, None, None], 0, actions)
-                if batch.regret_ledger is not None:
-                    batch.regret_ledger.write_off(lost)
+                if batch.episode_log is not None:
+                    batch.episode_log.write_off(lost)
             else:
                 actions, state = self.adapter.predict(rows, state, t == 0)
             step = batch.step(actions)
@@ -114,3 +116,52 @@ class Player:
             yield step, lost
         for check in list(self.setting.after_episode):
             check()
+
+
+INFINITE_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """An episode in physical units. Actions are NaN where a diverged policy gave no number."""
+
+    states: Array  # (steps + 1, n, dx)
+    actions: Array  # (steps, n, du)
+    readings: Array | None  # (steps + 1, n, dy), under noisy observation
+
+
+def rollout(
+    policy: Any, problem: ProblemLike, seed: int = 0, steps: int | None = None, **options: Any
+) -> Trajectory:
+    """Record the first episode that `score` plays with this seed, whatever the policy.
+
+    policy, problem, seed, options: as for `score`.
+    steps: by default the horizon, or 100 if that is infinite.
+
+    Returns a `Trajectory` in physical units.
+
+    >>> path = mfgym.rollout("riccati", "SpaceHeaters")
+    >>> path.states.shape, path.actions.shape  # (steps + 1, n, dx), (steps, n, du)
+    ((91, 30, 2), (90, 30, 1))
+    """
+    player = Player(policy, problem, 1, seed, **options)
+    problem = player.problem
+    if steps is None:
+        steps = problem.steps if problem.finite else INFINITE_STEPS
+    steps = check_integer("steps", steps, 1)
+    if problem.finite and steps > problem.steps:
+        raise MfgymError(f"steps: expected at most the horizon, {problem.steps}, got {steps}.")
+    return player.run(lambda: _record(player, steps))
+
+
+def _record(player: Player, steps: int) -> Trajectory:
+    batch, rows = next(player.batches(1, steps, track=False))
+    simulator = batch.simulator
+    states, readings, actions = [simulator.x[:, 0].T.copy()], [simulator.y[:, 0].T.copy()], []
+    for _, lost in player.steps(batch, rows):
+        states.append(simulator.x[:, 0].T.copy())
+        readings.append(simulator.y[:, 0].T.copy())
+        actions.append(np.where(lost, np.nan, simulator.u[:, 0].T))
+    return Trajectory(
+        np.array(states), np.array(actions), np.array(readings) if player.problem.noisy else None
+    )

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mfgym.errors import MfgymError, whole
+from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring.episodes import Player
-from mfgym.scoring.intervals import Interval, mean_interval
-from mfgym.scoring.result import Score
-from mfgym.scoring.scorer import score
+from mfgym.scoring.regret import score
+from mfgym.scoring.result import Interval, Score, mean_interval
 
 SIZES = (2, 10, 100, 1_000, 10_000)
 
@@ -102,7 +101,7 @@ def sweep_population(
         )
     if sizes is None:
         sizes = [n for n in SIZES if n >= problem.n_types]
-    problems = {int(n): problem.with_agents(whole("sizes", n, 1)) for n in sizes}
+    problems = {int(n): problem.with_agents(check_integer("sizes", n, 1)) for n in sizes}
     if player.options.get("units") == "neutral" and not isinstance(policy, str):
         options = {"scaled_for": player.batch.layout.scaled_for, **options}
     options |= {"acts_for": "agent", "episode_steps": episode_steps}

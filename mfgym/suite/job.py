@@ -9,12 +9,16 @@ from typing import Any
 
 from mfgym.benchmark.jobs import Job, Result
 from mfgym.compat.call_stack import interrupted_learner
-from mfgym.sources import load_policy
-from mfgym.suite.account import Account, BudgetSpent
-from mfgym.suite.judging import verdict
-from mfgym.suite.protocol import SCORING_SEED
+from mfgym.envs.tracking import EpisodeLog
+from mfgym.errors import MfgymError
+from mfgym.policies.adapter import USE_TRACKING
+from mfgym.problem import Problem
+from mfgym.scoring import Score, score, tracked_score
+from mfgym.suite.budget import Account, BudgetSpent
+from mfgym.suite.protocol import SCORING_SEED, UNITS
 from mfgym.suite.scorecard.outcomes import to_stored
 from mfgym.suite.task import Task
+from mfgym.training.sources import load_policy
 
 # A library may repeat a seed or reset early now and then, as its checks of an env do.
 TOLERATED = 0.05
@@ -46,9 +50,9 @@ class SuiteJob(Job):
             policy = self._trainer()(task, self.seed)
         except Exception as error:
             policy = _model_in_training(error, account)
-        ledgers = task.evaluation._examination.ledgers
+        episode_logs = task.evaluation._examination.episode_logs
         seed = self.seed if self.kind == "policy" else SCORING_SEED
-        result = verdict(policy, ledgers, self.problem, account, self.episodes, seed)
+        result = verdict(policy, episode_logs, self.problem, account, self.episodes, seed)
         mean, curve = account.regret_while_learning()
         stored = {key: value for key, value in result.to_dict().items() if key != "by_step"}
         taken = _help_taken(account)
@@ -110,3 +114,81 @@ def _libraries() -> dict[str, str]:
     names = ("torch", "stable_baselines3", "torchrl", "benchmarl", "jax")
     loaded = {name: sys.modules[name] for name in names if name in sys.modules}
     return {name: str(getattr(module, "__version__", "")) for name, module in loaded.items()}
+
+
+EVALUATE_YOURSELF = (
+    "In the suite, return the model with its env still open, or play it in one of "
+    "task.evaluation's envs, under the same wrappers, and return None."
+)
+OTHER_POLICY = (
+    "the policy that it returned was scored, and its own evaluation is incomplete or gives another "
+    "regret. If the policy needs wrappers, return None"
+)
+
+
+def verdict(
+    policy: Any,
+    evaluated: list[EpisodeLog],
+    problem: Problem,
+    account: Account,
+    episodes: int,
+    seed: int,
+) -> Score:
+    """`evaluated` are the ledgers of the evaluation envs that were stepped."""
+    if not evaluated:
+        return _scored(policy, problem, account, episodes, seed)
+    try:
+        theirs = _scored(policy, problem, account, episodes, seed)
+    except MfgymError:  # what it returned is no policy that can leave its library
+        return _self_evaluated(evaluated, episodes)
+    if not _agree(theirs, evaluated):
+        account.note("help", "a look at the scoring episodes")
+        account.note("note", OTHER_POLICY)
+    return theirs
+
+
+def _agree(scored: Score, evaluated: list[EpisodeLog]) -> bool:
+    """Whether the trainer's own evaluation is a whole one, of the policy that it returned."""
+    try:
+        low, high = _self_evaluated(evaluated, scored.episodes).regret_ci
+    except MfgymError:
+        return False
+    other_low, other_high = scored.regret_ci
+    return max(low, other_low) <= min(high, other_high) + 1e-6 * scored.lower_bound
+
+
+def _scored(policy: Any, problem: Problem, account: Account, episodes: int, seed: int) -> Score:
+    """With the env options that the policy declares, or else those that it was trained with."""
+    if policy is None:
+        raise MfgymError(
+            "trainer: expected it to return its policy, got None. Return one, or play it in one of "
+            "task.evaluation's envs."
+        )
+    options, used = dict(getattr(policy, "env_options", {})), account.notes("options")
+    for key in used[0].keys() - options.keys() if used else ():
+        if any(each[key] != used[0][key] for each in used):
+            raise MfgymError(
+                f"{key}: the training envs differ in it, so it is not clear how the policy is to "
+                f'be played. Give the policy an attribute env_options = {{"{key}": ...}}.'
+            )
+        options[key] = used[0][key]
+    try:
+        return score(policy, problem, episodes, seed, **{"units": UNITS, **options})
+    except MfgymError as error:
+        cause = str(error).replace(USE_TRACKING, "").strip()
+        raise MfgymError(f"{cause} {EVALUATE_YOURSELF}") from error
+
+
+def _self_evaluated(episode_logs: list[EpisodeLog], episodes: int) -> Score:
+    if abandoned := sum(episode_log.abandoned for episode_log in episode_logs):
+        raise MfgymError(
+            f"task.evaluation: expected whole episodes, got {abandoned:,} that were reset before "
+            "their end. Leaving those out could flatter the policy: play each to its end."
+        )
+    if (played := sum(len(episode_log.latest) for episode_log in episode_logs)) < episodes:
+        raise MfgymError(
+            f"task.evaluation: expected at least {episodes} finished episodes of the team, got "
+            f"{played}. A loop that counts each agent's episodes, as SB3's does, needs "
+            "task.evaluation.episodes * task.n_agents of them."
+        )
+    return tracked_score(episode_logs)

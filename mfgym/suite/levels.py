@@ -4,7 +4,7 @@ from functools import partial
 
 from mfgym.envs import register_env
 from mfgym.errors import MfgymError
-from mfgym.problem.catalog import add_task
+from mfgym.problem.loading import add_task
 from mfgym.suite.abilities import (
     altruism,
     coordination,

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from mfgym.recipes import recipe_for, training_problem
-from mfgym.suite.account import BudgetSpent
+from mfgym.suite.budget import BudgetSpent
 from mfgym.suite.levels import level_named
 from mfgym.suite.protocol import UNITS
 from mfgym.suite.task import Task
 from mfgym.training import TrainedPolicy, default_algo
-from mfgym.training.learners import learner_for
+from mfgym.training.algorithms import learner_for
+from mfgym.training.recipes import recipe_for, training_problem
 from mfgym.training.vec_envs import PopulationVecEnv
 
 

@@ -10,16 +10,16 @@ from mfgym.benchmark.store import Store
 from mfgym.benchmark.sweep import learners_of, run_jobs
 from mfgym.benchmark.tables import as_csv
 from mfgym.benchmark.trainers import Trainers
-from mfgym.errors import MfgymError, listed, whole
-from mfgym.output.records import record_text
+from mfgym.errors import MfgymError, check_integer, check_list
+from mfgym.io import record_text
 from mfgym.suite.ability import Level
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import BUDGET, scoring_episodes
-from mfgym.suite.scorecard.card import Scorecard, rows_of
 from mfgym.suite.scorecard.marl_eval import as_marl_eval, is_full_grid
 from mfgym.suite.scorecard.outcomes import entries_of, outcomes_of
 from mfgym.suite.scorecard.page import scorecard_page
+from mfgym.suite.scorecard.text import Scorecard, rows_of
 
 PAGE, MARL_EVAL = "scorecard.html", "marl_eval.json"
 ROWS = ("results.json", "results.csv")
@@ -58,9 +58,9 @@ def run_suite(
 
     >>> print(run_suite("card", trainers=["mine:train"], seeds=[0]))  # doctest: +SKIP
     """
-    out, budget = Path(out), whole("budget", budget, 1)
-    chosen = _chosen(listed("abilities", abilities), listed("levels", levels))
-    seeds = [whole("seeds", seed, 0) for seed in listed("seeds", seeds)]
+    out, budget = Path(out), check_integer("budget", budget, 1)
+    chosen = _chosen(check_list("abilities", abilities), check_list("levels", levels))
+    seeds = [check_integer("seeds", seed, 0) for seed in check_list("seeds", seeds)]
     if not seeds:
         raise MfgymError("seeds: expected at least one, such as range(3), got none.")
     learners = learners_of(algos, trainers, policies, [level.problem for level in chosen])

@@ -6,14 +6,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv, parallel_env
-from mfgym.errors import MfgymError, require_extra, whole
+from mfgym.errors import MfgymError, check_integer, require_extra
 from mfgym.integrations import torchrl_env
 from mfgym.problem import Problem
 from mfgym.suite.ability import Level
-from mfgym.suite.account import Account
+from mfgym.suite.budget import Account, Evaluation, Examination, Training
 from mfgym.suite.levels import level_named
 from mfgym.suite.protocol import BUDGET, UNITS, scoring_episodes
-from mfgym.suite.supervisors import Evaluation, Examination, Training
 
 if TYPE_CHECKING:
     from mfgym.envs.parallel import MeanFieldParallelEnv
@@ -141,7 +140,7 @@ class Task(Envs):
         super().__init__(level_named(level))
         problem = self._level.problem
         self.name, self.n_agents, self.episode_steps = problem.name, problem.n_agents, problem.steps
-        self.budget, self._seed = whole("budget", budget, 1), whole("seed", seed, 0)
+        self.budget, self._seed = check_integer("budget", budget, 1), check_integer("seed", seed, 0)
         self._account = Account(self.budget)
         self.evaluation = EvaluationEnvs(self._level, self._account)
 
@@ -172,14 +171,14 @@ class Task(Envs):
                says that they were declared. Gradients through the env mark a learner as privileged.
         """
         require_extra("jax", "jax")
-        from mfgym.suite.compiled import DECLARED, TaskJaxEnv
+        from mfgym.suite.jax_task import DECLARED, TaskJaxEnv
 
         if steps is None and not self.steps_left:
             raise MfgymError(
                 "steps: none are left, and a first jax_env() takes all. Use that env again, or "
                 "give each call its share as steps."
             )
-        steps = whole("steps", self.steps_left if steps is None else steps, 1)
+        steps = check_integer("steps", self.steps_left if steps is None else steps, 1)
         keywords, unusual = self._options(options, per_agent=True)
         env = TaskJaxEnv(self._account, self._seed, **keywords)
         self._account.check(steps)

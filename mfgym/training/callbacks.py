@@ -5,7 +5,7 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from mfgym.errors import whole
+from mfgym.errors import check_integer
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring import score
 from mfgym.scoring.result import CURVE_KEYS
@@ -29,8 +29,8 @@ class RegretCallback(BaseCallback):
     ) -> None:
         super().__init__()
         self.problem = load(problem)
-        self.every = whole("every", every, 1)
-        self.first = self.every if first is None else whole("first", first, 1)
+        self.every = check_integer("every", every, 1)
+        self.first = self.every if first is None else check_integer("first", first, 1)
         self.curve: list[dict[str, float]] = []
         self._options = {"episodes": episodes, "seed": seed, **options}
 

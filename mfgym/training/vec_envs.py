@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from mfgym.envs import Batch
 from mfgym.envs.actions import shaped
-from mfgym.envs.layout import Rows
-from mfgym.envs.session import METADATA, Session
-from mfgym.errors import MfgymError, whole
-from mfgym.problem import ProblemLike
-from mfgym.training.pieces import piece_starts
+from mfgym.envs.base import METADATA, EnvCore
+from mfgym.envs.layout import Observations
+from mfgym.errors import MfgymError, check_integer
+from mfgym.problem import Array, ProblemLike
+from mfgym.problem.split import common_covariance_of
 
 
 class PopulationVecEnv(VecEnv):
@@ -42,8 +43,8 @@ class PopulationVecEnv(VecEnv):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        self.populations = whole("populations", populations, 1)
-        self.copies = whole("copies", copies, 1)
+        self.populations = check_integer("populations", populations, 1)
+        self.copies = check_integer("copies", copies, 1)
         if populations % copies:
             raise MfgymError(
                 f"populations: expected a multiple of copies ({copies}), got {populations}."
@@ -51,12 +52,12 @@ class PopulationVecEnv(VecEnv):
         if pieces is not None:
             if "episode_steps" in keywords:
                 raise MfgymError("pieces and episode_steps both set the length: give only one.")
-            keywords["episode_steps"] = whole("pieces", pieces, 1)
-        self.batch = batch = Session(problem, populations, render_mode, keywords, self.per_agent)
+            keywords["episode_steps"] = check_integer("pieces", pieces, 1)
+        self.batch = batch = EnvCore(problem, populations, render_mode, keywords, self.per_agent)
         self.problem, self.render_mode = batch.problem, render_mode
         self.pieces, self._bootstrap = pieces, bootstrap
         self._generators: list[np.random.Generator] = []
-        self.regret_ledger, n = batch.regret_ledger, self.problem.n_agents
+        self.episode_log, n = batch.episode_log, self.problem.n_agents
         self.slots_per_team = n if self.per_agent else 1
         agents = n // self.slots_per_team
         super().__init__(
@@ -66,7 +67,7 @@ class PopulationVecEnv(VecEnv):
         )
         self.metadata = dict(METADATA)
 
-    def reset(self) -> Rows:
+    def reset(self) -> Observations:
         seed, seeds = self._seeds[0], None
         if seed is None and not self._generators:
             seed = int(np.random.default_rng().integers(2**62))
@@ -83,7 +84,9 @@ class PopulationVecEnv(VecEnv):
         self._reset_options()
         return self._begin(seeds, options[0])
 
-    def _begin(self, seeds: Sequence[int] | None, options: dict[str, Any] | None = None) -> Rows:
+    def _begin(
+        self, seeds: Sequence[int] | None, options: dict[str, Any] | None = None
+    ) -> Observations:
         rows = self.batch.begin(seeds, None, options)
         if self.pieces is not None and "state" not in (options or {}):
             rows = self.batch.restart(*piece_starts(self.batch, self._generators))
@@ -148,3 +151,24 @@ class TeamVecEnv(PopulationVecEnv):
     """One slot for each population, with the Gymnasium env's flat observation and action."""
 
     per_agent = False
+
+
+def piece_starts(
+    batch: Batch, generators: Sequence[np.random.Generator]
+) -> tuple[NDArray[np.int64], Array]:
+    """A random step (envs,) and spread-out states (dx, envs, n) for a batch that was just reset.
+
+    All agents of an env are moved by one draw as large as a single agent's noise. An ordinary
+    start has nearly the same mean-field every time, which teaches nothing about bringing it back.
+    """
+    problem = batch.problem
+    covariance = np.mean(
+        [agent_type.Sigma_X + agent_type.Sigma_W for agent_type in problem.types], axis=0
+    )
+    for key in ("Sigma_X_common", "Sigma_W_common"):
+        by_type = [common_covariance_of(problem, key, k) for k in range(problem.n_types)]
+        covariance += np.mean(by_type, axis=0)
+    shifts = [rng.multivariate_normal(np.zeros(problem.dx), covariance) for rng in generators]
+    latest = max(problem.stages - batch.episode_steps, 0)
+    times = [rng.integers(latest + 1) for rng in generators]
+    return np.array(times), batch.simulator.x + np.transpose(shifts)[:, :, None]

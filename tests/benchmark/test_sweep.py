@@ -15,12 +15,15 @@ import pytest
 from places import TESTS
 from scipy import stats
 
-from mfgym.benchmark import cores, jobs, run_benchmark, worker
+from mfgym.benchmark import jobs, run_benchmark
+from mfgym.benchmark import runner as cores
+from mfgym.benchmark import runner as worker
 from mfgym.benchmark import sweep as sweeps
 from mfgym.benchmark.tables import as_markdown, summarise
 from mfgym.errors import MfgymError
 from mfgym.problem import load
-from mfgym.training import RegretCallback, runs
+from mfgym.training import RegretCallback
+from mfgym.training import run_folder as runs
 
 RELEASED = TESTS / "released/913a9f4"
 TRAINERS = """

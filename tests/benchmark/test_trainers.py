@@ -13,8 +13,8 @@ import pytest
 import mfgym
 from mfgym import MfgymError, by_value
 from mfgym.benchmark import run_benchmark
-from mfgym.benchmark.provenance import MIXED
 from mfgym.benchmark.store import CHANGED
+from mfgym.benchmark.trainers import MIXED
 
 SMALL = dict(tasks=["Coupled"], overrides={"n_agents": 3, "horizon": 5}, episodes=2, seeds=[0])
 FILES = {

@@ -17,9 +17,9 @@ from scipy.linalg import solve_continuous_are
 import mfgym
 from mfgym import LinearPolicy, MfgymError, Problem, load, score, solve
 from mfgym.envs import Batch
+from mfgym.envs.simulator import Simulator
 from mfgym.plots import plot_trajectories
-from mfgym.problem.schema import TOP_KEYS
-from mfgym.simulator import Simulator
+from mfgym.problem.record import TOP_KEYS
 
 SCALAR = dict(n_agents=4, horizon=5, A=1, B=1, Q=1, R=1, Sigma_X=1, Sigma_W=1)
 TYPES = dict(n_agents=None, types=[{"n_agents": 2}, {"n_agents": 3, "name": "late"}])

@@ -15,7 +15,7 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 import mfgym
 from mfgym import TASKS, Layout, MfgymError, Problem, load, rollout, score
-from mfgym.control.spreads import riccati_spreads
+from mfgym.control.moments import riccati_spreads
 from mfgym.envs import Batch, MeanFieldEnv
 from mfgym.training import AgentVecEnv, TeamVecEnv, load_model, load_run, train
 

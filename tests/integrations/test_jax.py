@@ -22,7 +22,7 @@ jax = pytest.importorskip("jax")  # it needs NumPy 2, which `make test-lowest` l
 jnp = jax.numpy
 
 from mfgym.integrations.jax import random_numbers as noise  # noqa: E402
-from mfgym.suite.compiled import DECLARED, GRADIENTS  # noqa: E402
+from mfgym.suite.jax_task import DECLARED, GRADIENTS  # noqa: E402
 
 KEY = jax.random.key(0)
 SMALL = mfgym.load("Coupled", n_agents=4, horizon=7)

@@ -190,14 +190,14 @@ def mutated(data, rng):
     ]
     data = bytearray(data)
     for _ in range(rng.randint(1, 3)):
-        at, span = rng.randrange(len(data) + 1), rng.randrange(40)
+        at, window = rng.randrange(len(data) + 1), rng.randrange(40)
         kind = rng.randrange(6)
         if kind < 3:
             data[at : at + 1] = rng.randbytes(1) if kind else b"%d" % rng.randrange(10)
         elif kind < 5:
-            data[at : at + span % 4] = rng.choice(pieces)
+            data[at : at + window % 4] = rng.choice(pieces)
         else:
-            data[at:at] = data[at : at + span]
+            data[at:at] = data[at : at + window]
     return bytes(data)
 
 

@@ -9,7 +9,8 @@ import pytest
 
 from mfgym.errors import MfgymError
 from mfgym.problem import check_simulation_size, load
-from mfgym.problem.formats import mat_check, npz
+from mfgym.problem.formats import mat as mat_check
+from mfgym.problem.formats import npz
 
 CAPPED = """
 import resource, sys

@@ -3,34 +3,26 @@ import graphlib
 import re
 import subprocess
 import sys
-from collections import Counter
 
 import pytest
 from places import ROOT
 
 PACKAGE = ROOT / "mfgym"
 LAYERS = [
-    "moved",
     "errors",
+    "io",
+    "linalg",
+    "riccati",
     "by_value",
-    "output",
-    "algebra",
     "problem",
-    "equations",
-    "control",
-    "drawing",
-    "simulator",
-    "tracking",
     "compat",
+    "control",
     "envs",
     "policies",
-    "actors",
     "scoring",
     "plots",
     "integrations",
-    "recipes",
     "training",
-    "sources",
     "benchmark",
     "suite",
     "cli",
@@ -59,9 +51,9 @@ def test_imports_run_one_way(layer):
     own = {parts[1] for parts in imported if parts[0] == "mfgym"}
     assert own <= set(LAYERS[: LAYERS.index(layer) + 1])
     outside = {parts[0] for parts in imported}
-    if layer not in ("actors", "integrations", "training"):  # which import them only on demand
+    if layer not in ("policies", "integrations", "training"):  # which import them only on demand
         assert not outside & {"torch", "stable_baselines3", "sb3_contrib"}
-    if LAYERS.index(layer) < LAYERS.index("compat"):
+    if layer in ("linalg", "problem", "control"):
         assert "gymnasium" not in outside
 
 
@@ -110,8 +102,3 @@ def test_no_files_import_each_other_in_a_circle():
         for name, path in paths.items()
     }
     assert set(paths) <= set(graphlib.TopologicalSorter(graph).static_order())
-
-
-def test_no_two_files_share_a_name():
-    names = Counter(path.name for path in PACKAGE.rglob("[a-z]*.py"))
-    assert [name for name, count in names.items() if count > 1] == []

@@ -15,8 +15,10 @@ from stable_baselines3 import PPO
 
 import mfgym
 from mfgym.benchmark import run_benchmark
+from mfgym.errors import MissingExtraError
 from mfgym.suite import run_suite
-from mfgym.training import features, load_model, load_run, train
+from mfgym.training import load_model, load_run, train
+from mfgym.training import networks as features
 
 RELEASED, SECOND = TESTS / "released/913a9f4", TESTS / "released/7b90ff7"
 REGRETS = json.loads((RELEASED / "regrets.json").read_text())
@@ -123,10 +125,12 @@ def test_every_module_of_a_release_still_has_its_public_names(release):
         path, *names = line.split()
         try:
             module = importlib.import_module(path)
-        except ImportError as error:
-            if "mfgym[" not in str(error) and (error.name or "mfgym").startswith("mfgym"):
+        except MissingExtraError:
+            continue
+        except ModuleNotFoundError as error:
+            if error.name.startswith("mfgym"):
                 raise
-            continue  # it needs an extra that is not installed
+            continue
         missing += [f"{path}.{name}" for name in names if not hasattr(module, name)]
     assert missing == []
 

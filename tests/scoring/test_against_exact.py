@@ -11,7 +11,7 @@ from sampling import assert_agrees
 from mfgym.policies import LinearPolicy
 from mfgym.problem import Problem, load
 from mfgym.scoring import score
-from mfgym.scoring.intervals import mean_interval
+from mfgym.scoring.result import mean_interval
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 COSTS = {"zero": "zero_policy_cost", "riccati": "baseline_cost", "printed": "printed_filter_cost"}

@@ -18,7 +18,7 @@ from mfgym import SUITE, Layout, MfgymError, load, score, solve
 from mfgym.envs import Batch
 from mfgym.problem import starter
 from mfgym.suite import LEVELS
-from mfgym.suite.scorecard.published import published
+from mfgym.suite.scorecard.outcomes import published
 
 every_level = pytest.mark.parametrize("name", SUITE)
 OPTIONS = {"units": "neutral", "reward_scale": "auto"}

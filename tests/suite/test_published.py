@@ -14,8 +14,8 @@ from mfgym.benchmark.store import read_results
 from mfgym.suite import LEVELS
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.protocol import BUDGET, scoring_episodes
-from mfgym.suite.scorecard.published import FILE, published
-from mfgym.suite.scorecard.wording import regret_text
+from mfgym.suite.scorecard.outcomes import FILE, published
+from mfgym.suite.scorecard.text import regret_text
 
 README = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
 ENTRIES = {entry.learner: entry for entry in published().entries}

@@ -27,10 +27,10 @@ from mfgym.suite.scorecard.outcomes import (
     entries_of,
     median_interval,
     outcomes_of,
+    published,
 )
 from mfgym.suite.scorecard.page import scorecard_page
-from mfgym.suite.scorecard.published import published
-from mfgym.suite.scorecard.wording import caveats, cell_text, regret_text
+from mfgym.suite.scorecard.text import caveats, cell_text, regret_text
 
 TIMID, FAILS = "suite_trainers:timid", "suite_trainers:fails_on_seed_one"
 SMALL = {"abilities": ["coordination"], "levels": [1], "budget": 12_800, "progress": False}

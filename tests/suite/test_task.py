@@ -15,8 +15,7 @@ from suite_trainers import idle, play, run, scaled_riccati
 import mfgym
 from mfgym import MfgymError, score
 from mfgym.suite import BudgetSpent, Task
-from mfgym.suite.job import NEVER_UPDATED, STOPPED, UNTRAINED
-from mfgym.suite.judging import OTHER_POLICY
+from mfgym.suite.job import NEVER_UPDATED, OTHER_POLICY, STOPPED, UNTRAINED
 from mfgym.suite.task import TEAM_REWARD
 
 LEVEL = "Coordination1"  # 4 agents, 40 steps

@@ -5,7 +5,7 @@ import numpy as np
 from mfgym import Problem
 from mfgym.control import typical_scales
 from mfgym.control.linear import LinearGains
-from mfgym.problem.schema import ARRAYS
+from mfgym.problem.record import ARRAYS
 from mfgym.problem.split import WEIGHTS
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 import mfgym
-from mfgym.sources import import_attribute
 from mfgym.suite.job import SuiteJob
+from mfgym.training.sources import import_attribute
 
 
 def run(trainer, level="Coordination1", budget=3200, seed=0, episodes=100, kind="trainer"):

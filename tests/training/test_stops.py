@@ -15,8 +15,9 @@ import pytest
 
 from mfgym.errors import MfgymError
 from mfgym.problem import load
-from mfgym.training import ALGOS, RegretCallback, driver, features, load_model, load_run, train
-from mfgym.training.course import Course, isolated, plan_for
+from mfgym.training import ALGOS, RegretCallback, load_model, load_run, train, trainer
+from mfgym.training import networks as features
+from mfgym.training.trainer import Trainer, isolated, plan_for
 
 TINY = load("Coupled", n_agents=4, horizon=7)
 COMMAND = "train Coupled --set n_agents=4 --set horizon=7"
@@ -53,7 +54,7 @@ def signalled(monkeypatch, team_steps, number=signal.SIGINT):
 @contextmanager
 def training_process(folder, steps):
     """The command in a process of its own, once it has made a checkpoint."""
-    script = "import mfgym.cli, mfgym.training.driver as t; t.CHECKPOINT_SECONDS = 0.3; "
+    script = "import mfgym.cli, mfgym.training.trainer as t; t.CHECKPOINT_SECONDS = 0.3; "
     arguments = [*COMMAND.split(), "--out", str(folder), "--steps", str(steps)]
     command = [sys.executable, "-c", script + "mfgym.cli.main()", *arguments]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
@@ -67,7 +68,7 @@ def training_process(folder, steps):
 
 
 def test_checkpoints_are_at_most_30_seconds_apart():
-    assert driver.CHECKPOINT_SECONDS <= 30 / 2
+    assert trainer.CHECKPOINT_SECONDS <= 30 / 2
 
 
 def test_sigterm_saves_and_scores_a_run_whose_folder_nobody_else_could_take(tmp_path):
@@ -109,7 +110,7 @@ def test_resuming_restores_the_whole_learner(algo, steps, stop, tmp_path, monkey
         stopped = brief(tmp_path / "run", steps=steps, algo=algo, seed=3).policy.model
     with isolated():
         plan, earlier = plan_for(TINY, algo, 3, steps), load_run(tmp_path / "run")
-        model = Course(TINY, plan, earlier).learner.model
+        model = Trainer(TINY, plan, earlier).learner.model
     for name, state in stopped.get_parameters().items():  # networks and optimisers
         np.testing.assert_equal(as_arrays(model.get_parameters()[name]), as_arrays(state))
     if algo == "td3":
@@ -267,7 +268,7 @@ def test_a_stopped_run_is_saved_before_it_is_scored(tmp_path, monkeypatch):
 def test_an_old_run_does_not_pass_for_one_that_died_at_once(algo, tmp_path, monkeypatch):
     brief(tmp_path)
     with monkeypatch.context() as patch, pytest.raises(OverflowError):
-        patch.setattr(Course, "learn", fail)
+        patch.setattr(Trainer, "learn", fail)
         brief(tmp_path, algo=algo, seed=5, overwrite=True)
     assert brief(tmp_path, resume=True).settings["seed"] == load_run(tmp_path).settings["seed"] == 5
 

@@ -10,16 +10,28 @@ import numpy as np
 
 from mfgym.control.modes import longest_episode
 from mfgym.envs import Layout
-from mfgym.envs.divergence import DivergenceTest
-from mfgym.envs.options import check_reward, flag, problem_from, usual_steps, warn_of_narrow_box
+from mfgym.envs.batch import (
+    DivergenceTest,
+    check_reward,
+    flag,
+    problem_from,
+    usual_steps,
+    warn_of_narrow_box,
+)
 from mfgym.envs.precision import precision_problem
 from mfgym.envs.units import reward_factor
-from mfgym.errors import MfgymError, whole
-from mfgym.integrations.jax.metering import Meter, Priors
-from mfgym.integrations.jax.namespace import ENABLE_X64, Arrays
-from mfgym.integrations.jax.observations import measured_columns, whole_rows
+from mfgym.errors import MfgymError, check_integer
 from mfgym.integrations.jax.random_numbers import draw, only_if
-from mfgym.integrations.jax.team import Team, as_batch
+from mfgym.integrations.jax.team import (
+    ENABLE_X64,
+    Arrays,
+    Meter,
+    Priors,
+    Team,
+    as_batch,
+    measured_columns,
+    whole_rows,
+)
 from mfgym.problem import ProblemLike
 
 # The other envs' options that this one lacks: the value that switches each off, and what to do.
@@ -81,12 +93,12 @@ class JaxEnv:
         self.problem = problem = problem_from(problem, keys)
         self.layout = layout = Layout(problem, units, scaled_for=scaled_for)
         self.reward_scale = reward_factor(reward_scale, layout.scaled_for)
-        self._history, self._xp = whole("history", history, 0), Arrays(dtype)
+        self._history, self._xp = check_integer("history", history, 0), Arrays(dtype)
         self.n_agents, self.action_size, self.dtype = problem.n_agents, problem.du, self._xp.dtype
         self.row_size = layout.row_size + self._history * layout.measured.stop
         self.action_bound = layout.action_bound
         steps = usual_steps(problem) if episode_steps is None else episode_steps
-        steps = whole("episode_steps", steps, 1)
+        steps = check_integer("episode_steps", steps, 1)
         self.episode_steps = min(steps, problem.steps) if problem.finite else steps
         if self.episode_steps > _MOST_STEPS:
             raise MfgymError(f"episode_steps: expected at most {_MOST_STEPS:,}, got {steps:,}.")

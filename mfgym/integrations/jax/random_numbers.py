@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from mfgym.simulator.noise import SCALES, STUDENT_DEGREES
+from mfgym.envs.noise import SCALES, STUDENT_DEGREES
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)

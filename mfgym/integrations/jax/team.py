@@ -1,9 +1,18 @@
-"""One team's motion and cost, by `mfgym.equations`. Arrays are (agents, components)."""
+"""One team in JAX: its motion, cost, observations and regret. Arrays are (agents, components)."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 
-from mfgym.equations import (
-    Step,
+from mfgym.control import solve
+from mfgym.control.kalman import corrected, filters, predicted
+from mfgym.control.regret import mean_action_error, regret_terms, split_means
+from mfgym.envs import Layout
+from mfgym.envs.batch import dtype_name
+from mfgym.envs.costs import SplitCost, local_costs, terms_cancel, with_mean
+from mfgym.envs.equations import (
+    StepMatrices,
     Values,
     final_matrices,
     last_mean,
@@ -12,12 +21,36 @@ from mfgym.equations import (
     reading,
     team_cost,
 )
-from mfgym.integrations.jax.namespace import Arrays
-from mfgym.problem import Problem
-from mfgym.simulator.core import ATTRIBUTIONS
-from mfgym.simulator.rewards import local_costs, with_mean
-from mfgym.simulator.roots import Draws
-from mfgym.simulator.split_cost import SplitCost, terms_cancel
+from mfgym.envs.layout import MEASURED, ROW_BOUND, warped
+from mfgym.envs.noise import Draws
+from mfgym.envs.simulator import ATTRIBUTIONS
+from mfgym.errors import MfgymError
+from mfgym.problem import Problem, at
+
+ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
+
+class Arrays:
+    """The problem's constants are float64, and would otherwise widen a float32 env."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype_name(jnp.result_type(float) if dtype is None else dtype)
+        self.check_precision()
+
+    def check_precision(self) -> None:
+        """JAX would go on in float32 with no more than a warning."""
+        if jax.dtypes.canonicalize_dtype(self.dtype) != self.dtype:
+            raise MfgymError(
+                f'dtype: "float64" needs JAX\'s 64-bit mode, which is off. Call {ENABLE_X64} first.'
+            )
+
+    def asarray(self, values: Any) -> jax.Array:
+        return jnp.asarray(values, self.dtype)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # as pickle asks for
+            raise AttributeError(name)
+        return getattr(jnp, name)
 
 
 def as_batch(values: Values) -> Values:
@@ -77,11 +110,73 @@ class Team:
             cost += jnp.where(is_last, last, 0)
         return cost, with_mean(paid, cost) if split and self._attribute is local_costs else paid
 
-    def _team(self, step: Step, x: Values, u: Values) -> Values:
+    def _team(self, step: StepMatrices, x: Values, u: Values) -> Values:
         return team_cost(step, self.by_type(x), self.by_type(u), self.means(x), self.means(u))
 
-    def _paid(self, step: Step, x: Values, u: Values, cost: Values) -> Values:
+    def _paid(self, step: StepMatrices, x: Values, u: Values, cost: Values) -> Values:
         if self._attribute is None:
             return cost
         Z, V = self.means(x), self.means(u)
         return self._attribute(step, self.by_type(x), self.by_type(u), Z, V, self._xp)
+
+
+def measured_columns(
+    layout: Layout, team: Team, x: Values, own: Values, u: Values, xp: Arrays
+) -> Values:
+    """(n, columns), from the states, what the agents see of them, and their last actions."""
+    values = {"own": own, "mean": team.means(x), "mean_reading": team.means(own), "last_action": u}
+    offset, gain = xp.asarray(layout.offset), xp.asarray(1 / layout.scale)
+    parts = [
+        (values[name] - offset[..., place]) * gain[..., place]
+        for name, place in layout.fields.items()
+        if name in MEASURED
+    ]
+    columns = xp.hstack([jnp.broadcast_to(part, (len(x), part.shape[1])) for part in parts])
+    return warped(columns.T, layout.problem.warp, xp).T if layout.problem.warp else columns
+
+
+def whole_rows(layout: Layout, t: Values, measured: Values, past: Values, xp: Arrays) -> Values:
+    """(n, row_size). They stay in their space, so that a policy can be called on any."""
+    now = [at(layout.schedule(k), t, xp) for k in range(layout.problem.n_types)]
+    scheduled = [
+        jnp.broadcast_to(values, (agent_type.n_agents, len(values)))
+        for values, agent_type in zip(now, layout.problem.types, strict=True)
+    ]
+    rows = jnp.hstack([measured, jnp.concatenate(scheduled), past])
+    return jnp.where(jnp.isnan(rows), ROW_BOUND, rows.clip(-ROW_BOUND, ROW_BOUND))
+
+
+Priors = tuple[Values, ...]  # the central filter's, (dx, agents) a type; none unless noisy
+
+
+class Meter:
+    def __init__(self, problem: Problem, episode_steps: int, xp: Arrays) -> None:
+        self._solution, self._xp = solve(problem), xp
+        central = filters(problem, "central") if problem.noisy else ()
+        self._gains = [each.gains.upto(episode_steps)[:episode_steps] for each in central]
+
+    def start(self) -> Priors:
+        problem = self._solution.problem
+        filtered = problem.types if self._gains else ()
+        return tuple(
+            jnp.zeros((problem.dx, agent_type.n_agents), self._xp.dtype) for agent_type in filtered
+        )
+
+    def measure(
+        self, t: Values, priors: Priors, own: Values, Z: Values, u: Values
+    ) -> tuple[Values, Priors]:
+        """The regret of the actions `u`, and the next priors. `own` is what the agents saw."""
+        solution, problem, xp = self._solution, self._solution.problem, self._xp
+        deviations, _ = split_means(as_batch(own), problem, xp)
+        efforts, V = split_means(as_batch(u), problem, xp)
+        next_priors = []
+        for k, (prior, gains) in enumerate(zip(priors, self._gains, strict=True)):
+            agent_type = problem.types[k]
+            L, Cx, A, B = (
+                at(each, t, xp) for each in (gains, agent_type.Cx, agent_type.A, agent_type.B)
+            )
+            estimate = corrected(prior, deviations[k][:, 0], L, Cx)
+            next_priors.append(predicted(estimate, efforts[k][:, 0], A, B))
+            deviations[k] = estimate[:, None]
+        error = mean_action_error(solution, t, Z.T, V, xp)
+        return regret_terms(solution, t, deviations, efforts, error, xp).sum(), tuple(next_priors)

@@ -9,8 +9,7 @@ import numpy as np
 
 from mfgym.errors import MfgymError
 from mfgym.problem.formats.text import unique
-from mfgym.problem.limits import MAX_BINARY_BYTES, check_bytes
-from mfgym.problem.values import shape_of
+from mfgym.problem.values import MAX_BINARY_BYTES, check_bytes, shape_of
 
 
 def _arrays(data: bytes) -> dict[str, Any]:

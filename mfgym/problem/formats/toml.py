@@ -7,7 +7,7 @@ from typing import Any
 
 from mfgym.errors import MfgymError
 from mfgym.problem.formats.text import decode, syntax_error
-from mfgym.problem.limits import MAX_NESTING
+from mfgym.problem.values import MAX_NESTING
 
 # tomllib needs memory quadratic in the number of parts of a dotted key.
 _DEEP_KEY = re.compile(rf"""\.(?:[\w"' \t-]++\.){{{MAX_NESTING}}}""")

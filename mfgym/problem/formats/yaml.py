@@ -12,8 +12,7 @@ import yaml
 
 from mfgym.errors import MfgymError
 from mfgym.problem.formats.text import decode, syntax_error
-from mfgym.problem.limits import MAX_NESTING, MAX_YAML_VALUES
-from mfgym.problem.values import COMMA_ADVICE, plain_value
+from mfgym.problem.values import COMMA_ADVICE, MAX_NESTING, MAX_YAML_VALUES, plain_value
 
 _CORE = "tag:yaml.org,2002:"
 _TAGS = {None, *(_CORE + name for name in ("str", "int", "float", "seq", "map"))}

@@ -3,8 +3,7 @@
 import numpy as np
 
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap
-from mfgym.suite.search import own_law_handicap
+from mfgym.suite.ability import Ability, Handicap, own_law_handicap
 
 
 def changes(discord: float) -> dict[str, float]:

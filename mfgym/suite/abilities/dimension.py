@@ -7,8 +7,14 @@ import numpy as np
 
 from mfgym.control.linear import linear_cost
 from mfgym.problem import Array, Problem
-from mfgym.suite.ability import Ability, Handicap, rotation
-from mfgym.suite.search import best_own_law, own_gains, own_law_handicap
+from mfgym.suite.ability import (
+    Ability,
+    Handicap,
+    best_own_law,
+    own_gains,
+    own_law_handicap,
+    rotation,
+)
 
 
 def changes(size: int) -> dict[str, Array]:

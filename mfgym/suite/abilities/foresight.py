@@ -1,8 +1,7 @@
 """Foresight: an action costs at once, and pays back ever more slowly."""
 
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap
-from mfgym.suite.search import linear_handicap
+from mfgym.suite.ability import Ability, Handicap, linear_handicap
 
 
 def changes(time_constant: int) -> dict[str, float]:

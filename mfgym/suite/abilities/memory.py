@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from mfgym.control.linear import linear_cost
-from mfgym.policies.base import RowPolicy, Rows
+from mfgym.policies.analytic import Observations, RowPolicy
 from mfgym.problem import Array, Problem
-from mfgym.suite.ability import Ability, Handicap
+from mfgym.suite.ability import Ability, Handicap, best_own_law, own_gains
 from mfgym.suite.protocol import UNITS
-from mfgym.suite.search import best_own_law, own_gains
 
 FAINT = 0.01
 
@@ -36,7 +35,7 @@ class _PresentRow(RowPolicy):
         super().__init__(problem, UNITS)
         self._G = G
 
-    def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
+    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
         seen = np.hstack([self.layout.read(rows, field) for field in ("own", "last_action")])
         return np.einsum("mij,mj->mi", self._G[self.layout.step_of(rows)], seen)
 

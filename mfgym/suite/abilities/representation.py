@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfgym.policies.base import RowPolicy, Rows
+from mfgym.policies.analytic import Observations, RowPolicy
 from mfgym.problem import Array, Problem
 from mfgym.scoring import score
 from mfgym.suite.ability import Ability, Handicap
@@ -20,7 +20,7 @@ class _LinearInRow(RowPolicy):
         super().__init__(problem, UNITS)
         self._weights = weights
 
-    def act(self, rows: Rows, memory: Array, deterministic: bool) -> Array:
+    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
         return rows @ self._weights[1:, None] + self._weights[0]
 
 

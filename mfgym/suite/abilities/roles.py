@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap, rotation
-from mfgym.suite.search import own_law_handicap
+from mfgym.suite.ability import Ability, Handicap, own_law_handicap, rotation
 
 
 def changes(roles: int) -> dict[str, Any]:

@@ -2,8 +2,7 @@
 
 from mfgym.control import solve
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap
-from mfgym.suite.search import linear_handicap
+from mfgym.suite.ability import Ability, Handicap, linear_handicap
 
 
 def changes(growth: float) -> dict[str, float]:

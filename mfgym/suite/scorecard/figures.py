@@ -11,14 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from mfgym.drawing.style import COLOURS, INK, REFERENCE, legend_below, panel_grid
-from mfgym.output.escaping import for_figure
+from mfgym.envs.drawing import COLOURS, INK, REFERENCE, legend_below, panel_grid
+from mfgym.io import for_figure
 from mfgym.suite.ability import Ability
 from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
-from mfgym.suite.scorecard.outcomes import Cell, Entry, levels_of
-from mfgym.suite.scorecard.published import published
-from mfgym.suite.scorecard.wording import RUNAWAY
+from mfgym.suite.scorecard.outcomes import Cell, Entry, levels_of, published
+from mfgym.suite.scorecard.text import RUNAWAY
 
 # The highest regret of a band, its words, and its colours of ground and text.
 BANDS = (

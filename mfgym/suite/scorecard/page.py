@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from mfgym.plots.markup import Element, element, image, page, table
+from mfgym.plots.pages import Element, element, image, page, table
 from mfgym.suite.ability import Ability
 from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import BUDGET
 from mfgym.suite.scorecard.figures import plot_ability, plot_overview
-from mfgym.suite.scorecard.outcomes import Entry, levels_of, median_interval
-from mfgym.suite.scorecard.published import published
-from mfgym.suite.scorecard.wording import MEANING, caveats, cell_text, headline, regret_text
+from mfgym.suite.scorecard.outcomes import Entry, levels_of, median_interval, published
+from mfgym.suite.scorecard.text import MEANING, caveats, cell_text, headline, regret_text
 
 TITLE = "mfgym scorecard"
 

@@ -1,0 +1,329 @@
+"""Linear algebra whose results change with the components' units just as they should."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack, schur
+from scipy.sparse.csgraph import connected_components
+
+Array: TypeAlias = NDArray[np.float64]
+
+
+Poles = NDArray[np.complex128]
+
+# Rounding can put a pole that is on the unit circle just inside it.
+STABILITY_MARGIN = 1e-12
+ON_UNIT_CIRCLE = 1e-7  # it can move a double pole by a tenth of this
+CANCELLED = 8 * float(np.finfo(float).eps)  # a sum that is this share of its terms is zero
+_INHERITED = 1e-14  # the same, if the terms were computed themselves
+
+
+def poles_of(matrix: Array) -> Poles:
+    # With a short time step all poles lie near 1, and only the difference from I can be balanced.
+    return np.linalg.eigvals(matrix - np.eye(len(matrix))).astype(complex) + 1
+
+
+def modes_of(matrix: Array, poles: Poles, chosen: NDArray[np.bool_]) -> Array:
+    """Orthonormal columns that span the modes of some of a balanced matrix's `poles`."""
+    if chosen.all() or not chosen.any():
+        return np.eye(len(matrix))[:, chosen]
+
+    def is_chosen(real: float, imaginary: float) -> bool:
+        return bool(chosen[np.argmin(abs(poles - complex(real + 1, imaginary)))])
+
+    _, vectors, count = schur(matrix - np.eye(len(matrix)), sort=is_chosen)
+    return vectors[:, :count]
+
+
+def spectral_radius(matrix: Array) -> float:
+    if not np.isfinite(matrix).all():
+        return math.inf
+    return float(np.abs(poles_of(matrix)).max(initial=0.0))
+
+
+def is_stable(matrix: Array) -> bool:
+    return spectral_radius(matrix) < 1 - STABILITY_MARGIN
+
+
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
+
+
+def applied(matrices: Array, vectors: Array) -> Array:
+    """matrices[t] @ vectors[t], where either time axis may have length 1."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def added(first: Array, second: Array) -> Array:
+    """The sum, with exact zeros where the two cancel."""
+    total = first + second
+    return np.where(abs(total) > CANCELLED * abs(first), total, 0.0)
+
+
+def product(*factors: Array) -> Array:
+    """The matrix product, with exact zeros where its terms cancel but for inherited rounding."""
+    result, terms = reduce(np.matmul, factors), reduce(np.matmul, map(np.abs, factors))
+    return np.where(abs(result) <= _INHERITED * terms, 0.0, result)
+
+
+def at_times(stack: Array, steps: int | NDArray[np.int64]) -> Array:
+    """The first `steps` entries, or those at the times `steps`. The last entry holds on."""
+    times = np.arange(steps) if isinstance(steps, int) else steps
+    return stack[np.minimum(times, len(stack) - 1)]
+
+
+def stacked(stacks: Sequence[Array], axis: int = 1) -> Array:
+    """Concatenate arrays that have a leading time axis."""
+    steps = max(map(len, stacks))
+    return np.concatenate([at_times(stack, steps) for stack in stacks], axis)
+
+
+def diagonal(stacks: Sequence[Array]) -> Array:
+    """(time, rows, columns) stacks as one block-diagonal stack."""
+    steps = max(map(len, stacks))
+    rows, columns = (np.cumsum([0, *(stack.shape[axis] for stack in stacks)]) for axis in (1, 2))
+    joined = np.zeros((steps, rows[-1], columns[-1]))
+    for k, stack in enumerate(stacks):
+        joined[:, rows[k] : rows[k + 1], columns[k] : columns[k + 1]] = at_times(stack, steps)
+    return joined
+
+
+def power_of_two(values: Array, rounding: np.ufunc = np.rint) -> Array:
+    """Scaling by it is exact. It is 1 where a value is zero or not finite."""
+    return 2.0 ** rounding(np.log2(np.where(np.isfinite(values) & (values > 0), values, 1.0)))
+
+
+def root(matrix: Array, rounding: float = 0.0) -> Array:
+    """F with F F' = matrix, for a semidefinite matrix: as many columns as its rank.
+
+    `rounding` is the entries' relative error, if that is more than their last digit.
+    """
+    # Judge rank on the correlations, so that a component in small units is not taken for zero.
+    scale = np.sqrt(np.maximum(np.diag(matrix), 0.0))
+    divisor = np.where(scale > 0, scale, 1.0)
+    rest = matrix / np.outer(divisor, divisor)
+    # Pivoted Cholesky: unlike eigenvectors, it gives the same F with every LAPACK.
+    columns = []
+    for _ in range(len(matrix)):
+        pivot = int(np.argmax(np.diag(rest).round(14)))
+        if rest[pivot, pivot] <= max(rounding, CANCELLED * len(matrix)):
+            break
+        columns.append(rest[:, pivot] / np.sqrt(rest[pivot, pivot]))
+        rest = rest - np.outer(columns[-1], columns[-1])
+    return scale[:, None] * np.reshape(columns, (len(columns), len(matrix))).T
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """By Cholesky's method, which unlike pivoting is as accurate in any units."""
+    _, solution, failure = lapack.dposv(matrix, right)
+    if failure:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return solution
+
+
+def definite_root(matrices: Array) -> Array:
+    """Rows C[t] with C'C = matrices[t], which must be positive definite."""
+    return transposed(np.linalg.cholesky(matrices).astype(float))
+
+
+def inverse_where_varied(covariance: Array, resolution: Array) -> tuple[Array, int]:
+    """A pseudo-inverse, and its rank. It leaves out what varies by less than `resolution`."""
+    unit = np.where(resolution > 0, resolution, 1.0)
+    variances, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
+    varied = variances > 1
+    axes = axes[:, varied] / unit[:, None]
+    return (axes / variances[varied]) @ axes.T, int(varied.sum())
+
+
+def _squarings(F: Array) -> Iterator[Array]:
+    """F, F^2, F^4, ... of a stable F, until nothing is left."""
+    rate = -math.log(min(max(spectral_radius(F), 0.1), 1 - STABILITY_MARGIN))
+    # A chain of equal poles holds a power up for longer, by one time constant for each link.
+    for _ in range(math.ceil(math.log2((40 + 4 * len(F)) / rate + len(F)))):
+        yield F
+        F = F @ F
+
+
+def lyapunov(F: Array, source: Array) -> Array:
+    """X = F X F' + source for a stable F, by doubling the terms of the series.
+
+    It only multiplies and adds, so unlike a linear solve it needs no balancing.
+    """
+    for power in _squarings(F):
+        source = source + power @ source @ power.T
+    return (source + source.T) / 2
+
+
+def geometric_sum(F: Array, source: Array) -> Array:
+    """x = F x + source for a stable F, in the same way."""
+    for power in _squarings(F):
+        source = source + power @ source
+    return source
+
+
+# Eigenvalues are those of the matrix on a unit diagonal.
+ROUNDING = 1e-11  # the asymmetry, and the negative eigenvalue, that are allowed
+FLOAT32_ROUNDING = 2e-6  # the same for a matrix that came from float32
+ZERO_EIGENVALUE, FLOAT32_ZERO = 2e-13, 4e-7  # the positive one that counts as zero
+# A row wholly below this share of the largest entry's rounding may be what is left of zeros.
+_LEFT_OF_ZERO = 0.1
+_FEW_BITS = 16
+
+
+class Spectrum(NamedTuple):
+    """matrix[t] = U diag(values[t]) U', with U = unit[t] * vectors[t], row by row."""
+
+    unit: Array  # (time, size)
+    values: Array  # (time, size), ascending
+    vectors: Array  # (time, size, size)
+
+    @property
+    def axes(self) -> Array:
+        """U."""
+        return self.unit[:, :, None] * self.vectors
+
+
+def is_from_float32(array: Array) -> bool:
+    """Told from the values, so that it survives a file: they fit float32, and nobody typed them.
+
+    Whole numbers and short binary fractions fit it too, and are exact.
+    """
+    values = np.unique(array)[:1000]
+    uses_all_bits = np.frexp(values)[0] * 2**_FEW_BITS % 1 != 0
+    return _fits_float32(array) and any(float(f"{x:.10g}") != x for x in values[uses_all_bits])
+
+
+def _fits_float32(array: Array) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((array.astype(np.float32) == array).all())
+
+
+def is_definite(matrix: Array) -> bool:
+    return bool(semidefinite_spectrum([matrix], ROUNDING).values.min() > ZERO_EIGENVALUE)
+
+
+def diagonal_root(matrices: Array) -> Array:
+    """The unit in which each component has a weight or a variance of 1, (time, size)."""
+    return np.sqrt(np.abs(np.einsum("tii->ti", matrices)))
+
+
+def spectrum(matrices: Array, unit: Array) -> Spectrum:
+    """Rows whose `unit` is 0 are taken for zero."""
+    inverse = np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)
+    return Spectrum(unit, *np.linalg.eigh(matrices * inverse[:, :, None] * inverse[:, None, :]))
+
+
+def semidefinite_spectrum(terms: list[Array], rounding: float, forgiving: bool = False) -> Spectrum:
+    """Of a sum that should be semidefinite. It is, unless a value lies below -`rounding`.
+
+    The unit comes from the terms, so that what is left where they cancel counts as rounding.
+    If `forgiving`, so does a faint row that would make it indefinite.
+    """
+    total = np.array(sum(terms), ndmin=3)
+    size = np.array(sum(np.abs(term) for term in terms), ndmin=3)
+    largest_in_row = size.max(axis=2)
+    largest = largest_in_row.max(axis=1, keepdims=True)
+    # A zero on the diagonal must not hide the rest of its row.
+    floor = ROUNDING * largest_in_row / np.sqrt(np.where(largest > 0, largest, 1.0))
+    unit = np.where(diagonal_root(size) > 0, diagonal_root(size), floor)
+    found = spectrum(total, unit)
+    indefinite = found.values[:, :1] < -rounding
+    if not (forgiving and indefinite.any()):
+        return found
+    faint = largest_in_row <= _LEFT_OF_ZERO * rounding * largest
+    return spectrum(total, np.where(indefinite & faint, 0.0, unit))
+
+
+def signed_spectrum(terms: list[Array]) -> Spectrum:
+    """Of any symmetric sum, in units that leave no entry of its terms above 1."""
+    size = np.array(sum(np.abs(term) for term in terms), ndmin=3)
+    unit = diagonal_root(size)
+    reach = (size / np.where(unit > 0, unit, np.inf)[:, None, :]).max(axis=2)
+    unit = np.maximum(unit, np.where(reach > 0, reach, np.sqrt(size.max(axis=2))))
+    return spectrum(np.array(sum(terms), ndmin=3), unit)
+
+
+def without_rounding(matrices: Array, from_float32: bool, semidefinite: bool) -> Array:
+    """The matrices that were meant: eigenvalues that only rounding keeps from zero are zero.
+
+    Otherwise the simulator and the solver could each make something else of them.
+    """
+    if not from_float32 and _fits_float32(matrices) and np.abs(matrices).max() > 2**_FEW_BITS:
+        # Large float32 numbers are whole, so only a stray eigenvalue can tell.
+        least = spectrum(matrices, diagonal_root(matrices)).values.min()
+        from_float32 = -FLOAT32_ZERO < least < -ROUNDING
+    rounding = FLOAT32_ROUNDING if from_float32 else ROUNDING
+    if semidefinite:
+        found = semidefinite_spectrum([matrices], rounding, forgiving=True)
+        matrices = matrices * (found.unit[:, :, None] > 0) * (found.unit[:, None, :] > 0)
+    elif from_float32:
+        found = spectrum(matrices, diagonal_root(matrices))
+    if not from_float32:
+        return matrices
+    stray = found.values * (found.values >= -rounding) * (found.values <= FLOAT32_ZERO)
+    excess = found.axes * stray[:, None] @ found.axes.swapaxes(1, 2)
+    return matrices - (excess + excess.swapaxes(1, 2)) / 2
+
+
+# Units for a state in which sizes can be compared, as a decision about rank needs.
+#
+# Nothing is solved in these units unless SciPy, which balances for itself, has failed in the
+# user's.
+
+_SLOWEST_RATE = 1e-2  # stands in for the rate of integrators, which have none of their own
+
+
+def balancing_scales(matrix: Array) -> Array:
+    """LAPACK's: in the coordinates scales * s, the rows and columns have like norms."""
+    if not len(matrix):
+        return np.ones(0)
+    _, _, _, units, _ = lapack.dgebal(matrix, scale=1, permute=0)
+    return 1 / units
+
+
+def rescaled(matrix: Array, scales: Array) -> Array:
+    """A square matrix, or a stack of them, in the coordinates scales * s."""
+    return scales[:, None] * matrix / scales
+
+
+def output_scales(A: Array, outputs: Array, also: Array | None = None) -> Array:
+    """Scales that balance s' = A[t] s and move some output by about 1; 0 for a state that cannot.
+
+    The rows of `outputs` share one unit, such as the root of a cost. Those of `also` need not.
+
+    LAPACK balances each group of states that all act on each other. It cannot relate two groups,
+    so each is then scaled as a whole by its effect on the outputs.
+    """
+    # With a short time step A is nearly I, and only the difference can be balanced.
+    coupling = np.abs(A - np.eye(A.shape[-1])).max(axis=0)
+    _, group = connected_components(coupling > 0, connection="strong")
+    same_group = group[:, None] == group
+    scales = balancing_scales(coupling * same_group)
+    coupling = rescaled(coupling, scales)
+
+    # A link between groups counts by how much it moves in the time that the faster one takes.
+    fastest_link = (coupling * same_group).max(axis=1)
+    rate = np.maximum((same_group * fastest_link).max(axis=1), _SLOWEST_RATE)
+    links = np.where(same_group, 1.0, coupling / np.maximum.outer(rate, rate))
+    effects = strongest_paths(links, np.abs(outputs / scales).max(axis=0, initial=0.0))
+
+    if also is not None and also.any():
+        rows = np.abs(also[also.any(axis=1)] / scales)
+        unit = (rows / np.where(effects > 0, effects, np.inf)).max(axis=1)
+        unit = np.where(unit > 0, unit, rows.max(axis=1))
+        effects = strongest_paths(links, np.maximum(effects, (rows / unit[:, None]).max(axis=0)))
+    return np.where(effects > 0, scales * power_of_two(effects), 0.0)
+
+
+def strongest_paths(links: Array, direct: Array) -> Array:
+    """Each state's largest effect: its `direct` one, or by way of links[i, j] from j to i."""
+    effects = direct
+    for _ in direct:
+        before, effects = effects, np.maximum(effects, (effects[:, None] * links).max(axis=0))
+        if (effects <= before * 1.001).all():
+            break
+    return effects

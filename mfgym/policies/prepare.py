@@ -1,0 +1,227 @@
+"""Choose the adapter for a policy, and settle the env options that it is played with."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfgym.envs.layout import Observations
+from mfgym.errors import MfgymError
+from mfgym.policies import Policy, RowPolicy, named_policy
+from mfgym.policies.adapter import Adapter, Setting, view_of_spaces
+from mfgym.policies.copies import Snapshot, is_torch
+from mfgym.policies.function import Form, Function, owner_of, wants_tensors
+from mfgym.policies.trial import FORMS, adapt_undeclared
+from mfgym.problem import Problem
+
+
+class Prepared(NamedTuple):
+    """A policy whose env options are known, so that the env for it can be built."""
+
+    options: dict[str, Any]
+    adapter: Callable[[Setting], Adapter]
+    analytic: RowPolicy | None = None  # the policy, if it is one of mfgym's own
+
+
+def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -> Prepared:
+    """`options` are the caller's. The policy adds those that it was made for."""
+    if _comes_from(policy, "benchmarl") and not is_torch(policy, "nn", "Module"):
+        policy = policy.policy  # an experiment's
+    snapshot = Snapshot(policy)
+    # A dict is copied as a whole, since its policies may have parts in common.
+    if snapshot.generators or _is_training(policy) or _is_mapping(policy):
+        policy, original = snapshot.copy(), policy
+        if policy is original and _is_training(policy):
+            raise MfgymError(
+                "policy: it is in training mode and cannot be copied. Call its eval()."
+            )
+    return _prepare(policy, problem, options, seed)
+
+
+def _prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -> Prepared:
+    if isinstance(policy, type):
+        raise MfgymError(f"policy: expected an instance, got the class {policy.__name__}.")
+    if isinstance(policy, str):
+        policy = named_policy(policy, problem, options.get("units", "normalized"), seed)
+    if isinstance(policy, partial) and not policy.args and {*policy.keywords} == {"deterministic"}:
+        inner, fixed = _prepare(policy.func, problem, options, seed), policy.keywords
+        return Prepared(inner.options, lambda setting: inner.adapter(replace(setting, **fixed)))
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        policy = policy.__self__
+    if _is_mapping(policy):
+        return _prepare_by_name(policy, problem, options, seed)
+    if _comes_from(policy, "stable_baselines3"):
+        from mfgym.policies.sb3 import prepare_model
+
+        return Prepared(*prepare_model(policy, problem, options))
+    if _comes_from(policy, "tensordict") or _comes_from(policy, "benchmarl"):
+        from mfgym.policies.tensordict import TensorDictPolicy, trained_options
+
+        options = trained_options(policy, problem, options)
+        return Prepared(
+            options, lambda setting: TensorDictPolicy(_in_mode(policy, setting), setting)
+        )
+    if not callable(getattr(policy, "predict", policy)):
+        raise MfgymError(
+            "policy: expected a policy's name, a function, an object with predict(), or a "
+            f"dict of those by agent or by type, got {policy!r}."
+        )
+    own = getattr(policy, "env_options", {})
+    if "units" in own and options.get("units", own["units"]) != own["units"]:
+        raise MfgymError(
+            f"units: the policy works in {own['units']!r} units, got {options['units']!r}. "
+            "Leave the option out."
+        )
+    if hasattr(policy, "check_problem"):
+        policy.check_problem(problem)
+    if isinstance(policy, RowPolicy):
+        return Prepared({**own, **options}, partial(_adapt_analytic, policy), policy)
+    return Prepared({**own, **options}, partial(_adapt, policy))
+
+
+def is_by_name(policy: Any, problem: Problem) -> bool:
+    """Whether this is one team's policies, by agent or by type, rather than labelled rivals."""
+    if not _is_mapping(policy):
+        return False
+    return set(policy.keys()) <= _names(problem) and None not in _keys_by_agent(policy, problem)
+
+
+def _adapt(policy: Any, setting: Setting) -> Adapter:
+    declared = view_of_spaces(policy, setting.batch) or getattr(policy, "acts_for", None)
+    acts_for, policy = setting.acts_for or declared, _in_mode(policy, setting)
+    if acts_for not in tuple(FORMS):
+        raise MfgymError(f'acts_for: expected "agent", "team" or "dict", got {acts_for!r}.')
+    if not _is_batched(policy):
+        return adapt_undeclared(policy, setting, acts_for)
+    if acts_for not in ("agent", "team"):
+        raise MfgymError(
+            f'acts_for: a policy with batched = True needs "agent" or "team", got {acts_for!r}.'
+        )
+    form = Form.AGENTS if acts_for == "agent" else Form.TEAMS
+    adapter = Function(policy, setting, form, wants_tensors(policy))
+    adapter.batched = True
+    if _is_ours(policy):
+        adapter.sees_team = declared == "team"
+        setting.notes.extend(getattr(policy, "notes", ()))
+    return adapter
+
+
+def _adapt_analytic(policy: RowPolicy, setting: Setting) -> Adapter:
+    """It knows nothing of the history and Kalman columns, which come last."""
+    width = policy.layout.row_size
+    if not policy.layout.matches(setting.batch.layout):  # another grid, or units for another n
+        policy = copy.copy(policy)
+        policy.layout = setting.batch.layout
+    return _adapt(policy, replace(setting, width=width))
+
+
+def _is_training(policy: Any) -> bool:
+    owner = owner_of(policy)
+    if not is_torch(owner, "nn", "Module") or _comes_from(owner, "stable_baselines3"):
+        return False  # SB3's networks set their own mode
+    return any(part.training for part in owner.modules())
+
+
+def _in_mode(policy: Any, setting: Setting) -> Any:
+    """A torch module in training mode is a copy, so it can be put into evaluation mode."""
+    if setting.deterministic and _is_training(policy):
+        for part in owner_of(policy).modules():
+            part.training = False
+    return policy
+
+
+def _is_batched(policy: Any) -> bool:
+    """A subclass of one of mfgym's own policies may have added memory, so it must say so again."""
+    if "batched" in getattr(policy, "__dict__", {}):
+        return policy.batched is True
+    says = next((cls for cls in type(policy).__mro__ if "batched" in vars(cls)), None)
+    if says is None:
+        return False
+    is_inherited = says is not Policy and says.__module__.startswith("mfgym.")
+    return policy.batched is True and (_is_ours(policy) or not is_inherited)
+
+
+def _is_ours(policy: Any) -> bool:
+    return type(policy).__module__.startswith("mfgym.")
+
+
+def _comes_from(policy: Any, package: str) -> bool:
+    return any(cls.__module__.partition(".")[0] == package for cls in type(policy).__mro__)
+
+
+def _is_mapping(policy: Any) -> bool:
+    return isinstance(policy, Mapping) or type(policy).__name__ == "ModuleDict"
+
+
+def _names(problem: Problem) -> set[str]:
+    return {*problem.agent_names, *(agent_type.name for agent_type in problem.types)}
+
+
+def _keys_by_agent(policies: Mapping[str, Any], problem: Problem) -> list[str | None]:
+    """Each agent's key: its own name, or else its type's."""
+    types = [agent_type.name for agent_type in problem.types for _ in range(agent_type.n_agents)]
+    return [
+        next((name for name in names if name in policies), None)
+        for names in zip(problem.agent_names, types, strict=True)
+    ]
+
+
+def _prepare_by_name(
+    policies: Mapping[str, Any], problem: Problem, options: dict[str, Any], seed: int
+) -> Prepared:
+    keys, names, known = _keys_by_agent(policies, problem), problem.agent_names, _names(problem)
+    unknown = [key for key in policies.keys() if key not in known]
+    missing = [name for name, key in zip(names, keys, strict=True) if key is None]
+    if unknown or missing:
+        raise MfgymError(
+            f"policy: expected a policy for each agent ({names[0]} to {names[-1]}) or each type "
+            f"({', '.join(kind.name for kind in problem.types)}). Missing: {missing[:5]}; "
+            f"unknown: {unknown[:5]}. To score rival policies, use mfgym.compare."
+        )
+    # A policy that stands under several names serves all their agents, like a shared one.
+    groups: dict[Any, tuple[Any, list[int]]] = {}
+    for agent, key in enumerate(keys):
+        policy = policies[str(key)]
+        identity = policy if isinstance(policy, str) or inspect.ismethod(policy) else id(policy)
+        groups.setdefault(identity, (policy, []))[1].append(agent)
+    # Policies given by name come last, as they adapt to the options of the others.
+    parts = []
+    for policy, agents in sorted(groups.values(), key=lambda group: isinstance(group[0], str)):
+        prepared = _prepare(policy, problem, options, seed)
+        options = prepared.options
+        parts.append((np.array(agents), prepared))
+    return Prepared(options, partial(_ByName, sorted(parts, key=lambda part: part[0][0])))
+
+
+class _ByName(Adapter):
+    """An adapter for each group of agents."""
+
+    def __init__(self, parts: list[tuple[NDArray[np.intp], Prepared]], setting: Setting) -> None:
+        super().__init__(setting, "agent")
+        if setting.acts_for not in (None, "agent"):
+            raise MfgymError(
+                f"acts_for: each policy in a dict acts for an agent, got {setting.acts_for!r}. "
+                "Leave the option out."
+            )
+        self._adapters = [
+            part.adapter(replace(setting, agents=agents, acts_for="agent"))
+            for agents, part in parts
+        ]
+        self._order = np.argsort(np.concatenate([agents for agents, _ in parts]))
+        self.batched = all(adapter.batched for adapter in self._adapters)
+        # Undeclared policies may pass observations to one another.
+        self.sees_team = not self.batched or any(each.sees_team for each in self._adapters)
+
+    def act(self, rows: Observations, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
+        states = [None] * len(self._adapters) if is_first else state
+        results = [
+            adapter.act(rows[:, adapter.setting.agents], own_state, is_first)
+            for adapter, own_state in zip(self._adapters, states, strict=True)
+        ]
+        actions = np.hstack([actions for actions, _ in results])
+        return actions[:, self._order], [own_state for _, own_state in results]
