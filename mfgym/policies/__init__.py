@@ -1,4 +1,7 @@
-"""Analytic policies, each with Stable-Baselines3's `predict`."""
+"""The `Policy` interface, mfgym's analytic policies, and adapters for any other kind.
+
+`prepare.py` chooses the adapter for what a user hands to `score`.
+"""
 
 from mfgym.policies.analytic import (
     POLICY_NAMES,

@@ -52,7 +52,9 @@ class Adapter(Policy):
         self.setting, self.acts_for = setting, acts_for
 
     @abstractmethod
-    def act(self, rows: Observations, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
+    def act(
+        self, observations: Observations, state: Any, is_first: bool
+    ) -> tuple[NDArray[Any], Any]:
         """Observations (episodes, agents, size) to actions (episodes, agents, du), and a state."""
 
     def predict(
@@ -63,8 +65,10 @@ class Adapter(Policy):
         deterministic: Any = None,
     ) -> tuple[NDArray[Any], Any]:
         """All episodes start together, and whether it explores is fixed in its setting."""
-        rows = observation.reshape(-1, len(self.setting.agents), self.setting.batch.row_size)
-        actions, state = self.act(rows, state, bool(np.all(episode_start)))
+        observations = observation.reshape(
+            -1, len(self.setting.agents), self.setting.batch.row_size
+        )
+        actions, state = self.act(observations, state, bool(np.all(episode_start)))
         return actions.reshape(*observation.shape[:-1], -1), state
 
 
@@ -106,7 +110,7 @@ def with_trained_scales(
         return {**options, "scaled_for": trained}
     if not Layout(trained, units).matches(Layout(problem, units, None, options.get("scaled_for"))):
         raise MfgymError(
-            "policy: it was trained on a problem with other rows or units (it differs in "
+            "policy: it was trained on a problem with other observations or units (it differs in "
             f"{', '.join(trained.differences(problem)) or 'scaled_for'}). Score it on that "
             "problem, or try it on this one with scaled_for=that problem."
         )

@@ -20,17 +20,17 @@ from mfgym.control.linear import (
 from mfgym.control.moments import infinite_horizon_path
 from mfgym.control.selfish import selfish_gains
 from mfgym.envs import Layout
+from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.policies.interface import Policy
 from mfgym.problem import Array, Problem, ProblemLike, at, load
 
-Observations = NDArray[np.floating]
 Index = slice | NDArray[np.intp]
 State = tuple[Array, ...]
 
 
 class RowPolicy(Policy):
-    """A policy in which each agent acts from its own row and its own memory.
+    """A policy in which each agent acts from its own observation and its own memory.
 
     A subclass implements `act`, and sets `memory_size` if it has to remember anything. With
     `action_levels`, each action is rounded to that env option's grid.
@@ -49,8 +49,8 @@ class RowPolicy(Policy):
             self.env_options["action_levels"] = action_levels
 
     @abstractmethod
-    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
-        """Map rows (m, row_size) to physical actions (m, du).
+    def act(self, observations: Observations, memory: Array, deterministic: bool) -> Array:
+        """Map agents' observations (m, row_size) to physical actions (m, du).
 
         `memory` (m, memory_size) is zero when an episode starts, and is updated in place.
         """
@@ -62,7 +62,7 @@ class RowPolicy(Policy):
         episode_start: ArrayLike | None = None,
         deterministic: bool = False,
     ) -> tuple[NDArray[Any], State | None]:
-        """Return (action, state) for a row, a flat team observation, or any batch of either.
+        """Return (action, state) for an agent's or a team's flat observation, or a batch of them.
 
         Pass `state` back in at the next step. `episode_start` has one flag for each entry of the
         batch, and clears that entry's memory.
@@ -71,43 +71,45 @@ class RowPolicy(Policy):
         size, n = self.layout.row_size, self.problem.n_agents
         if observation.ndim == 0 or observation.shape[-1] not in (size, n * size):
             raise MfgymError(
-                f"observation: expected a last axis of {size} (one agent's row) or {n * size} "
-                f"({n} rows), got shape {observation.shape}. Build the policy for the env's "
+                f"observation: expected a last axis of {size} (one agent's) or {n * size} "
+                f"({n} agents'), got shape {observation.shape}. Build the policy for the env's "
                 "problem, and leave out any history or Kalman columns."
             )
-        rows = observation.reshape(-1, size)
-        memory = self._recall(state, episode_start, len(rows))
-        actions = self.layout.actions_for(rows, self.act(rows, memory, deterministic))
+        observations = observation.reshape(-1, size)
+        memory = self._recall(state, episode_start, len(observations))
+        actions = self.layout.actions_for(
+            observations, self.act(observations, memory, deterministic)
+        )
         width = observation.shape[-1] // size * self.problem.du
         is_discrete = width == 1 and self.layout.action_levels  # that space has no axis
         shape = observation.shape[:-1] + (() if is_discrete else (width,))
         return actions.reshape(shape), (memory,) if self.memory_size else None
 
     def check_problem(self, problem: Problem) -> None:
-        """Refuse a problem whose rows or actions this policy would misread."""
+        """Refuse a problem whose observations or actions this policy would misread."""
         theirs = Layout(problem, self.layout.units, self.layout.action_levels)
         if not (self.problem.is_resized(problem) or self.layout.matches(theirs)):
             raise MfgymError(
-                f"{type(self).__name__} was built for a problem with other rows or units (it "
-                f"differs in {', '.join(self.problem.differences(problem))}). Build it for this "
-                'problem, or, to study a wrong model of the same shape, with units="physical".'
+                f"{type(self).__name__} was built for a problem with other observations or units "
+                f"(it differs in {', '.join(self.problem.differences(problem))}). Build it for "
+                'this problem, or, to study a wrong model of the same shape, with units="physical".'
             )
 
     def groups(
-        self, rows: Observations, clock: Array | None = None
+        self, observations: Observations, clock: Array | None = None
     ) -> Iterator[tuple[int, int, Index]]:
-        """Yield (step, type, index of rows) for each set of rows that shares its gains.
+        """Yield (step, type, index) for each set of observations with the same gains.
 
-        With an infinite horizon rows show no time, so the step is `clock` (m,), or 0 without one.
+        An infinite horizon's show no time, so the step is `clock` (m,), or 0 without one.
         """
-        if not len(rows):
+        if not len(observations):
             return
         if self.problem.finite:
-            steps = self.layout.step_of(rows)
+            steps = self.layout.step_of(observations)
         else:
-            steps = np.zeros(len(rows), int) if clock is None else clock.astype(int)
+            steps = np.zeros(len(observations), int) if clock is None else clock.astype(int)
         n_types = self.problem.n_types
-        keys = steps * n_types + self.layout.type_of(rows)
+        keys = steps * n_types + self.layout.type_of(observations)
         if keys.min() == keys.max():
             yield (*divmod(int(keys[0]), n_types), slice(None))
             return
@@ -129,7 +131,7 @@ class RowPolicy(Policy):
             if not flags.size or count % flags.size:
                 raise MfgymError(
                     f"episode_start: expected one flag for each observation, got {flags.size} "
-                    f"flags for {count} rows."
+                    f"flags for {count} agents."
                 )
             memory[np.repeat(flags, count // flags.size)] = 0.0
         return memory
@@ -148,7 +150,7 @@ class RiccatiPolicy(RowPolicy):
 
         e_i <- e_i + L_t (y_i - m - Cx e_i);   act;   e_i <- (A + B Kx) e_i
 
-    m is the mean reading where that is shared, and (Cx + Cz) z otherwise. With sharing="none",
+    m is the mean measurement where that is shared, and (Cx + Cz) z otherwise. With sharing="none",
     z is replaced by its expected path throughout.
     """
 
@@ -159,32 +161,33 @@ class RiccatiPolicy(RowPolicy):
         problem = self.problem
         self.gains = self._gains()
         unshared = problem.sharing == "none"
-        self._path = (
-            infinite_horizon_path(problem, self.gains.Kz, self.gains.k) if unshared else None
-        )
+        self._path = None
+        if unshared:
+            self._path = infinite_horizon_path(problem, self.gains.Kz, self.gains.k)
         found = filters(problem, policy_filter(problem)) if problem.noisy else ()
         self._filter = [each.gains for each in found]
-        # Rows of an infinite horizon show no time, so the memory's last column counts the steps.
+        # An infinite horizon's observations show no time, so the memory's last column counts steps.
         self._counts_steps = not problem.finite and (problem.noisy or unshared)
-        self.memory_size = problem.dx * problem.noisy + self._counts_steps
+        self.memory_size = problem.dx if problem.noisy else 0
+        if self._counts_steps:
+            self.memory_size += 1
 
     def _gains(self) -> LinearGains:
         return optimal_gains(solve(self.problem))
 
-    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
+    def act(self, observations: Observations, memory: Array, deterministic: bool) -> Array:
         problem, dx = self.problem, self.problem.dx
-        actions = np.empty((len(rows), problem.du))
-        for t, k, index in self.groups(rows, memory[:, -1] if self._counts_steps else None):
-            group, agent_type = rows[index], problem.types[k]
+        actions = np.empty((len(observations), problem.du))
+        for t, k, index in self.groups(observations, memory[:, -1] if self._counts_steps else None):
+            group, agent_type = observations[index], problem.types[k]
             own = self.layout.read(group, "own").T
             Z = self._path.at(t)[:, None] if self._path else self.layout.read(group, "mean").T
             if problem.noisy:
-                reading, L = own - self._mean_reading(group, Z, t, k), self._filter[k].at(t)
-                deviation = corrected(memory[index, :dx].T, reading, L, at(agent_type.Cx, t))
+                A, B, Cx = at(agent_type.A, t), at(agent_type.B, t), at(agent_type.Cx, t)
+                measured = own - self._mean_measurement(group, Z, t, k)
+                deviation = corrected(memory[index, :dx].T, measured, self._filter[k].at(t), Cx)
                 effort = at(self.gains.Kx, t)[k] @ deviation
-                memory[index, :dx] = predicted(
-                    deviation, effort, at(agent_type.A, t), at(agent_type.B, t)
-                ).T
+                memory[index, :dx] = predicted(deviation, effort, A, B).T
             else:
                 deviation = own - Z[block(k, dx)]
             actions[index] = self.gains.action(t, k, deviation, Z).T
@@ -192,11 +195,11 @@ class RiccatiPolicy(RowPolicy):
             memory[:, -1] += 1
         return actions
 
-    def _mean_reading(self, rows: Observations, Z: Array, t: int, k: int) -> Array:
-        """The mean reading of type k, as far as the agent knows it."""
+    def _mean_measurement(self, observations: Observations, Z: Array, t: int, k: int) -> Array:
+        """The mean measurement of type k, as far as the agent knows it."""
         problem, agent_type = self.problem, self.problem.types[k]
         if problem.sharing == "mean_observation":
-            return self.layout.read(rows, "mean_reading").T[block(k, problem.dy)]
+            return self.layout.read(observations, "mean_reading").T[block(k, problem.dy)]
         return at(agent_type.Cx, t) @ Z[block(k, problem.dx)] + at(agent_type.Cz, t) @ Z
 
 
@@ -235,10 +238,10 @@ class LinearPolicy(RowPolicy):
         """The exact gradient of `cost()`, in the shapes of `self.gains`."""
         return linear_gradient(self.problem, self.gains, self.exploration)
 
-    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
-        actions = np.empty((len(rows), self.problem.du))
-        for t, k, index in self.groups(rows):
-            x, Z = (self.layout.read(rows[index], field).T for field in ("own", "mean"))
+    def act(self, observations: Observations, memory: Array, deterministic: bool) -> Array:
+        actions = np.empty((len(observations), self.problem.du))
+        for t, k, index in self.groups(observations):
+            x, Z = (self.layout.read(observations[index], field).T for field in ("own", "mean"))
             actions[index] = self.gains.action(t, k, x - Z[block(k, len(x))], Z).T
         if not deterministic and self.exploration.any():
             actions += self.exploration * self._generator.standard_normal(actions.shape)
@@ -259,8 +262,8 @@ class SelfishPolicy(RiccatiPolicy):
 class ZeroPolicy(RowPolicy):
     """u_i = 0: the system left to itself."""
 
-    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
-        return np.zeros((len(rows), self.problem.du))
+    def act(self, observations: Observations, memory: Array, deterministic: bool) -> Array:
+        return np.zeros((len(observations), self.problem.du))
 
 
 class RandomPolicy(RowPolicy):
@@ -277,12 +280,12 @@ class RandomPolicy(RowPolicy):
         super().__init__(problem, units, action_levels=action_levels)
         self._generator = np.random.default_rng(seed)
 
-    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
-        draws = self._generator.uniform(-1.0, 1.0, (len(rows), self.problem.du))
+    def act(self, observations: Observations, memory: Array, deterministic: bool) -> Array:
+        draws = self._generator.uniform(-1.0, 1.0, (len(observations), self.problem.du))
         layout = self.layout
         if layout.action_levels:  # so that rounding gives the grid's ends their full share
             draws *= layout.action_levels / (layout.action_levels - 1)
-        return draws * (layout.action_bound * layout.action_units[layout.type_of(rows)])
+        return draws * (layout.action_bound * layout.action_units[layout.type_of(observations)])
 
 
 class PrintedPolicy(RowPolicy):
@@ -291,8 +294,8 @@ class PrintedPolicy(RowPolicy):
         u_i = Kx (s_i - z) + Kz z + k
         s_i <- A s_i + B u_i + L_t (y_i - Cx s_i - Cz z),    L_t the predictor gain
 
-    The filter omits D z, and the action ignores the current reading. The paper has no initial
-    mean and no drift: where a problem has them, s_i starts at the one and moves with the other.
+    The filter omits D z, and the action ignores the current measurement. The paper has no
+    initial mean and no drift: where a problem has them, s_i starts at one and moves with the other.
     """
 
     def __init__(
@@ -313,20 +316,19 @@ class PrintedPolicy(RowPolicy):
         self._filter = [each.gains for each in filters(self.problem, "local")]
         self.memory_size = self.problem.dx + 1  # s_i - init_mean, then a count of the steps
 
-    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
+    def act(self, observations: Observations, memory: Array, deterministic: bool) -> Array:
         problem = self.problem
-        actions = np.empty((len(rows), problem.du))
-        for t, k, index in self.groups(rows, memory[:, -1]):
+        actions = np.empty((len(observations), problem.du))
+        for t, k, index in self.groups(observations, memory[:, -1]):
             agent_type, L = problem.types[k], self._filter[k].at(t)
-            y, Z = (self.layout.read(rows[index], field).T for field in ("own", "mean"))
+            y, Z = (self.layout.read(observations[index], field).T for field in ("own", "mean"))
             estimate = (memory[index, :-1] + agent_type.init_mean).T
             u = self.solution.gains.action(t, k, estimate - Z[block(k, problem.dx)], Z)
-            # The predictor gain is A L: the reading enters after the action has been chosen.
+            # The predictor gain is A L: the measurement enters after the action is chosen.
             estimate = corrected(estimate, y - at(agent_type.Cz, t) @ Z, L, at(agent_type.Cx, t))
-            prediction = predicted(estimate, u, at(agent_type.A, t), at(agent_type.B, t)).T + at(
-                agent_type.drift, t
-            )
-            memory[index, :-1], actions[index] = prediction - agent_type.init_mean, u.T
+            prediction = predicted(estimate, u, at(agent_type.A, t), at(agent_type.B, t)).T
+            memory[index, :-1] = prediction + at(agent_type.drift, t) - agent_type.init_mean
+            actions[index] = u.T
         memory[:, -1] += 1
         return actions
 

@@ -1,4 +1,7 @@
-"""Copies of a policy, made by value, so that the user's own object stays as it is."""
+"""Copies of a policy, made by value, so that the user's own object stays as it is.
+
+The global random generators of Python, NumPy and torch are kept and seeded here too.
+"""
 
 import copy
 import io
@@ -24,10 +27,17 @@ from mfgym.policies.adapter import Setting
 from mfgym.problem import Problem
 
 # Anything larger is taken for data, which copies share.
-LONGEST_CONTAINER, LARGEST_ARRAY = 10_000, 2**22
+LONGEST_CONTAINER = 10_000
+LARGEST_ARRAY = 2**22
 # Their objects talk to other threads and processes, or keep caches and no memory.
-_SHARED_PACKAGES = {"threading", "queue", "multiprocessing", "concurrent", "asyncio"}
-_SHARED_PACKAGES |= {"stable_baselines3"}
+_SHARED_PACKAGES = {
+    "threading",
+    "queue",
+    "multiprocessing",
+    "concurrent",
+    "asyncio",
+    "stable_baselines3",
+}
 _PLAIN = {type(None), bool, int, float, str, bytes, tuple}
 
 
@@ -38,12 +48,14 @@ class Snapshot:
     """
 
     def __init__(self, policy: Any) -> None:
-        pickler, self._policy = _PolicyPickler(), policy
+        self._policy = policy
+        pickler = _PolicyPickler()
         try:
             self._data = pickler.dumps(policy)
         except Exception:  # Then it cannot be copied, and stands for its own copies.
             self._data = b""
-        self._parts, self.torch_parameters = pickler.parts, pickler.torch_parameters
+        self._parts = pickler.parts
+        self.torch_parameters = pickler.torch_parameters
         self.generators = [part for part in self._parts if _is_generator(part)]
         self.holds_iterator = any(map(_is_iterator, self._parts))
 
@@ -184,8 +196,11 @@ def _is_generator(value: Any) -> bool:
 
 def _is_global_generator(value: Any) -> bool:
     torch = sys.modules.get("torch")
-    owners = [getattr(draw, "__self__", None) for draw in (random.gauss, np.random.normal)]
-    return any(value is each for each in (*owners, torch and torch.default_generator))
+    if torch is not None and value is torch.default_generator:
+        return True
+    return any(
+        value is getattr(draw, "__self__", None) for draw in (random.gauss, np.random.normal)
+    )
 
 
 def _is_jax_key(value: Any) -> bool:
@@ -229,7 +244,7 @@ def is_torch(value: Any, *path: str) -> bool:
 
 
 def seed_generators(seed: int) -> None:
-    """Seed all three. Torch is left out unless the user has imported it."""
+    """Seed the global generators. Torch is left out unless the user has imported it."""
     random.seed(seed)
     np.random.seed(seed)
     if torch := sys.modules.get("torch"):
@@ -239,7 +254,7 @@ def seed_generators(seed: int) -> None:
 
 
 def generator_states() -> bytes:
-    """Equal for equal states of all three."""
+    """Equal for equal states of the global generators."""
     torch = sys.modules.get("torch")
     ours = pickle.dumps((random.getstate(), np.random.get_state()))
     return ours + (torch.get_rng_state().numpy().tobytes() if torch else b"")

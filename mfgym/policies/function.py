@@ -44,21 +44,26 @@ class Function(Adapter):
         self, policy: Any, setting: Setting, form: Form, tensors: bool, may_reset: bool = True
     ) -> None:
         super().__init__(setting, "agent" if form in (Form.AGENT, Form.AGENTS) else "team")
-        self.form, self._owner, self._tensors = form, owner_of(policy), tensors
+        self.form = form
+        self._owner = owner_of(policy)
+        self._tensors = tensors
         self.can_reset = may_reset and _takes_nothing(getattr(self._owner, "reset", None))
         self._function = getattr(policy, "predict", policy)
         self._extras, self._defaults = _arguments_of(self._function, hasattr(policy, "predict"))
-        self._du, self._where = setting.batch.problem.du, f", given {form.value}."
+        self._du = setting.batch.problem.du
+        self._where = f", given {form.value}."
         is_module = is_torch(self._owner, "nn", "Module")
         self._weights = list(self._owner.parameters()) if is_module else []
         self._uses_torch = tensors or is_module
 
-    def act(self, rows: Observations, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
+    def act(
+        self, observations: Observations, state: Any, is_first: bool
+    ) -> tuple[NDArray[Any], Any]:
         if is_first:
             self.reset()
-        episodes, agents, _ = rows.shape
+        episodes, agents, _ = observations.shape
         entries = {Form.TEAMS: (episodes,), Form.AGENTS: (episodes * agents,)}.get(self.form, ())
-        given, names = self.copy_of(rows).reshape(*entries, -1), []
+        given = self.copy_of(observations).reshape(*entries, -1)
         if self.form is Form.DICT:
             names = self.setting.batch.problem.agent_names
             given = dict(zip(names, given.reshape(agents, -1), strict=True))
@@ -76,12 +81,12 @@ class Function(Adapter):
         if self.can_reset:
             call_policy(self._owner.reset, ", in its reset().")
 
-    def copy_of(self, rows: Observations) -> Any:
+    def copy_of(self, observations: Observations) -> Any:
         """The policy may change it in place."""
-        rows = rows[..., : self.setting.width].copy()
+        observations = observations[..., : self.setting.width].copy()
         if not self._tensors:
-            return rows
-        tensor = sys.modules["torch"].from_numpy(rows)
+            return observations
+        tensor = sys.modules["torch"].from_numpy(observations)
         return tensor.to(next((each for each in self._weights if each.is_floating_point()), tensor))
 
     def without_gradients(self) -> AbstractContextManager[Any]:
@@ -131,16 +136,22 @@ class EachAgent(Adapter):
         super().__init__(functions[0].setting, "agent")
         self.functions = functions
 
-    def act(self, rows: Observations, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
-        first, du = self.functions[0], self.setting.batch.problem.du
+    def act(
+        self, observations: Observations, state: Any, is_first: bool
+    ) -> tuple[NDArray[Any], Any]:
+        first = self.functions[0]
+        du = self.setting.batch.problem.du
         if is_first:
             state = [None] * len(self.functions)
             for function in self.functions:
                 function.reset()
-        actions, starts = [], np.array([is_first])
+        actions = []
+        starts = np.array([is_first])
         with first.without_gradients():
-            for agent, row in enumerate(first.copy_of(rows[0])):
-                action, state[agent] = self.functions[agent].call(row, 1, state[agent], starts)
+            for agent, observation in enumerate(first.copy_of(observations[0])):
+                action, state[agent] = self.functions[agent].call(
+                    observation, 1, state[agent], starts
+                )
                 actions.append(checked_actions(action, (), 1, du))
         return np.array([actions]), state
 

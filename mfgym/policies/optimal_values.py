@@ -22,7 +22,7 @@ class OptimalValues:
     The last reward of a finite horizon includes the final cost, so the value after it is 0.
     For the average cost, values are relative: add `lower_bound` to r above.
 
-    Observations are the team's, flat (..., n * row_size) or as rows (..., n, row_size), and
+    Observations are the team's, flat (..., n * row_size) or by agent (..., n, row_size), and
     actions are (..., n * du) or (..., n, du) to match, both in `units`. Results have shape (...).
     With a single agent both forms fit, and observations are read as flat.
     """
@@ -56,22 +56,23 @@ class OptimalValues:
 
     def _read(self, observation: ArrayLike) -> tuple[NDArray[np.int64], Array]:
         """The steps (...) and physical states (..., n, dx) behind team observations."""
-        rows = np.asarray(observation, dtype=np.float64)
+        observations = np.asarray(observation, dtype=np.float64)
         problem, n, size = self.problem, self.problem.n_agents, self.layout.row_size
-        if rows.shape[-1:] == (n * size,):
-            rows = rows.reshape(*rows.shape[:-1], n, size)
-        elif rows.shape[-2:] != (n, size):
+        if observations.shape[-1:] == (n * size,):
+            observations = observations.reshape(*observations.shape[:-1], n, size)
+        elif observations.shape[-2:] != (n, size):
             raise MfgymError(
                 f"observation: expected the whole team's, of shape (..., {n * size}) or "
-                f"(..., {n}, {size}), got {rows.shape}. Leave out any history or Kalman columns."
+                f"(..., {n}, {size}), got {observations.shape}. Leave out any history or Kalman "
+                "columns."
             )
-        if not np.isfinite(rows).all():
+        if not np.isfinite(observations).all():
             raise MfgymError("observation: expected finite numbers, got NaN or infinity.")
-        first = rows[..., 0, :]
+        first = observations[..., 0, :]
         t = np.asarray(self.layout.step_of(first) if problem.finite else np.zeros(first.shape[:-1]))
         if ((t < 0) | (t > problem.stages)).any():
             raise MfgymError(
                 f"observation: its time lies outside the horizon of {problem.steps} steps. "
                 f"Check that the env has this problem and units={self.layout.units!r}."
             )
-        return t.astype(np.int64), self.layout.read(rows, "own")
+        return t.astype(np.int64), self.layout.read(observations, "own")

@@ -1,7 +1,8 @@
-"""Choose the adapter for a policy, and settle the env options that it is played with."""
+"""Choose the adapter for a policy, and find the env options that it is played with."""
 
 import copy
 import inspect
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -35,7 +36,8 @@ def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -
     snapshot = Snapshot(policy)
     # A dict is copied as a whole, since its policies may have parts in common.
     if snapshot.generators or _is_training(policy) or _is_mapping(policy):
-        policy, original = snapshot.copy(), policy
+        original = policy
+        policy = snapshot.copy()
         if policy is original and _is_training(policy):
             raise MfgymError(
                 "policy: it is in training mode and cannot be copied. Call its eval()."
@@ -93,7 +95,8 @@ def is_by_name(policy: Any, problem: Problem) -> bool:
 
 def _adapt(policy: Any, setting: Setting) -> Adapter:
     declared = view_of_spaces(policy, setting.batch) or getattr(policy, "acts_for", None)
-    acts_for, policy = setting.acts_for or declared, _in_mode(policy, setting)
+    acts_for = setting.acts_for or declared
+    policy = _in_mode(policy, setting)
     if acts_for not in tuple(FORMS):
         raise MfgymError(f'acts_for: expected "agent", "team" or "dict", got {acts_for!r}.')
     if not _is_batched(policy):
@@ -174,7 +177,9 @@ def _keys_by_agent(policies: Mapping[str, Any], problem: Problem) -> list[str | 
 def _prepare_by_name(
     policies: Mapping[str, Any], problem: Problem, options: dict[str, Any], seed: int
 ) -> Prepared:
-    keys, names, known = _keys_by_agent(policies, problem), problem.agent_names, _names(problem)
+    keys = _keys_by_agent(policies, problem)
+    names = problem.agent_names
+    known = _names(problem)
     unknown = [key for key in policies.keys() if key not in known]
     missing = [name for name, key in zip(names, keys, strict=True) if key is None]
     if unknown or missing:
@@ -184,18 +189,20 @@ def _prepare_by_name(
             f"unknown: {unknown[:5]}. To score rival policies, use mfgym.compare."
         )
     # A policy that stands under several names serves all their agents, like a shared one.
-    groups: dict[Any, tuple[Any, list[int]]] = {}
+    agents_of: dict[Any, list[int]] = defaultdict(list)
+    distinct = {}
     for agent, key in enumerate(keys):
         policy = policies[str(key)]
         identity = policy if isinstance(policy, str) or inspect.ismethod(policy) else id(policy)
-        groups.setdefault(identity, (policy, []))[1].append(agent)
+        agents_of[identity].append(agent)
+        distinct[identity] = policy
     # Policies given by name come last, as they adapt to the options of the others.
-    parts = []
-    for policy, agents in sorted(groups.values(), key=lambda group: isinstance(group[0], str)):
-        prepared = _prepare(policy, problem, options, seed)
-        options = prepared.options
-        parts.append((np.array(agents), prepared))
-    return Prepared(options, partial(_ByName, sorted(parts, key=lambda part: part[0][0])))
+    prepared = {}
+    for identity in sorted(distinct, key=lambda each: isinstance(each, str)):
+        prepared[identity] = _prepare(distinct[identity], problem, options, seed)
+        options = prepared[identity].options
+    parts = [(np.array(agents), prepared[identity]) for identity, agents in agents_of.items()]
+    return Prepared(options, partial(_ByName, parts))
 
 
 class _ByName(Adapter):
@@ -217,10 +224,12 @@ class _ByName(Adapter):
         # Undeclared policies may pass observations to one another.
         self.sees_team = not self.batched or any(each.sees_team for each in self._adapters)
 
-    def act(self, rows: Observations, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
+    def act(
+        self, observations: Observations, state: Any, is_first: bool
+    ) -> tuple[NDArray[Any], Any]:
         states = [None] * len(self._adapters) if is_first else state
         results = [
-            adapter.act(rows[:, adapter.setting.agents], own_state, is_first)
+            adapter.act(observations[:, adapter.setting.agents], own_state, is_first)
             for adapter, own_state in zip(self._adapters, states, strict=True)
         ]
         actions = np.hstack([actions for actions, _ in results])

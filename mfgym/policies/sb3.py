@@ -1,4 +1,9 @@
-"""A Stable-Baselines3 model, played as it was trained. Imported only when one is scored."""
+"""A Stable-Baselines3 model, played as it was trained. Imported only when one is scored.
+
+A live model's wrappers are read from its env, and applied again. A saved model holds only its
+spaces and its last observations. Those of an unwrapped env obey rules, such as a time that lies on
+a grid, and nearly every wrapper breaks them.
+"""
 
 import re
 from collections.abc import Callable
@@ -31,7 +36,18 @@ UNSEEN_WRAPPERS = (
     "the model does not show which wrappers it was trained under; if any changed its observations "
     "or actions, this score is wrong: use track_regret=True"
 )
-
+ROUNDING = 1e-6  # of float32 observations
+AFTER_UNDOING = 1e-4  # the same, once a normalisation has been applied and undone
+NAME_STATISTICS = (
+    "If it was trained under VecNormalize, name the saved statistics with --vecnormalize FILE or "
+    "load_model(path, vecnormalize=FILE)."
+)
+# These change neither observations nor actions.
+_HARMLESS = {
+    *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
+    *("NormalizeReward", "TransformReward", "ClipReward", "RecordVideo", "RenderCollection"),
+    *("HumanRendering", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
+}
 
 Change = Callable[[NDArray[Any]], NDArray[Any]]
 
@@ -75,7 +91,7 @@ def _adapt(model: Any, layers: list[Layer] | None, env: Any, setting: Setting) -
 def _hides_its_training(model: Any, env: Any, is_wrapped: bool) -> bool:
     if not hasattr(model, "num_timesteps"):  # a bare policy network
         return True
-    if env is model:  # a saved one: many of PettingZoo's wrappers keep both spaces and valid rows
+    if env is model:  # a saved one, in which many of PettingZoo's wrappers leave no sign
         space_info = read_space_info(model.observation_space)
         return space_info is not None and space_info.pettingzoo
     was_loaded_into_it = model.num_timesteps > 0 and model._last_obs is None
@@ -94,9 +110,11 @@ class _Model(Adapter):
             self._model = self._network = by_value.copy(self._network)
             self._noise_period = _noise_period(model)
 
-    def act(self, rows: Observations, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
-        entries = len(rows) * (rows.shape[1] if self.acts_for == "agent" else 1)
-        observation, starts = rows.reshape(entries, -1), np.full(entries, is_first)
+    def act(
+        self, observations: Observations, state: Any, is_first: bool
+    ) -> tuple[NDArray[Any], Any]:
+        entries = len(observations) * (observations.shape[1] if self.acts_for == "agent" else 1)
+        observation, starts = observations.reshape(entries, -1), np.full(entries, is_first)
         t, observers, memory = state or (0, [layer.observer() for layer in self._layers], None)
         for observer in observers:
             observation = observer(observation)
@@ -110,7 +128,7 @@ class _Model(Adapter):
             self._network.set_training_mode(True)
         for layer in reversed(self._layers):
             actions = layer.action(actions)
-        return actions.reshape(*rows.shape[:2], -1), (t + 1, observers, memory)
+        return actions.reshape(*observations.shape[:2], -1), (t + 1, observers, memory)
 
 
 def _noise_period(model: Any) -> int:
@@ -126,14 +144,6 @@ def _noise_period(model: Any) -> int:
             "that holds it."
         )
     return min(rollout, model.sde_sample_freq) if model.sde_sample_freq > 0 else rollout
-
-
-# These change neither observations nor actions.
-_HARMLESS = {
-    *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
-    *("NormalizeReward", "TransformReward", "ClipReward", "RecordVideo", "RenderCollection"),
-    *("HumanRendering", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
-}
 
 
 class _FrameStack:
@@ -261,19 +271,6 @@ def _unknown(name: str) -> MfgymError:
     )
 
 
-# What a Stable-Baselines3 model without its env shows of how it was trained.
-#
-# It holds its spaces and its last observations. The rows of an unwrapped env obey rules, such as a
-# time that lies on a grid, and nearly every wrapper breaks them.
-
-ROUNDING = 1e-6  # of float32 rows
-AFTER_UNDOING = 1e-4  # the same, once a normalisation has been applied and undone
-NAME_STATISTICS = (
-    "If it was trained under VecNormalize, name the saved statistics with --vecnormalize FILE or "
-    "load_model(path, vecnormalize=FILE)."
-)
-
-
 class Statistics(NamedTuple):
     """What `load_model` knows of a model's VecNormalize."""
 
@@ -286,7 +283,7 @@ KNOWN_STATISTICS: WeakKeyDictionary[Any, Statistics] = WeakKeyDictionary()
 
 
 def check_stored_spaces(model: Any) -> None:
-    """A wrapper that replaces a space drops the env's stamp from it, and mostly its bounds."""
+    """A wrapper that replaces a space drops its `SpaceInfo`, and mostly its bounds."""
     observations, actions = model.observation_space, model.action_space
     one_has_info = (read_space_info(observations) is None) != (read_space_info(actions) is None)
     if one_has_info or not np.all(np.isclose(getattr(observations, "high", 0), ROW_BOUND)):
@@ -300,11 +297,12 @@ def stored_layers(model: Any, batch: Batch) -> list[Layer]:
     """The normalisation that `load_model` found for the model, if the evidence bears that out."""
     statistics = KNOWN_STATISTICS.get(model)
     last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
-    are_rows = None if last is None else _are_rows(last, batch, ROUNDING)
+    they_fit = None if last is None else _fit_the_env(last, batch, ROUNDING)
     if statistics is not None and (normalizer := statistics.normalizer) is not None:
         is_guess = statistics.guessed and last is not None
-        if are_rows or (
-            is_guess and _are_rows(normalizer.unnormalize_obs(last), batch, AFTER_UNDOING) is False
+        if they_fit or (
+            is_guess
+            and _fit_the_env(normalizer.unnormalize_obs(last), batch, AFTER_UNDOING) is False
         ):
             raise MfgymError(
                 "policy: the VecNormalize statistics do not fit the model's last observations, so "
@@ -313,39 +311,39 @@ def stored_layers(model: Any, batch: Batch) -> list[Layer]:
                 "(vecnormalize=False)."
             )
         return [normalizing(normalizer)]
-    if are_rows is False:
+    if they_fit is False:
         raise MfgymError(
-            "policy: the last observations stored in it are not rows of this env, so it was "
+            "policy: the last observations stored in it cannot come from this env, so it was "
             "trained under a wrapper, in other units or on another problem. "
             f"{NAME_STATISTICS} Otherwise: {USE_TRACKING}"
         )
     # SB3 sets `original` under any VecNormalize, and off-policy algorithms always do.
     may_be_normalized = last is not None and original is not None and (last != original).any()
-    if are_rows is None and statistics is None and may_be_normalized:
+    if they_fit is None and statistics is None and may_be_normalized:
         raise MfgymError(
-            "policy: this problem's rows do not show whether the saved model's observations were "
+            "policy: on this problem it cannot be seen whether the saved model's observations were "
             f"normalised. {NAME_STATISTICS} If they were not, pass --vecnormalize none "
             "(vecnormalize=False)."
         )
     return []
 
 
-def _are_rows(observations: NDArray[Any], batch: Batch, tolerance: float) -> bool | None:
-    """Whether they obey the rules of this env's rows. None if no rule applies."""
+def _fit_the_env(observations: NDArray[Any], batch: Batch, tolerance: float) -> bool | None:
+    """Whether they obey this env's rules. None if no rule applies."""
     layout, problem = batch.layout, batch.problem
-    rows = np.asarray(observations, dtype=float).reshape(-1, batch.row_size)
+    observations = np.asarray(observations, dtype=float).reshape(-1, batch.row_size)
     rules = []
     if "time_left" in layout.fields:
-        left = layout.read(rows, "time_left")
+        left = layout.read(observations, "time_left")
         on_grid = abs(left - left.round().clip(0, problem.steps)) <= tolerance * problem.steps
         rules.append(on_grid.all())
     if "type" in layout.fields:
-        one_hot = np.eye(problem.n_types)[layout.type_of(rows)]
-        rules.append((abs(rows[:, layout.fields["type"]] - one_hot) <= tolerance).all())
+        one_hot = np.eye(problem.n_types)[layout.type_of(observations)]
+        rules.append((abs(observations[:, layout.fields["type"]] - one_hot) <= tolerance).all())
     shows_mean = "mean" in layout.fields and batch.policy_options["consensus"] is None
     if shows_mean and not (problem.noisy or problem.warp) and problem.n_types == 1:
-        own, mean = rows[:, layout.fields["own"]], rows[:, layout.fields["mean"]]
-        # The model may have been trained in teams of any size. A team's rows show one mean.
+        own, mean = observations[:, layout.fields["own"]], observations[:, layout.fields["mean"]]
+        # The model may have been trained in teams of any size. A team's agents see one mean.
         means, team, sizes = np.unique(mean, axis=0, return_inverse=True, return_counts=True)
         sums = np.zeros_like(means)
         np.add.at(sums, team.ravel(), own)

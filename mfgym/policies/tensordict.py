@@ -59,19 +59,23 @@ class TensorDictPolicy(Adapter):
         self._device = next(policy.parameters(), torch.empty(0)).device
         self._is_flat = "observation" in getattr(policy, "in_keys", ())
 
-    def act(self, rows: Observations, state: Any, is_first: bool) -> tuple[NDArray[Any], Any]:
-        envs = len(rows)
+    def act(
+        self, observations: Observations, state: Any, is_first: bool
+    ) -> tuple[NDArray[Any], Any]:
+        envs = len(observations)
         given = self._blank(envs) if is_first else state
         given["is_init"] = torch.full((envs, 1), is_first)
-        given["observation" if self._is_flat else "state"] = torch.tensor(rows.reshape(envs, -1))
+        given["observation" if self._is_flat else "state"] = torch.tensor(
+            observations.reshape(envs, -1)
+        )
         for group, agents in self._groups.items():
-            given[group, "observation"] = torch.tensor(rows[:, agents])
+            given[group, "observation"] = torch.tensor(observations[:, agents])
         mode = (
             InteractionType.DETERMINISTIC if self.setting.deterministic else InteractionType.RANDOM
         )
         with torch.no_grad(), set_interaction_type(mode):
             result = call_policy(self._policy, ", given a TensorDict.", given)
-        actions = self._actions(result, envs).reshape(*rows.shape[:2], -1)
+        actions = self._actions(result, envs).reshape(*observations.shape[:2], -1)
         return actions, result.exclude("next").update(result.get("next", {}))
 
     def _actions(self, result: Any, envs: int) -> NDArray[Any]:

@@ -16,7 +16,9 @@ from mfgym.policies.copies import Snapshot, generator_states, keeping_generators
 from mfgym.policies.function import EachAgent, Form, Function, UnfedMemory, wants_tensors
 
 MOST_SINGLE_CALLS = 1_000_000  # of a small network, these take about a minute
-TRIAL_STEPS, TRIAL_AGENTS = 32, 3
+TRIAL_STEPS = 32
+TRIAL_AGENTS = 3
+CHECK_STEPS = 200  # of the check on who reads whose observation
 MOST_NUMBERS = 2**22  # in a made-up episode
 MOST_GROWTH = 100.0  # of an observation over the first steps', at which such an episode ends
 SHAPE_ERRORS = (ValueError, IndexError, TypeError, RuntimeError, AssertionError)
@@ -51,12 +53,17 @@ def adapt_undeclared(policy: Any, setting: Setting, acts_for: str | None) -> Ada
     """The adapter that calls this policy as a plain env loop would."""
     trial = _Trial(policy, setting)
     if trial.snapshot.holds_iterator and acts_for in ("team", "dict"):  # a trial would use it up
-        return trial.function(policy, FORMS[acts_for][0], setting)
+        form = Form.TEAM if acts_for == "team" else Form.DICT
+        setting.assumed.append(f"it takes {form.value}")
+        return trial.function(policy, form, setting)
+
     form = trial.first_fit(FORMS[acts_for])
     setting.assumed.append(f"it takes {form.value}{', in torch tensors' if trial.tensors else ''}")
     if trial.reset_sets_weights(form):
         trial.may_reset = False
         setting.assumed.append("its reset() sets its weights anew, and was not called")
+    function = trial.function(policy, form, setting)
+
     if not trial.repeats(form):
         setting.notes.append(SHARED_MEMORY)
     agreeing = trial.agreement_with(form)
@@ -64,9 +71,9 @@ def adapt_undeclared(policy: Any, setting: Setting, acts_for: str | None) -> Ada
     if rivals and acts_for is None:
         setting.notes.append(
             f"the policy was given {form.value}. It also takes {rivals[0].value}, and then acts "
-            f'otherwise. Say which is meant with acts_for="agent" or acts_for="team"'
+            'otherwise. Say which is meant with acts_for="agent" or acts_for="team"'
         )
-    function, changes = trial.function(policy, form, setting), trial.changes_when_called(form)
+    changes = trial.changes_when_called(form)
     if changes and not function.can_reset:
         setting.notes.append(CARRIED_OVER)
 
@@ -92,9 +99,11 @@ def adapt_undeclared(policy: Any, setting: Setting, acts_for: str | None) -> Ada
 
 def _shared_while_unchanged(function: Function) -> EachAgent:
     """Memory may change only now and then, as behind a dead band, and a trial can miss that."""
-    setting, unused = function.setting, Snapshot(function)
+    setting = function.setting
+    unused = Snapshot(function)
     shared = function if setting.is_in_a_dict else unused.copy()
-    adapter, at_first = EachAgent([shared] * len(setting.agents)), Snapshot(shared)
+    at_first = Snapshot(shared)
+    adapter = EachAgent([shared] * len(setting.agents))
 
     def check() -> None:
         if not at_first.differs_from(shared):
@@ -114,11 +123,11 @@ def _shared_while_unchanged(function: Function) -> EachAgent:
 
 class _Trial:
     def __init__(self, policy: Any, setting: Setting) -> None:
-        self.snapshot, self.tensors, self.may_reset = Snapshot(policy), wants_tensors(policy), True
-        self._setting, self._episode = (
-            replace(setting, notes=[]),
-            made_up_episode(setting, TRIAL_STEPS),
-        )
+        self.snapshot = Snapshot(policy)
+        self.tensors = wants_tensors(policy)
+        self.may_reset = True
+        self._setting = replace(setting, notes=[])
+        self._episode = made_up_episode(setting, TRIAL_STEPS)
         self._few = min(len(setting.agents), TRIAL_AGENTS)
         # A batch length that matches no other size, so that no shape fits by accident.
         n, size, du = len(setting.agents), setting.batch.row_size, setting.batch.problem.du
@@ -161,12 +170,12 @@ class _Trial:
 
     def repeats(self, form: Form) -> bool:
         """Whether the first agent acts the same again, also while other copies are at work."""
-        first, episode = _attempt(self._new(form), self._episode_for(form)), self._episode
-        again: Adapter = self._new(form)
+        first = _attempt(self._new(form), self._episode_for(form))
         if form is Form.AGENT:
-            again = EachAgent([self._new(form) for _ in range(self._few)])
-            episode = episode[:, :, : self._few]
-        second = _attempt(again, episode)
+            copies = [self._new(form) for _ in range(self._few)]
+            second = _attempt(EachAgent(copies), self._episode[:, :, : self._few])
+        else:
+            second = _attempt(self._new(form), self._episode)
         return first is None or second is None or alike(first, second[:, :, : first.shape[2]])
 
     def changes_when_called(self, form: Form) -> bool:
@@ -192,7 +201,8 @@ class _Trial:
         at_first = [each.detach().clone() for each in weights]
         with keeping_generators():
             function.reset()
-        after_reset, function.can_reset = [each.detach().clone() for each in weights], False
+        after_reset = [each.detach().clone() for each in weights]
+        function.can_reset = False
         _attempt(function, self._episode_for(form))
         return any(
             now.equal(reset) and not now.equal(first)
@@ -232,8 +242,8 @@ class _Trial:
         n, du = len(self._setting.agents), self._setting.batch.problem.du
         size = self._setting.width or self._setting.batch.row_size
         refusal = MfgymError(
-            f"policy: expected it to map one agent's row ({size},) to ({du},), or the team's "
-            f"observation ({n * size},) to ({n * du},). {found}"
+            f"policy: expected it to map one agent's observation ({size},) to ({du},), or the "
+            f"team's ({n * size},) to ({n * du},). {found}"
         )
         refusal.__cause__ = own[0] if own else None
         return refusal
@@ -247,10 +257,10 @@ def made_up_episode(setting: Setting, length: int, seed: int = 0) -> Observation
     space.seed(seed)
     episode = [batch.reset([seed])]
     while len(episode) < length:
-        rows = batch.step(space.sample().reshape(1, n, batch.problem.du)).rows
-        if len(episode) > 2 and abs(rows).max() > MOST_GROWTH * np.abs(episode[:3]).max():
+        observations = batch.step(space.sample().reshape(1, n, batch.problem.du)).rows
+        if len(episode) > 2 and abs(observations).max() > MOST_GROWTH * np.abs(episode[:3]).max():
             break
-        episode.append(rows)
+        episode.append(observations)
     return np.array(episode)[:, :, setting.agents]
 
 
@@ -258,9 +268,9 @@ def steps(adapter: Adapter, episode: Observations) -> Iterator[NDArray[Any]]:
     """Each step's actions. The global generators start from the step's number."""
     state = None
     with keeping_generators(), np.errstate(all="ignore"):
-        for t, rows in enumerate(episode):
+        for t, observations in enumerate(episode):
             seed_generators(t)
-            actions, state = adapter.act(rows, state, t == 0)
+            actions, state = adapter.act(observations, state, t == 0)
             yield actions
 
 
@@ -280,9 +290,6 @@ def alike(first: NDArray[Any], second: NDArray[Any]) -> bool:
     return bool((abs(first - second) <= 1e-4 * abs(first) + 1e-5 * abs(first).max()).all())
 
 
-EPISODE_STEPS = 200
-
-
 def reads_other_agents(adapter: Adapter) -> bool | None:
     """Replay an episode with other agents' private columns replaced, and see if an action moves.
 
@@ -299,7 +306,7 @@ def reads_other_agents(adapter: Adapter) -> bool | None:
         actions, draws = zip(*results, strict=True)
         return np.array(actions), [draws, Snapshot(played).generator_states()]
 
-    episode, other = (made_up_episode(setting, EPISODE_STEPS, seed) for seed in (0, 1))
+    episode, other = (made_up_episode(setting, CHECK_STEPS, seed) for seed in (0, 1))
     episode, other = episode[: len(other)], other[: len(episode)]
     try:
         actions, draws = replay(episode)

@@ -396,7 +396,7 @@ def fits_by_broadcasting():
         (lambda: lambda row, carry=(0, 1): (row[:1], (row, row)), "named 'state'"),
         (lambda: lambda row, deterministic=True, h=0.0: (row[:1], row), "named 'state'"),
         (lambda: lambda row, hidden=None: (row[:1], row), "named 'state'"),
-        (lambda: torch.nn.Linear(5, 1), r"one agent's row \(3,\)"),
+        (lambda: torch.nn.Linear(5, 1), r"one agent's observation \(3,\)"),
         (lambda: {"agent_0": "zero"}, r"Missing: \['agent_1'"),
         (lambda: {"agent": "zero", "mine": "zero"}, "mfgym.compare"),
         (lambda: {"agent": lambda row: np.zeros(7)}, "shape"),
