@@ -1,8 +1,25 @@
-"""The Riccati equation of s' = A s + B u at a cost with the weight W = [[Q, C], [C', R]] on (s, u).
+"""The paper's two Riccati equations. A prime transposes, and a + marks the next step.
 
-    H = R + B'M'B,      K = -H^-1 (C' + B'M'A),      M = (I, K)' W (I, K) + (A + BK)' M' (A + BK)
+For an agent's deviation x_i - z from the mean of its type, back from Mx = Q_final:
 
-A discount enters as sqrt(discount) on A and B.
+    Hx = R + B' Mx+ B
+    Kx = -Hx^-1 (cross' + B' Mx+ A)
+    Mx = Q + A' Mx+ A - Kx' Hx Kx
+
+For the mean-field z, back from Mz = Q_final + P_final:
+
+    Hz = R + R_mean + (B + E)' Mz+ (B + E)
+    Kz = -Hz^-1 ((cross + cross_mean)' + (B + E)' Mz+ (A + D))
+    Mz = Q + P + (S + S') / 2 + (A + D)' Mz+ (A + D) - Kz' Hz Kz
+
+The optimal law is u_i = Kx (x_i - z) + Kz z + k. A discount multiplies each M+, so callers scale
+the dynamics by its square root. With several types, each has an Mx, and z is their means stacked.
+
+Both are one recursion, `step_back`. An infinite horizon needs its fixed point, the algebraic
+equation, which is `stabilising_solution`. control/system.py builds the two systems, from the
+matrices of problem/split.py. control/solution.py hands each to control/regulator.py, which runs
+the recursion and finds k. This file lies outside control/ because problem/ uses `step_back` to
+check that an optimum exists.
 """
 
 import warnings
@@ -26,9 +43,9 @@ from mfgym.linalg import (
     spectral_radius,
 )
 
-SOLVED = 1e-14  # the change in M, as a share of its diagonal, at which Newton's method ends
+CONVERGED = 1e-14  # the change in M, as a share of its diagonal, at which Newton's method ends
 RESIDUAL = 1e-6  # the share by which a solution may miss its equation
-MOST_NEWTON_STEPS = 300  # it halves its distance at worst, and takes longer for a chain of poles
+MAX_NEWTON_STEPS = 300  # it halves its distance at worst, and takes longer for a chain of poles
 
 
 class RiccatiStep(NamedTuple):
@@ -37,20 +54,24 @@ class RiccatiStep(NamedTuple):
     H: Array
 
 
-def charge(W: Array, K: Array) -> Array:
-    """The weight on s alone under u = K s."""
+def step_back(M_next: Array, A: Array, B: Array, W: Array) -> RiccatiStep:
+    """One step for s+ = A s + B u, at a cost with the weight W = [[Q, cross], [cross', R]].
+
+    M is computed as the cost of playing K, a form that stays semidefinite if W is.
+    """
+    s, u = slice(len(A)), slice(len(A), None)
+    BM = B.T @ M_next
+    H = W[u, u] + BM @ B
+    K = -solve_definite(H, W[u, s] + BM @ A)
+    closed = A + B @ K
+    M = _state_weight(W, K) + closed.T @ M_next @ closed
+    return RiccatiStep((M + M.T) / 2, K, H)
+
+
+def _state_weight(W: Array, K: Array) -> Array:
+    """(I, K)' W (I, K): the cost's weight on s alone, under u = K s."""
     both = np.concatenate([np.eye(K.shape[1]), K])
     return both.T @ W @ both
-
-
-def step_back(M_next: Array, A: Array, B: Array, W: Array) -> RiccatiStep:
-    """In the form that keeps M semidefinite if W is."""
-    size, ahead = len(A), B.T @ M_next
-    H = W[size:, size:] + ahead @ B
-    K = -solve_definite(H, W[size:, :size] + ahead @ A)
-    closed = A + B @ K
-    M = charge(W, K) + closed.T @ M_next @ closed
-    return RiccatiStep((M + M.T) / 2, K, H)
 
 
 def stabilising_solution(
@@ -62,52 +83,38 @@ def stabilising_solution(
     for M. That converges from any stabilising gain, so it also serves where SciPy fails, as for a
     singular R. Where stabilising laws only approach the best cost, it goes as near as floating
     point allows. What is returned satisfies the equation to `RESIDUAL`.
+    `best_gain` replaces `step_back` as the way from M to K.
     """
     if not len(A):
         return A, np.zeros((B.shape[1], 0))
-    gain_for = best_gain or (lambda M: step_back(M, A, B, W).K)
+
+    def gain_for(M: Array) -> Array:
+        return step_back(M, A, B, W).K if best_gain is None else best_gain(M)
+
     K = _from_scipy(A, B, W)
     if K is None:
         K = _any_stabilising_gain(A, B)
     if K is None:
         return None
-    M = lyapunov((A + B @ K).T, charge(W, K))
+    M = lyapunov((A + B @ K).T, _state_weight(W, K))
     zero = np.finfo(float).eps * abs(np.diag(M))  # an entry below this is on its way to 0
-    for _ in range(MOST_NEWTON_STEPS):
+    for _ in range(MAX_NEWTON_STEPS):
         better = gain_for(M)
         if spectral_radius(A + B @ better) > 1 - 4 * STABILITY_MARGIN:
             break
-        before, K = np.diag(M), better
-        M = lyapunov((A + B @ K).T, charge(W, K))
+        before = np.diag(M)
+        K = better
+        M = lyapunov((A + B @ K).T, _state_weight(W, K))
         # In exact arithmetic it only falls, so a rise is as large as the rounding.
-        if (before - np.diag(M) <= SOLVED * (abs(before) + zero)).all():
+        if (before - np.diag(M) <= CONVERGED * (abs(before) + zero)).all():
             break
     return (M, K) if _satisfies(M, gain_for(M), A, B, W, zero) else None
 
 
-def _any_stabilising_gain(A: Array, B: Array) -> Array | None:
-    """One that moves only the poles that do not decay, at unit weights in balanced units."""
-    reach = output_scales(A.T[None], B.T[:0], B.T)
-    scales = 1 / np.where(reach > 0, reach, 1.0)
-    balanced = rescaled(A, scales)
-    poles = poles_of(balanced)
-    onto_modes = modes_of(balanced.T, poles, abs(poles) > 1 - ON_UNIT_CIRCLE).T
-    if not len(onto_modes):
-        return np.zeros(B.T.shape)
-    pushes = onto_modes * scales @ B
-    strengths = np.linalg.norm(pushes, axis=0)
-    strengths[strengths == 0] = 1.0
-    weights = np.eye(sum(pushes.shape))
-    K = _from_scipy(onto_modes @ balanced @ onto_modes.T, pushes / strengths, weights)
-    if K is None:
-        return None
-    K = K / strengths[:, None] @ onto_modes * scales
-    return K if is_stable(A + B @ K) else None
-
-
 def _from_scipy(A: Array, B: Array, W: Array) -> Array | None:
-    """The optimal gain, or None unless it stabilises."""
-    W, s, u = (W + W.T) / 2, slice(len(A)), slice(len(A), None)
+    """SciPy's optimal gain, or None unless it stabilises."""
+    W = (W + W.T) / 2
+    s, u = slice(len(A)), slice(len(A), None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", LinAlgWarning)  # the result is checked instead
@@ -118,10 +125,30 @@ def _from_scipy(A: Array, B: Array, W: Array) -> Array | None:
     return K if is_stable(A + B @ K) else None
 
 
+def _any_stabilising_gain(A: Array, B: Array) -> Array | None:
+    """A gain that moves only the poles that do not decay, at unit weights in balanced units."""
+    reach = output_scales(A.T[None], B.T[:0], B.T)
+    scales = 1 / np.where(reach > 0, reach, 1.0)
+    balanced = rescaled(A, scales)
+    poles = poles_of(balanced)
+    onto_modes = modes_of(balanced.T, poles, abs(poles) > 1 - ON_UNIT_CIRCLE).T
+    if not len(onto_modes):
+        return np.zeros(B.T.shape)
+    modal_B = onto_modes * scales @ B
+    strengths = np.linalg.norm(modal_B, axis=0)
+    strengths[strengths == 0] = 1.0
+    weights = np.eye(sum(modal_B.shape))
+    K = _from_scipy(onto_modes @ balanced @ onto_modes.T, modal_B / strengths, weights)
+    if K is None:
+        return None
+    K = K / strengths[:, None] @ onto_modes * scales
+    return K if is_stable(A + B @ K) else None
+
+
 def _satisfies(M: Array, K: Array, A: Array, B: Array, W: Array, zero: Array) -> bool:
     """Whether a step with the gain K changes M by at most `RESIDUAL` of the step's terms."""
     closed = A + B @ K
-    residual = charge(W, K) + closed.T @ M @ closed - M
+    residual = _state_weight(W, K) + closed.T @ M @ closed - M
     terms = abs(A) + abs(B) @ abs(K)
-    size = np.sqrt(zero + np.diag(charge(abs(W), abs(K)) + terms.T @ abs(M) @ terms))
+    size = np.sqrt(zero + np.diag(_state_weight(abs(W), abs(K)) + terms.T @ abs(M) @ terms))
     return bool((abs(residual) <= RESIDUAL * np.outer(size, size)).all())
