@@ -1,11 +1,11 @@
 """What it costs, above the fully informed optimum, to act on estimates.
 
-That cost is the expected regret: the error of each action, weighted by H. It splits into a
-deviation block for each type and one mean block, so its price does not depend on n.
+That loss is the expected regret (see regret.py): the error of each action, weighted by H. It splits
+into a deviation block for each type and one mean block, so it takes no longer for a larger n.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from mfgym.control.closed_loop import infinite_horizon_cost
 from mfgym.control.kalman import Filter
 from mfgym.control.regulator import Regulator
 from mfgym.control.subspaces import Subspace, observable_subspace
-from mfgym.control.system import STRUCTURE, mean_field_system
+from mfgym.control.system import STRUCTURE, mean_field_system, type_blocks
 from mfgym.errors import MfgymError
 from mfgym.linalg import (
     ON_UNIT_CIRCLE,
@@ -32,100 +32,37 @@ from mfgym.linalg import (
 )
 from mfgym.problem import Array, Problem
 
-# A discounted transient is followed until going on changes the loss by less than this share.
-MATTERS = 1e-10
-NO_WEIGHT = 1e-30  # a step's discount, beyond which nothing is followed
+NEGLIGIBLE_DISCOUNT = 1e-30  # no step is followed whose discount^t is below this
+_TOLERANCE = 1e-10  # a discounted transient is followed until the loss changes by this share
 # A long-run average that depends on the filters' start follows them for these lengths.
-_FIRST_STEPS, _MOST_STEPS, _TIME_CONSTANTS = 256, 50_000, 10
-_FALLING = 0.75  # the most that is left of a payment that dies away, when the length doubles
+_FIRST_STEPS, _MAX_STEPS, _TIME_CONSTANTS = 256, 50_000, 10
+_FALLING = 0.75  # the most that is left of a loss that dies away, when the length doubles
 _AGREE = 1e-7  # the share by which two such lengths may differ
 _CHUNK = 64  # steps whose matrices are built at once
-
-
-class _Stages(NamedTuple):
-    """From one reading's eve to the next's: s <- motion s + noise; pay |priced s|^2 + constant."""
-
-    motion: Array
-    noise: Array  # its covariance
-    priced: Array
-    constant: Array
-
-
-@dataclass(frozen=True, eq=False)
-class _Errors:
-    """Errors s that begin with the filters' own, one for each type. At each step:
-
-        s <- s + (L_t, 0) (innovation s + reading noise);  pay |priced s|^2;  s <- motion s + noise
-
-    `innovation`, `priced` and `motion` have a leading time axis.
-    """
-
-    problem: Problem
-    filters: Sequence[Filter]  # none under full observation, where L = I
-    innovation: Array
-    priced: Array
-    motion: Array
-    Sigma_X: Array
-    Sigma_W: Array
-    Sigma_V: Array
-    is_one_filter: bool = False  # whether s is that filter's own error and no more
-
-    @cached_property
-    def part(self) -> Subspace:
-        """Whatever the gains are, the payments depend on nothing else."""
-        if self.is_one_filter and self.problem.average:
-            return self.filters[0].stationary.part
-        rounding = self.problem.rounding_of(*STRUCTURE)
-        part = observable_subspace(self.motion, self.priced, self.innovation, rounding)
-        return self.filters[0].uncertain(part) if self.is_one_filter else part
-
-    def _gains(self, gain_of: Callable[[Filter], Array]) -> Array:
-        return diagonal([*map(gain_of, self.filters)] or [np.eye(len(self.Sigma_V))[None]])
-
-    def stages(self, times: NDArray[np.int64], gain_of: Callable[[Filter], Array]) -> _Stages:
-        """At these times, on `part`."""
-        part, L = self.part, self._gains(gain_of)
-        L = part.keep[:, : L.shape[1]] @ L
-        update = np.eye(len(part.keep)) + L @ at_times(self.innovation, times) @ part.lift
-        heard = L @ self.Sigma_V @ transposed(L)
-        priced, motion = (
-            at_times(self.priced, times) @ part.lift,
-            part.motion(at_times(self.motion, times)),
-        )
-        noise = motion @ heard @ transposed(motion) + part.covariance(self.Sigma_W)
-        constant = np.sum(priced @ heard * priced, axis=(1, 2))
-        return _Stages(motion @ update, noise, priced @ update, constant)
-
-    def at(self, times: NDArray[np.int64]) -> _Stages:
-        return self.stages(times, lambda each: at_times(each.gains.upto(int(times[-1]) + 1), times))
 
 
 def deviation_losses(
     problem: Problem, laws: Sequence[Regulator], filters: Sequence[Filter]
 ) -> Array:
     """For each type, the cost of the errors in its agents' estimated deviations."""
-
-    def loss(k: int) -> float:
-        agent_type = problem.types[k]
-        noises = agent_type.Sigma_X, agent_type.Sigma_W, agent_type.Sigma_V
+    losses = np.zeros(problem.n_types)
+    for k, agent_type in enumerate(problem.types):
+        if agent_type.n_agents == 1:
+            continue
         errors = _Errors(
             problem,
             [filters[k]],
-            -agent_type.Cx,
-            definite_root(laws[k].H) @ laws[k].K,
-            agent_type.A,
-            *noises,
-            True,
+            innovation=-agent_type.Cx,
+            output=definite_root(laws[k].H) @ laws[k].K,
+            A=agent_type.A,
+            Sigma_X=agent_type.Sigma_X,
+            Sigma_W=agent_type.Sigma_W,
+            Sigma_V=agent_type.Sigma_V,
+            is_one_filter=True,
         )
-        return (
-            agent_type.weight
-            * (1 - 1 / agent_type.n_agents)
-            * _loss(errors, _blind_cost(problem, laws))
-        )
-
-    return np.array(
-        [loss(k) if agent_type.n_agents > 1 else 0.0 for k, agent_type in enumerate(problem.types)]
-    )
+        share = agent_type.weight * (1 - 1 / agent_type.n_agents)
+        losses[k] = share * _loss(errors, _loss_scale(problem, laws))
+    return losses
 
 
 def mean_loss(
@@ -136,91 +73,142 @@ def mean_loss(
     The errors are (e, m): the types' mean estimates, and m = Z minus the Z that agents act on,
     which is zero unless sharing is "none". The mean action is off by Kx e - Kz m.
     """
-    types, system = problem.types, mean_field_system(problem)
-    A, B, Cx = (
-        diagonal([getattr(agent_type, key) for agent_type in types]) for key in ("A", "B", "Cx")
-    )
-    Kx, zero = diagonal([law.K for law in laws]), np.zeros((1, *A.shape[1:]))
-    innovation, error, motion = -Cx, Kx, A + B @ Kx
-    Sigma_X = Sigma_W = zero[0]
+    A, B, Cx = (type_blocks(problem, key) for key in ("A", "B", "Cx"))
+    Kx = diagonal([law.K for law in laws])
+    zero = np.zeros((1, *A.shape[1:]))
     if problem.sharing == "none":
-        innovation = stacked([-Cx, Cx + stacked([agent_type.Cz for agent_type in types])], axis=2)
-        error = stacked([Kx, -mean_field.K], axis=2)
-        motion = stacked([stacked([motion, zero], 2), stacked([system.B @ Kx, system.A], 2)])
-        Sigma_X, Sigma_W = (block_diag(zero[0], each) for each in (system.Sigma_X, system.Sigma_W))
-    Sigma_V = block_diag(*(agent_type.Sigma_V / agent_type.n_agents for agent_type in types))
-    priced = definite_root(mean_field.H) @ error
-    errors = _Errors(problem, filters, innovation, priced, motion, Sigma_X, Sigma_W, Sigma_V)
-    return _loss(errors, _blind_cost(problem, laws))
+        system = mean_field_system(problem)
+        innovation = stacked([-Cx, Cx + stacked([each.Cz for each in problem.types])], axis=2)
+        action_error = stacked([Kx, -mean_field.K], axis=2)
+        dynamics = stacked([stacked([A + B @ Kx, zero], 2), stacked([system.B @ Kx, system.A], 2)])
+        Sigma_X, Sigma_W = block_diag(zero[0], system.Sigma_X), block_diag(zero[0], system.Sigma_W)
+    else:
+        innovation = -Cx
+        action_error = Kx
+        dynamics = A + B @ Kx
+        Sigma_X = Sigma_W = zero[0]
+    Sigma_V = block_diag(*(each.Sigma_V / each.n_agents for each in problem.types))
+    output = definite_root(mean_field.H) @ action_error
+    errors = _Errors(problem, filters, innovation, output, dynamics, Sigma_X, Sigma_W, Sigma_V)
+    return _loss(errors, _loss_scale(problem, laws))
 
 
-def _blind_cost(problem: Problem, laws: Sequence[Regulator]) -> float:
-    """The order of a step's loss with no readings at all."""
-    return sum(
-        abs(
-            float(
-                np.vdot(law.K[0].T @ law.H[0] @ law.K[0], agent_type.Sigma_X + agent_type.Sigma_W)
-            )
-        )
-        + abs(law.cost)
-        for agent_type, law in zip(problem.types, laws, strict=True)
-    )
+class _Stages(NamedTuple):
+    """For s just before a measurement: the loss is |output s|^2 + constant; s <- F s + noise."""
+
+    F: Array
+    noise: Array  # its covariance
+    output: Array
+    constant: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """Errors s that begin with the filters' own, one for each type. At each step:
+
+        s <- s + (L_t, 0) (innovation s + measurement noise);  loss = |output s|^2;  s <- A s + w
+
+    `innovation`, `output` and A have a leading time axis.
+    """
+
+    problem: Problem
+    filters: Sequence[Filter]  # none under full observation, where L = I
+    innovation: Array
+    output: Array
+    A: Array
+    Sigma_X: Array
+    Sigma_W: Array
+    Sigma_V: Array
+    is_one_filter: bool = False  # whether s is that filter's own error and no more
+
+    @cached_property
+    def subspace(self) -> Subspace:
+        """All that the loss depends on, whatever the gains are."""
+        if self.is_one_filter and self.problem.average:
+            return self.filters[0].stationary.subspace
+        rounding = self.problem.rounding_of(*STRUCTURE)
+        observable = observable_subspace(self.A, self.output, self.innovation, rounding)
+        if self.is_one_filter:
+            return self.filters[0].uncertain(observable, self.filters[0].noise_root)
+        return observable
+
+    def stages(self, times: NDArray[np.int64], gains: list[Array]) -> _Stages:
+        """The stages at these times, on the subspace, given each filter's gains at them."""
+        projection, basis = self.subspace.projection, self.subspace.basis
+        L = diagonal(gains) if gains else np.eye(len(self.Sigma_V))[None]
+        L = projection[:, : L.shape[1]] @ L
+        update = np.eye(len(projection)) + L @ at_times(self.innovation, times) @ basis
+        update_noise = L @ self.Sigma_V @ transposed(L)
+        output = at_times(self.output, times) @ basis
+        A = self.subspace.restrict(at_times(self.A, times))
+        noise = A @ update_noise @ transposed(A) + self.subspace.covariance(self.Sigma_W)
+        constant = np.sum(output @ update_noise * output, axis=(1, 2))
+        return _Stages(A @ update, noise, output @ update, constant)
+
+    def at(self, times: NDArray[np.int64]) -> _Stages:
+        end = int(times[-1]) + 1
+        return self.stages(times, [at_times(each.gains.upto(end), times) for each in self.filters])
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def _loss(errors: _Errors, scale: float) -> float:
-    """`scale` is a cost beside which rounding is judged."""
-    problem, start = errors.problem, errors.part.covariance(errors.Sigma_X)
+    """The loss over the problem's horizon. `scale` is a cost beside which rounding is judged."""
+    problem = errors.problem
+    start = errors.subspace.covariance(errors.Sigma_X)
     if problem.finite:
-        loss, _ = _follow(errors, 0, problem.steps, start)
+        loss, _ = _propagate(errors, 0, problem.steps, start)
     elif problem.average:
         loss = _average_loss(errors, start, scale)
     else:
         loss = _discounted_loss(errors, start)
-    # Squares add up to less than 0 only if rounding has woken an unstable mode, as it will in use.
-    return max(loss, 0.0) if loss >= -MATTERS * scale else math.inf
+    # Squares sum to less than 0 only if rounding has excited an unstable mode, as it will in use.
+    return max(loss, 0.0) if loss >= -_TOLERANCE * scale else math.inf
 
 
-def _follow(errors: _Errors, first: int, end: int, Sigma: Array) -> tuple[float, Array]:
-    """The discounted payments of these steps, and the errors' covariance after them."""
-    paid = 0.0
+def _propagate(errors: _Errors, first: int, end: int, Sigma: Array) -> tuple[float, Array]:
+    """The discounted loss of these steps, and the errors' covariance after them."""
+    total = 0.0
     for start in range(first, end, _CHUNK):
         times = np.arange(start, min(start + _CHUNK, end), dtype=np.int64)
-        F, noise, priced, constant = errors.at(times)
+        F, noise, output, constant = errors.at(times)
         covariances = np.empty_like(F)
         for t in range(len(times)):
             covariances[t] = Sigma
             Sigma = F[t] @ Sigma @ F[t].T + noise[t]
-        payments = np.sum(priced @ covariances * priced, axis=(1, 2)) + constant
-        paid += float(errors.problem.discount**times @ payments)
-    return paid, Sigma
+        losses = np.sum(output @ covariances * output, axis=(1, 2)) + constant
+        total += float(errors.problem.discount**times @ losses)
+    return total, Sigma
 
 
-def _for_ever(errors: _Errors, stage: _Stages, Sigma: Array) -> float:
-    """The payments if one stage repeats, from errors of this covariance."""
-    (F,), (noise,), (priced,), (constant,) = stage
-    if not np.isfinite(F).all():
-        return math.inf
-    discount, part = errors.problem.discount, observable_subspace(F[None], priced)
-    priced = priced @ part.lift
-    spreads = part.covariance(Sigma), part.covariance(noise)
-    repeats = 1.0 if errors.problem.average else 1 / (1 - discount)
-    return (
-        infinite_horizon_cost(part.motion(F), priced.T @ priced, *spreads, discount)
-        + repeats * constant
-    )
+def _discounted_loss(errors: _Errors, Sigma: Array) -> float:
+    """Follow the filters until it no longer matters that their gains are held from then on."""
+    discount = errors.problem.discount
+    t, so_far = 0, 0.0
+    before = math.nan
+    while True:
+        loss = so_far + discount**t * _stationary_loss(errors, errors.at(np.array([t])), Sigma)
+        schedules = [each.gains for each in errors.filters]
+        gains_converged = all(each.is_complete and len(each.upto(t)) <= t + 1 for each in schedules)
+        loss_converged = abs(loss - before) <= _TOLERANCE * loss < math.inf
+        if gains_converged or loss_converged or discount**t < NEGLIGIBLE_DISCOUNT:
+            return float(loss)
+        chunk = int(np.clip(t // 4, _CHUNK, 16 * _CHUNK))
+        more, Sigma = _propagate(errors, t, t + chunk, Sigma)
+        t += chunk
+        so_far += more
+        before = loss
 
 
 def _average_loss(errors: _Errors, start: Array, scale: float) -> float:
     """What the noise costs under the filters' limits, and what is left of the start for good."""
-    limit = errors.stages(np.zeros(1, int), lambda each: each.stationary.gain[None])
-    if not errors.filters or is_stable(limit.motion[0]):
-        return _for_ever(errors, limit, start)
-    steady = _for_ever(errors, limit, 0 * start)
+    limit = errors.stages(np.zeros(1, int), [each.stationary.gain[None] for each in errors.filters])
+    if not errors.filters or is_stable(limit.F[0]):
+        return _stationary_loss(errors, limit, start)
+    steady = _stationary_loss(errors, limit, 0 * start)
     if steady == math.inf:
         return steady
-    _, Sigma = _follow(errors, 0, _FIRST_STEPS, start)
-    uncorrected = _left_for_good(errors, limit, Sigma)
+    _, Sigma = _propagate(errors, 0, _FIRST_STEPS, start)
+    uncorrected = _persistent_loss(errors, limit, Sigma)
     if not uncorrected:
         return steady
 
@@ -230,30 +218,54 @@ def _average_loss(errors: _Errors, start: Array, scale: float) -> float:
     poles = np.concatenate([each.stationary.poles for each in errors.filters])
     slowest = poles[poles < 1 - ON_UNIT_CIRCLE].max(initial=0.0)
     steps = max(_FIRST_STEPS, math.ceil(_TIME_CONSTANTS / (1 - slowest)))
-    if steps > _MOST_STEPS:
+    if steps > _MAX_STEPS:
         raise _too_slow()
-    time, lasting, excess = _FIRST_STEPS, [], []
+    time = _FIRST_STEPS
+    lasting, excess = [], []
     for end in 2 * steps, 4 * steps:
-        paid, Sigma = _follow(errors, time, end, Sigma)
-        lasting.append(_left_for_good(errors, errors.at(np.array([end])), Sigma))
-        excess.append(paid / (end - time) - steady)
+        loss, Sigma = _propagate(errors, time, end, Sigma)
+        lasting.append(_persistent_loss(errors, errors.at(np.array([end])), Sigma))
+        excess.append(loss / (end - time) - steady)
         time = end
     if math.inf in lasting:
         return math.inf
     # A held gain is no guide to an error that would grow without it, so that must be seen to fall.
     is_confirmed = uncorrected < math.inf or excess[1] < _FALLING * excess[0]
-    if is_confirmed and math.isclose(*lasting, rel_tol=_AGREE, abs_tol=MATTERS * scale):
+    if is_confirmed and math.isclose(*lasting, rel_tol=_AGREE, abs_tol=_TOLERANCE * scale):
         return steady + lasting[1]
     raise _too_slow()
 
 
-def _left_for_good(errors: _Errors, stage: _Stages, Sigma: Array) -> float:
-    """The long-run payment for errors of this covariance, if one stage repeats without noise."""
+def _stationary_loss(errors: _Errors, stage: _Stages, Sigma: Array) -> float:
+    """The loss if one stage repeats for ever, from errors of this covariance."""
+    F, noise, output, constant = (each[0] for each in stage)
+    if not np.isfinite(F).all():
+        return math.inf
+    discount = errors.problem.discount
+    observable = observable_subspace(F[None], output)
+    output = output @ observable.basis
+    start, noise = observable.covariance(Sigma), observable.covariance(noise)
+    loss = infinite_horizon_cost(observable.restrict(F), output.T @ output, start, noise, discount)
+    repeats = 1.0 if errors.problem.average else 1 / (1 - discount)
+    return loss + repeats * constant
+
+
+def _persistent_loss(errors: _Errors, stage: _Stages, Sigma: Array) -> float:
+    """The long-run loss for errors of this covariance, if one stage repeats without noise."""
     if not np.isfinite(Sigma).all():
         return math.inf
-    spread = root(Sigma, MATTERS)  # many steps leave rounding in modes that nothing excites
-    quiet = stage._replace(noise=0 * stage.noise, constant=0 * stage.constant)
-    return _for_ever(errors, quiet, spread @ spread.T)
+    S = root(Sigma, _TOLERANCE)  # many steps leave rounding in modes that nothing excites
+    noiseless = stage._replace(noise=0 * stage.noise, constant=0 * stage.constant)
+    return _stationary_loss(errors, noiseless, S @ S.T)
+
+
+def _loss_scale(problem: Problem, laws: Sequence[Regulator]) -> float:
+    """The order of a step's loss with no measurements at all."""
+    return sum(
+        abs(float(np.vdot(law.K[0].T @ law.H[0] @ law.K[0], each.Sigma_X + each.Sigma_W)))
+        + abs(law.cost)
+        for each, law in zip(problem.types, laws, strict=True)
+    )
 
 
 def _too_slow() -> MfgymError:
@@ -262,16 +274,3 @@ def _too_slow() -> MfgymError:
         "too slowly to follow. Give Sigma_W a positive diagonal, or use a discount or a finite "
         "horizon."
     )
-
-
-def _discounted_loss(errors: _Errors, Sigma: Array) -> float:
-    """Follow the filters until it no longer matters that their gains are held from then on."""
-    discount, t, paid, before = errors.problem.discount, 0, 0.0, math.nan
-    while True:
-        loss = paid + discount**t * _for_ever(errors, errors.at(np.array([t])), Sigma)
-        at_rest = all(f.gains.is_complete and len(f.gains.upto(t)) <= t + 1 for f in errors.filters)
-        if at_rest or abs(loss - before) <= MATTERS * loss < math.inf or discount**t < NO_WEIGHT:
-            return float(loss)
-        chunk = int(np.clip(t // 4, _CHUNK, 16 * _CHUNK))
-        more, Sigma = _follow(errors, t, t + chunk, Sigma)
-        t, paid, before = t + chunk, paid + more, loss

@@ -1,4 +1,23 @@
-"""The Kalman filter for an agent's deviation from the mean of its type."""
+"""The Kalman filter for an agent's deviation from the mean of its type.
+
+For x+ = A x + B u + w and y = Cx x + noise, with P the covariance of the estimate's error:
+
+    predict:   estimate <- A estimate + B u
+               P        <- A P A' + Sigma_W
+
+    update:    L         = P Cx' (Cx P Cx' + Sigma_V)^-1
+               estimate <- estimate + L (y - Cx estimate)
+               P        <- (I - L Cx) P
+
+Those four steps come first. P does not depend on the data, so a `Filter` computes the gains L[t]
+once, and policies and envs apply them. The guards on rounding, for exact measurements, come last.
+
+P is kept as a square root S, with P = S S'. A root holds twice the range of sizes, so a vague start
+does not swamp a precise measurement. Rows of S are only ever combined with numbers that have no
+unit, so the filter needs no balancing.
+"""
+
+from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
@@ -28,83 +47,54 @@ from mfgym.problem import Array, Problem, at
 from mfgym.problem.split import common_covariance_of
 from mfgym.riccati import stabilising_solution
 
-
-def corrected(prior: Array, reading: Array, L: Array, Cx: Array) -> Array:
-    """prior + L (reading - Cx prior), where all else that is known has been taken off `reading`."""
-    return prior + L @ (reading - Cx @ prior)
+_MAX_STEPS = 1_000_000  # of a schedule, which bounds the memory of an infinite horizon
+_CONVERGED = 1e-13  # the relative change in a step at which a covariance has converged
+_CHECK_EVERY = 16  # steps
+# An exact measurement is of a known state if it varies by less than these shares of its states'
+# present standard deviations, and of the largest that they have had.
+_KNOWN_NOW, _KNOWN_EVER = 1e-9, 1e-13
+_JITTER = 1e-6  # added process noise, in standard deviations; it adds its square to the cost
+_TRIAL_STEPS, _MAX_GROWTH = 500, 1e5  # of a rounding error, before jitter is needed
 
 
 def predicted(estimate: Array, action: Array, A: Array, B: Array) -> Array:
-    """A estimate + B action."""
+    """The estimate of the next state."""
     return A @ estimate + B @ action
 
 
-# A Kalman filter's two steps on the error, which is kept as a square root S of its covariance.
-#
-# A root holds twice the range of sizes, so a vague start does not swamp a precise reading. Rows of
-# S
-# are only ever combined with numbers that have no unit, so the filter needs no balancing.
-
-# An exact reading is of a known state if it varies by less than these shares of its states'
-# present standard deviations, and of the largest that they have had.
-KNOWN_NOW, KNOWN_EVER = 1e-9, 1e-13
+def corrected(prior: Array, measurement: Array, L: Array, Cx: Array) -> Array:
+    """The estimate after a measurement, from which all known terms have been subtracted."""
+    return prior + L @ (measurement - Cx @ prior)
 
 
-class Sensor(NamedTuple):
-    """Combinations of a reading's components: `exact` y has no noise, `noisy` y has unit noise."""
-
-    exact: Array
-    noisy: Array
-
-    @classmethod
-    def of(cls, Sigma_V: Array) -> "Sensor":
-        unit = diagonal_root(Sigma_V[None])[0]
-        varied = unit > 0
-        _, (values,), (axes,) = spectrum(Sigma_V[np.ix_(varied, varied)][None], unit[None, varied])
-        mixed = axes.T @ (np.eye(len(unit))[varied] / unit[varied, None])
-        noisy = values > ZERO_EIGENVALUE
-        # Each component less its noisy part: unlike eigenvectors, these are the same in any units.
-        quiet = axes[:, ~noisy][np.sum(axes[:, ~noisy] ** 2, axis=1) > ZERO_EIGENVALUE]
-        exact = np.vstack([np.eye(len(unit))[~varied], quiet @ mixed[~noisy]])
-        return cls(exact, mixed[noisy] / np.sqrt(values[noisy, None]))
-
-
-def predict(S: Array, A: Array, noise_root: Array) -> Array:
-    """The root of A S S' A' + Sigma_W. It stays square."""
+def predict_covariance(S: Array, A: Array, noise_root: Array) -> Array:
+    """The root of A P A' + Sigma_W. A QR factorisation keeps it square."""
     moved = A @ S
     if not noise_root.size or not S.size:
         return moved
-    triangle = lapack.dgeqrf(np.concatenate([moved, noise_root], axis=1).T)[0][: len(S)]
-    return triangle.T * np.tri(len(S))
+    factors, *_ = lapack.dgeqrf(np.concatenate([moved, noise_root], axis=1).T)
+    return factors[: len(S)].T * np.tri(len(S))
 
 
-def update(
+def update_covariance(
     S: Array, Cx: Array, sensor: Sensor, largest: Array | float = 0.0
 ) -> tuple[Array, Array]:
-    """The gain L = P Cx' (Cx P Cx' + Sigma_V)^-1 for P = S S', and the root of (I - L Cx) P.
-
-    `largest` is the most that each state's standard deviation has been.
-    """
+    """The gain L, and the root of (I - L Cx) P. `largest` is as for `_update_on_exact`."""
     L = np.zeros(Cx.shape[::-1])
     if len(sensor.exact) and S.size:
-        doubt = KNOWN_NOW * np.linalg.norm(S, axis=1) + KNOWN_EVER * largest
-        doubt = abs(sensor.exact) @ abs(Cx) @ doubt
-        readings = sensor.exact / np.where(doubt > 0, doubt, 1.0)[:, None]
-        S, strengths, directions = _along_readings(S, readings @ Cx)
-        learned = strengths > 1
-        L = S[:, : len(strengths)] / np.where(learned, strengths, np.inf) @ directions @ readings
-        S[:, : len(strengths)] *= ~learned
+        L, S = _update_on_exact(S, Cx, sensor.exact, largest)
     if len(sensor.noisy) and S.size:
-        S, strengths, directions = _along_readings(S, sensor.noisy @ Cx)
-        seen, shrink = S[:, : len(strengths)], 1 / np.hypot(1, strengths)
-        seen *= shrink
-        gain = seen * (strengths * shrink) @ directions @ sensor.noisy
+        # Aligned, each column is a scalar filter with unit variance and unit measurement noise.
+        S, strengths, directions = _align(S, sensor.noisy @ Cx)
+        shrink = 1 / np.hypot(1, strengths)
+        S[:, : len(strengths)] *= shrink
+        gain = S[:, : len(strengths)] * (strengths * shrink) @ directions @ sensor.noisy
         L = L + gain - gain @ Cx @ L if len(sensor.exact) else gain
     return L, S
 
 
-def _along_readings(S: Array, C: Array) -> tuple[Array, Array, Array]:
-    """Turn the root so that its first columns each show in one direction of the readings C s.
+def _align(S: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Rotate the root so that its first columns each show in one direction of the outputs C x.
 
     It returns that root, how strongly those columns show, and the directions as rows.
     """
@@ -112,15 +102,182 @@ def _along_readings(S: Array, C: Array) -> tuple[Array, Array, Array]:
     return S @ Vt.T, strengths, U.T[: len(strengths)]
 
 
-LONGEST = 1_000_000  # steps, which bounds the memory of an endless episode
+def filter_gains(problem: Problem, kind: str, steps: int = 2000) -> tuple[Array, ...]:
+    """L[t] (dx, dy) for each type, over the horizon or the first `steps` of an infinite one.
+
+    `kind` is an estimator of `filters`, or "printed": the paper's gain, A times the ordinary one.
+    """
+    steps = problem.steps if problem.finite else steps
+    found = filters(problem, "local" if kind == "printed" else kind)
+    gains = [at_times(each.gains.upto(steps), steps) for each in found]
+    return tuple(f.A @ L if kind == "printed" else L for f, L in zip(found, gains, strict=True))
+
+
+def policy_filter(problem: Problem) -> str:
+    """The estimator that the Riccati policy runs under this problem's sharing."""
+    by_sharing = {"mean_field": "baseline", "mean_observation": "central", "none": "local"}
+    return by_sharing[problem.sharing]
+
+
+def filters(problem: Problem, estimator: str) -> tuple[Filter, ...]:
+    """A filter for each type.
+
+    "central" and "local" are the ordinary filter, and "baseline" has Sigma_X and Sigma_W times
+    1 - 1/n. They omit a mode that explodes, unmeasured and at no cost. "own" is the ordinary
+    filter of the whole state, to which common noise is just more noise.
+    """
+    found = []
+    for k, n in enumerate(each.n_agents for each in problem.types):
+        # A lone agent has no deviation to estimate, even if an unstable mode is unobservable.
+        shares = {"central": float(n > 1), "baseline": 1 - 1 / n, "local": 1.0, "own": 1.0}
+        found.append(_filter(problem, k, shares[estimator], estimator == "own"))
+    return tuple(found)
+
+
+@lru_cache(maxsize=64)
+def _filter(problem: Problem, k: int, share: float, own: bool) -> Filter:
+    agent_type, system = problem.types[k], deviation_system(problem, k)
+    A, Cx = agent_type.A, agent_type.Cx
+    observable = observable_subspace(A, system.cost_outputs, Cx, system.rounding)
+    return Filter(
+        A,
+        Cx,
+        share * agent_type.Sigma_X + own * common_covariance_of(problem, "Sigma_X_common", k),
+        share * agent_type.Sigma_W + own * common_covariance_of(problem, "Sigma_W_common", k),
+        agent_type.Sigma_V,
+        problem.steps if problem.finite else None,
+        observable if observable.omitted_explodes and not own else whole_state(problem.dx),
+        observable,
+        system.rounding,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """The gains of the filter for x+ = A x + w and y = Cx x + noise."""
+
+    A: Array
+    Cx: Array
+    Sigma_X: Array
+    Sigma_W: Array
+    Sigma_V: Array
+    steps: int | None  # None for an infinite horizon
+    estimated: Subspace  # the coordinates of x that it estimates
+    observable: Subspace  # through the cost or the measurements
+    rounding: float
+
+    @cached_property
+    def gains(self) -> Schedule:
+        """L[t], (dx, dy)."""
+        return Schedule(_Recursion(self, self.noise_root))
+
+    @cached_property
+    def stationary(self) -> Stationary:
+        """The limit on the observable subspace, from the dual algebraic Riccati equation.
+
+        An error lasts where noise renews it, or where it began in a mode that explodes.
+        """
+        uncertain = self.uncertain(self.observable, self.noise_root)
+        A, C = uncertain.restrict(self.A), self.Cx @ uncertain.basis
+        if observable_subspace(A, C[:, :0], C, self.rounding).omitted_radius > 1 - STABILITY_MARGIN:
+            raise _not_detectable()
+        exploding = uncertain.basis @ exploding_modes(A[0])
+        lasting = uncertain.reachable_by(self.A, self.noise_root, exploding, rounding=self.rounding)
+        A, C = lasting.restrict(self.A[0]), self.Cx[0] @ lasting.basis
+        noise = lasting.projection @ self.noise_root
+        sensor = Sensor.of(self.Sigma_V)
+
+        def gain_for(P: Array) -> Array:
+            S = predict_covariance(0 * P, A, root(P))  # a root of P that is square
+            return update_covariance(S, C, sensor)[0]
+
+        W = block_diag(noise @ noise.T, self.Sigma_V)
+        found = stabilising_solution(A.T, C.T, W, lambda P: -(A @ gain_for(P)).T)
+        if found is None:
+            raise _not_detectable()
+        P, dual_gain = found
+        poles = np.abs(poles_of(block_diag(A + dual_gain.T @ C, lasting.omitted_A)))
+        self.gains.upto(4 * _CHECK_EVERY + len(poles))
+        if self.gains.is_complete:  # exact measurements have shown at once what no noise renews
+            poles = poles[poles < 1 - STABILITY_MARGIN]
+        return Stationary(lasting.basis @ gain_for(P), lasting, poles)
+
+    def uncertain(self, subspace: Subspace, noise_root: Array) -> Subspace:
+        """What the noise or the initial state's variance reaches of a subspace."""
+        return subspace.reachable_by(self.A, noise_root, root(self.Sigma_X), rounding=self.rounding)
+
+    @cached_property
+    def noise_root(self) -> Array:
+        """The root of Sigma_W, with jitter on every state if rounding errors would grow without."""
+        noise = root(self.Sigma_W)
+        if _rounding_errors_grow(self, noise):
+            return np.hstack([noise, np.diag(_JITTER * _state_scales(self))])
+        return noise
+
+
+class Stationary(NamedTuple):
+    """The limit of a filter."""
+
+    gain: Array
+    subspace: Subspace  # where an error lasts. Elsewhere it dies away, and the gain with it
+    poles: Array  # the moduli of the error's. One of 1 stands for an error that falls like 1 / t
+
+
+class _Recursion:
+    """The covariance step by step. Calling it gives the gains, until they end or converge."""
+
+    def __init__(self, kalman: Filter, noise_root: Array) -> None:
+        # Rounding must not excite a mode that would explode.
+        uncertain = kalman.uncertain(kalman.estimated, noise_root)
+        subspace = uncertain if uncertain.omitted_explodes else kalman.estimated
+        self._basis = subspace.basis
+        self._A = subspace.restrict(kalman.A)
+        self._Cx = kalman.Cx @ subspace.basis
+        self._noise = subspace.projection @ noise_root
+        self._start = subspace.projection @ root(kalman.Sigma_X)
+        self._sensor = Sensor.of(kalman.Sigma_V)
+        self._steps = kalman.steps
+
+    def steps(self) -> Iterator[tuple[Array, Array]]:
+        """Each step's gain, and the root of the error's covariance after its measurement."""
+        size = len(self._start)
+        prior = predict_covariance(np.zeros((size, size)), np.eye(size), self._start)
+        largest = np.zeros(size)
+        for t in count() if self._steps is None else range(self._steps):
+            with np.errstate(over="ignore", invalid="ignore"):
+                if not np.vdot(prior, prior) < np.inf:  # an unobservable mode has overflowed
+                    return
+                if len(self._sensor.exact):
+                    largest = np.maximum(largest, np.linalg.norm(prior, axis=1))
+                L, posterior = update_covariance(prior, at(self._Cx, t), self._sensor, largest)
+                prior = predict_covariance(posterior, at(self._A, t), self._noise)
+            yield self._basis @ L, self._basis @ posterior
+
+    def __call__(self) -> Iterator[Array]:
+        for t, (L, S) in enumerate(self.steps()):
+            yield L
+            if t % _CHECK_EVERY == _CHECK_EVERY - 2:
+                L_before, S_before = L, S
+            elif t % _CHECK_EVERY == _CHECK_EVERY - 1 and self._steps is None:
+                if _has_converged(L_before, S_before, L, S):
+                    return
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _has_converged(L_before: Array, S_before: Array, L: Array, S: Array) -> bool:
+    P_before, P = S_before @ S_before.T, S @ S.T
+    std = np.sqrt(np.diag(P))
+    same_gain = np.allclose(L_before, L, rtol=_JITTER, atol=0)
+    return same_gain and bool((abs(P - P_before) <= _CONVERGED * np.outer(std, std)).all())
 
 
 class Schedule:
-    """What `values()` yields. If that ends, its last value holds from then on."""
+    """What `values()` yields, computed on demand. If that ends, its last value repeats."""
 
     def __init__(self, values: Callable[[], Iterator[Array]]) -> None:
-        self._make, self._lock = values, threading.Lock()
-        self._values = islice(values(), LONGEST)
+        self._make = values
+        self._lock = threading.Lock()
+        self._values = islice(values(), _MAX_STEPS)
         self._known = next(self._values)[None]
         self.is_complete = False
 
@@ -141,227 +298,95 @@ class Schedule:
     def __reduce__(self) -> tuple[Any, ...]:
         return Schedule, (self._make,)
 
-    def __deepcopy__(self, memo: object) -> "Schedule":
+    def __deepcopy__(self, memo: object) -> Schedule:
         return self
-
-
-AT_REST = 1e-13  # the relative change in a step at which a filter's covariance has converged
-_CHECK_EVERY = 16  # steps
-TRACE = 1e-6  # of a standard deviation; it adds its square to the cost
-_TRIAL_STEPS, _MOST_GROWTH = 500, 1e5  # of a rounding error, before that trace is needed
-
-
-class Stationary(NamedTuple):
-    """The limit of a filter."""
-
-    gain: Array
-    part: Subspace  # where an error lasts. Elsewhere it dies away, and the gain with it
-    poles: Array  # the sizes of the error's. One of 1 stands for an error that falls like 1 / t
-
-    @property
-    def pole(self) -> float:
-        return float(self.poles.max(initial=0.0))
-
-
-@dataclass(frozen=True, eq=False)
-class Filter:
-    """For x' = A x + w and y = Cx x + noise. It estimates the coordinates `part` of x."""
-
-    A: Array
-    Cx: Array
-    Sigma_X: Array
-    Sigma_W: Array
-    Sigma_V: Array
-    steps: int | None  # None for an infinite horizon
-    part: Subspace
-    costed: Subspace  # what the cost or the readings depend on
-    rounding: float
-
-    @cached_property
-    def gains(self) -> Schedule:
-        """L[t], (dx, dy)."""
-        return Schedule(_Transient(self, self.noise_root))
-
-    @cached_property
-    def stationary(self) -> Stationary:
-        """On the `costed` part, from the Riccati equation of the transposed system.
-
-        An error lasts where noise renews it, or where it began in a mode that explodes.
-        """
-        uncertain = self.uncertain(self.costed)
-        A, C = uncertain.motion(self.A), self.Cx @ uncertain.lift
-        if observable_subspace(A, C[:, :0], C, self.rounding).rest_growth > 1 - STABILITY_MARGIN:
-            raise _not_detectable()
-        exploding = uncertain.lift @ exploding_modes(A[0])
-        part = uncertain.reached_by(self.A, self.noise_root, exploding, rounding=self.rounding)
-        A, C, noise = part.motion(self.A[0]), self.Cx[0] @ part.lift, part.keep @ self.noise_root
-        sensor = Sensor.of(self.Sigma_V)
-
-        def gain_for(P: Array) -> Array:
-            return update(predict(0 * P, A, root(P)), C, sensor)[0]
-
-        found = stabilising_solution(
-            A.T, C.T, block_diag(noise @ noise.T, self.Sigma_V), lambda P: -(A @ gain_for(P)).T
-        )
-        if not found:
-            raise _not_detectable()
-        P, dual_gain = found
-        poles = np.abs(poles_of(block_diag(A + dual_gain.T @ C, part.rest_motion)))
-        self.gains.upto(4 * _CHECK_EVERY + len(poles))
-        if self.gains.is_complete:  # exact readings have shown at once what no noise renews
-            poles = poles[poles < 1 - STABILITY_MARGIN]
-        return Stationary(part.lift @ gain_for(P), part, poles)
-
-    def uncertain(self, part: Subspace, noise_root: Array | None = None) -> Subspace:
-        """What the noise or the start reaches of a part."""
-        noise = self.noise_root if noise_root is None else noise_root
-        return part.reached_by(self.A, noise, root(self.Sigma_X), rounding=self.rounding)
-
-    @cached_property
-    def _reach(self) -> Array:
-        """The most that one draw moves each state: of the noise, or failing that of the start."""
-        links = np.abs(self.A).max(axis=0).T
-        links /= max(1.0, spectral_radius(links))  # so that going round a loop adds nothing
-        by_noise, by_start = (
-            strongest_paths(links, np.abs(root(Sigma)).max(axis=1, initial=0.0))
-            for Sigma in (self.Sigma_W, self.Sigma_X)
-        )
-        return np.where(by_noise > 0, by_noise, by_start)
-
-    @cached_property
-    def noise_root(self) -> Array:
-        """Of Sigma_W, with a trace of noise on every state if rounding errors would grow without.
-
-        They can under exact readings, as a filter that is sure of a state stops correcting it.
-        """
-        noise = root(self.Sigma_W)
-        if len(Sensor.of(self.Sigma_V).exact) and noise.shape[1] < len(noise):
-            errors, unit = np.diag(self._reach), np.where(self._reach > 0, self._reach, np.inf)
-            for t, (L, _) in enumerate(islice(_Transient(self, noise).steps(), _TRIAL_STEPS)):
-                errors = at(self.A, t) @ (errors - L @ at(self.Cx, t) @ errors)
-                if (
-                    abs(self.costed.lift @ self.costed.keep @ errors / unit[:, None]).max()
-                    > _MOST_GROWTH
-                ):
-                    return np.hstack([noise, np.diag(TRACE * self._reach)])
-        return noise
-
-    @property
-    def is_beyond_rounding(self) -> bool:
-        """Whether that trace raises the errors for good, so that the bound would be too high."""
-        exact = root(self.Sigma_W)
-        if self.noise_root.shape == exact.shape:
-            return False
-        unit = abs(self.costed.keep) @ self._reach
-        keep = self.costed.keep[unit > 0] / unit[unit > 0, None]
-
-        def total_variance(noise: Array) -> float:
-            steps = islice(_Transient(self, noise).steps(), _TRIAL_STEPS)
-            return sum(float(np.sum((keep @ S) ** 2)) for _, S in steps)
-
-        with_trace, without = total_variance(self.noise_root), total_variance(exact)
-        return with_trace - without > TRACE * (without + len(keep))
 
 
 def _not_detectable() -> MfgymError:
     return MfgymError(
-        "The deviation system is not detectable: the readings miss a mode that has a cost "
-        "and does not settle, so its error is never forgotten. Let Cx see that mode, or "
+        "The deviation system is not detectable: the measurements miss a mode that has a cost "
+        "and does not decay, so its error is never forgotten. Let Cx see that mode, or "
         "use a discount or a finite horizon."
     )
 
 
-class _Transient:
-    """The filter step by step. Calling it gives the gains, until they end or come to rest."""
-
-    def __init__(self, of: Filter, noise_root: Array) -> None:
-        # Rounding must not wake a mode that would explode.
-        uncertain = of.uncertain(of.part, noise_root)
-        part = self._part = uncertain if uncertain.rest_explodes else of.part
-        self._A, self._Cx, self._steps = part.motion(of.A), of.Cx @ part.lift, of.steps
-        self._noise, self._start = part.keep @ noise_root, part.keep @ root(of.Sigma_X)
-        self._sensor = Sensor.of(of.Sigma_V)
-
-    def steps(self) -> Iterator[tuple[Array, Array]]:
-        """Each step's gain, and the root of the error's covariance after its reading."""
-        size, lift = len(self._start), self._part.lift
-        prior, largest = predict(np.zeros((size, size)), np.eye(size), self._start), np.zeros(size)
-        for t in count() if self._steps is None else range(self._steps):
-            with np.errstate(over="ignore", invalid="ignore"):
-                if not np.vdot(prior, prior) < np.inf:  # an unseen mode has overflowed
-                    return
-                if len(self._sensor.exact):
-                    largest = np.maximum(largest, np.linalg.norm(prior, axis=1))
-                L, posterior = update(prior, at(self._Cx, t), self._sensor, largest)
-                prior = predict(posterior, at(self._A, t), self._noise)
-            yield lift @ L, lift @ posterior
-
-    def __call__(self) -> Iterator[Array]:
-        for t, now in enumerate(self.steps()):
-            yield now[0]
-            if t % _CHECK_EVERY == _CHECK_EVERY - 2:
-                before = now
-            elif (
-                t % _CHECK_EVERY == _CHECK_EVERY - 1
-                and not self._steps
-                and _is_at_rest(before, now)
-            ):
-                return
+# Guards on rounding. Only exact measurements, where Sigma_V is singular, need them.
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def _is_at_rest(before: tuple[Array, Array], after: tuple[Array, Array]) -> bool:
-    """Of two steps' gains and roots."""
-    old, new = before[1] @ before[1].T, after[1] @ after[1].T
-    size = np.sqrt(np.diag(new))
-    same_gain = np.allclose(before[0], after[0], rtol=TRACE, atol=0)
-    return same_gain and bool((abs(new - old) <= AT_REST * np.outer(size, size)).all())
+class Sensor(NamedTuple):
+    """Sigma_V, whitened: exact @ y has no noise, and noisy @ y has unit noise."""
+
+    exact: Array
+    noisy: Array
+
+    @classmethod
+    def of(cls, Sigma_V: Array) -> Sensor:
+        unit = diagonal_root(Sigma_V[None])[0]
+        varied = unit > 0
+        found = spectrum(Sigma_V[np.ix_(varied, varied)][None], unit[None, varied])
+        values, axes = found.values[0], found.vectors[0]
+        mixed = axes.T @ (np.eye(len(unit))[varied] / unit[varied, None])
+        noisy = values > ZERO_EIGENVALUE
+        # Each component less its noisy part: unlike eigenvectors, these are the same in any units.
+        quiet = axes[:, ~noisy][np.sum(axes[:, ~noisy] ** 2, axis=1) > ZERO_EIGENVALUE]
+        exact = np.vstack([np.eye(len(unit))[~varied], quiet @ mixed[~noisy]])
+        return cls(exact, mixed[noisy] / np.sqrt(values[noisy, None]))
 
 
-def policy_filter(problem: Problem) -> str:
-    """The estimator that the Riccati policy runs under this problem's sharing."""
-    by_sharing = {"mean_field": "baseline", "mean_observation": "central", "none": "local"}
-    return by_sharing[problem.sharing]
+def _update_on_exact(
+    S: Array, Cx: Array, exact: Array, largest: Array | float
+) -> tuple[Array, Array]:
+    """The update on the measurements exact @ y. It ignores those of states that are known already.
 
-
-def filters(problem: Problem, estimator: str) -> tuple[Filter, ...]:
-    """One for each type.
-
-    "central" and "local" are the ordinary filter, and "baseline" has Sigma_X and Sigma_W times
-    1 - 1/n. They leave out a mode that explodes, unread and at no cost. "own" is the ordinary
-    filter of the whole state, to which common noise is just more noise.
+    `largest` is the most that each state's standard deviation has been.
     """
-    found = []
-    for k, n in enumerate(each.n_agents for each in problem.types):
-        # A lone agent has no deviation to estimate, even if its readings miss an unstable mode.
-        shares = {"central": float(n > 1), "baseline": 1 - 1 / n, "local": 1.0, "own": 1.0}
-        found.append(_filter(problem, k, shares[estimator], estimator == "own"))
-    return tuple(found)
+    resolution = _KNOWN_NOW * np.linalg.norm(S, axis=1) + _KNOWN_EVER * largest
+    resolution = abs(exact) @ abs(Cx) @ resolution
+    scaled = exact / np.where(resolution > 0, resolution, 1.0)[:, None]
+    S, strengths, directions = _align(S, scaled @ Cx)
+    learned = strengths > 1
+    L = S[:, : len(strengths)] / np.where(learned, strengths, np.inf) @ directions @ scaled
+    S[:, : len(strengths)] *= ~learned
+    return L, S
 
 
-@lru_cache(maxsize=64)
-def _filter(problem: Problem, k: int, share: float, own: bool) -> Filter:
-    agent_type, system = problem.types[k], deviation_system(problem, k)
-    costed = observable_subspace(agent_type.A, system.state_rows, agent_type.Cx, system.rounding)
-    return Filter(
-        agent_type.A,
-        agent_type.Cx,
-        share * agent_type.Sigma_X + own * common_covariance_of(problem, "Sigma_X_common", k),
-        share * agent_type.Sigma_W + own * common_covariance_of(problem, "Sigma_W_common", k),
-        agent_type.Sigma_V,
-        problem.steps if problem.finite else None,
-        costed if costed.rest_explodes and not own else whole_state(problem.dx),
-        costed,
-        system.rounding,
+def _rounding_errors_grow(kalman: Filter, noise_root: Array) -> bool:
+    """They can under exact measurements: a filter that is sure of a state stops correcting it."""
+    if not len(Sensor.of(kalman.Sigma_V).exact) or noise_root.shape[1] == len(noise_root):
+        return False
+    scales = _state_scales(kalman)
+    unit = np.where(scales > 0, scales, np.inf)
+    errors = np.diag(scales)
+    for t, (L, _) in enumerate(islice(_Recursion(kalman, noise_root).steps(), _TRIAL_STEPS)):
+        errors = at(kalman.A, t) @ (errors - L @ at(kalman.Cx, t) @ errors)
+        observed = kalman.observable.basis @ kalman.observable.projection @ errors
+        if abs(observed / unit[:, None]).max() > _MAX_GROWTH:
+            return True
+    return False
+
+
+def jitter_raises_errors(kalman: Filter) -> bool:
+    """Whether the added noise raises the errors for good, so that the lower bound is too high."""
+    true_root = root(kalman.Sigma_W)
+    if kalman.noise_root.shape == true_root.shape:
+        return False
+    unit = abs(kalman.observable.projection) @ _state_scales(kalman)
+    projection = kalman.observable.projection[unit > 0] / unit[unit > 0, None]
+
+    def total_variance(noise_root: Array) -> float:
+        steps = islice(_Recursion(kalman, noise_root).steps(), _TRIAL_STEPS)
+        return sum(float(np.sum((projection @ S) ** 2)) for _, S in steps)
+
+    with_jitter, without = total_variance(kalman.noise_root), total_variance(true_root)
+    return with_jitter - without > _JITTER * (without + len(projection))
+
+
+def _state_scales(kalman: Filter) -> Array:
+    """The most that one draw moves each state: of the noise, or failing that of the start."""
+    links = np.abs(kalman.A).max(axis=0).T
+    links /= max(1.0, spectral_radius(links))  # so that going round a loop adds nothing
+    by_noise, by_start = (
+        strongest_paths(links, np.abs(root(Sigma)).max(axis=1, initial=0.0))
+        for Sigma in (kalman.Sigma_W, kalman.Sigma_X)
     )
-
-
-def filter_gains(problem: Problem, kind: str, steps: int = 2000) -> tuple[Array, ...]:
-    """L[t] (dx, dy) for each type, over the horizon or the first `steps` of an infinite one.
-
-    `kind` is an estimator of `filters`, or "printed": the paper's gain, A times the ordinary one.
-    """
-    steps = problem.steps if problem.finite else steps
-    found = filters(problem, "local" if kind == "printed" else kind)
-    gains = [at_times(each.gains.upto(steps), steps) for each in found]
-    return tuple(f.A @ L if kind == "printed" else L for f, L in zip(found, gains, strict=True))
+    return np.where(by_noise > 0, by_noise, by_start)

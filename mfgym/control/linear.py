@@ -10,22 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfgym.control.closed_loop import Loop, close, cost_of, gradient_of, settles
+from mfgym.control.closed_loop import Loop, close_loop, cost_of, gradient_of
 from mfgym.control.solution import LinearGains, Solution, finite_array
 from mfgym.control.subspaces import UNOBSERVABLE, whole_state
 from mfgym.control.system import Frame, System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
 from mfgym.linalg import spectral_radius
 from mfgym.problem import Array, Problem
-
-
-def optimal_gains(solution: Solution) -> LinearGains:
-    """Returns the Riccati gains of a `solution` as `LinearGains`.
-
-    >>> optimal_gains(mfgym.solve("Coupled")).Kx.shape  # (time, types, du, dx)
-    (50, 1, 1, 1)
-    """
-    return replace(solution.gains, Kx=solution.gains.Kx.copy())
 
 
 def linear_cost(problem: Problem, gains: LinearGains, exploration: ArrayLike = 0) -> float:
@@ -35,7 +26,7 @@ def linear_cost(problem: Problem, gains: LinearGains, exploration: ArrayLike = 0
     gains:       its `LinearGains`.
     exploration: the standard deviation of noise on each action: a number, or (du,).
 
-    Returns inf if the horizon is infinite and the closed loop lets a mode with a cost run away.
+    Returns inf if the horizon is infinite and the closed loop lets a mode with a cost diverge.
 
     >>> problem = mfgym.load("SpaceHeaters")
     >>> round(linear_cost(problem, mfgym.SelfishPolicy(problem).gains), 1)
@@ -63,10 +54,20 @@ def linear_gradient(
     (1, 1, 1, 1)
     """
     require_full_observation(problem, "The exact gradient of a linear policy")
-    *own, mean = (_gradient(problem, each) for each in _closed(problem, gains, exploration))
+    systems = _controlled_systems(problem, gains, exploration)
+    *own, mean = (_gradient(problem, each) for each in systems)
     by_step = LinearGains(np.stack([by_gain for by_gain, _ in own], axis=1), *mean)
     pairs = zip(gains.arrays, by_step.arrays, strict=True)
     return LinearGains(*(g if len(gain) > 1 else g.sum(axis=0, keepdims=True) for gain, g in pairs))
+
+
+def optimal_gains(solution: Solution) -> LinearGains:
+    """Returns the Riccati gains of a `solution` as `LinearGains`.
+
+    >>> optimal_gains(mfgym.solve("Coupled")).Kx.shape  # (time, types, du, dx)
+    (50, 1, 1, 1)
+    """
+    return replace(solution.gains, Kx=solution.gains.Kx.copy())
 
 
 def zero_policy_cost(problem: Problem) -> float:
@@ -76,6 +77,21 @@ def zero_policy_cost(problem: Problem) -> float:
     1022.2
     """
     return float(costs_by_system(problem, LinearGains.zeros(problem)).sum())
+
+
+def costs_by_system(problem: Problem, gains: LinearGains, exploration: ArrayLike = 0) -> Array:
+    """The cost of each type's deviations, with the type's weight, and then the mean-field's."""
+    costs = np.zeros(problem.n_types + 1)
+    for index, each in enumerate(_controlled_systems(problem, gains, exploration)):
+        if each.weight:
+            costs[index] = each.weight * cost_of(each.loop(problem, each.frame()), problem)
+    return costs
+
+
+def slowest_pole(problem: Problem, gains: LinearGains) -> float:
+    """The spectral radius of an infinite horizon's closed loop, on the modes that have a cost."""
+    systems = [each for each in _controlled_systems(problem, gains, 0) if each.weight]
+    return max(spectral_radius(each.loop(problem, each.frame()).closed_A) for each in systems)
 
 
 def require_full_observation(problem: Problem, what: str) -> None:
@@ -102,7 +118,7 @@ def exploration_std(problem: Problem, exploration: ArrayLike) -> Array:
     return std * np.ones(problem.du)
 
 
-class _Closed(NamedTuple):
+class _Controlled(NamedTuple):
     """One of the systems, with its weight in the team's cost and the law that closes it."""
 
     weight: float
@@ -112,73 +128,54 @@ class _Closed(NamedTuple):
     exploration: Array
 
     def frame(self) -> Frame:
-        """On what the cost depends on under this law."""
-        system, (part, cancelling_gain) = self.system, self.system.frame
-        astray, size = (
-            (self.K - cancelling_gain) @ part.rest,
-            (abs(self.K) + abs(cancelling_gain)) @ abs(part.rest),
-        )
-        if (abs(astray) <= max(UNOBSERVABLE, system.rounding) * size).all():
+        """Coordinates for all that the cost depends on under this law."""
+        system = self.system
+        subspace, cancelling_gain = system.frame
+        on_free_modes = (self.K - cancelling_gain) @ subspace.kernel
+        terms = (abs(self.K) + abs(cancelling_gain)) @ abs(subspace.kernel)
+        if (abs(on_free_modes) <= max(UNOBSERVABLE, system.rounding) * terms).all():
             return system.frame
         return system.frame_on(system.observable_subspace(*self.K))
 
-    def loop(self, problem: Problem, frame: Frame | None = None) -> Loop:
-        frame = frame or self.frame()
-        K = self.K @ frame.part.lift
-        return close(self.system.in_frame(frame), problem, K, self.k, self.exploration)
+    def loop(self, problem: Problem, frame: Frame) -> Loop:
+        K = self.K @ frame.subspace.basis
+        return close_loop(self.system.in_frame(frame), problem, K, self.k, self.exploration)
 
 
-def _closed(problem: Problem, gains: LinearGains, exploration: ArrayLike) -> list[_Closed]:
-    """Each type's deviations, then the mean-field. A lone agent has none to pay for."""
+def _controlled_systems(
+    problem: Problem, gains: LinearGains, exploration: ArrayLike
+) -> list[_Controlled]:
+    """Each type's deviations, then the mean-field. A lone agent has no deviation to pay for."""
     gains.check(problem)
-    variance, origin = exploration_std(problem, exploration) ** 2, np.zeros((1, problem.du))
+    variance = exploration_std(problem, exploration) ** 2
+    zero = np.zeros((1, problem.du))
+    systems = []
     # Of each agent's own noise, a share 1/n moves its type's mean and the rest its deviation.
-    deviations = [
-        _Closed(
-            agent_type.weight * (agent_type.n_agents > 1),
-            deviation_system(problem, index),
-            gains.Kx[:, index],
-            origin,
-            np.diag(variance * (1 - 1 / agent_type.n_agents)),
-        )
-        for index, agent_type in enumerate(problem.types)
-    ]
-    spread = np.diag(
-        np.concatenate([variance / agent_type.n_agents for agent_type in problem.types])
-    )
-    return [*deviations, _Closed(1.0, mean_field_system(problem), gains.Kz, gains.k, spread)]
+    for k, each in enumerate(problem.types):
+        weight = each.weight if each.n_agents > 1 else 0.0
+        U = np.diag(variance * (1 - 1 / each.n_agents))
+        systems.append(_Controlled(weight, deviation_system(problem, k), gains.Kx[:, k], zero, U))
+    U = np.diag(np.concatenate([variance / each.n_agents for each in problem.types]))
+    return [*systems, _Controlled(1.0, mean_field_system(problem), gains.Kz, gains.k, U)]
 
 
-def costs_by_system(problem: Problem, gains: LinearGains, exploration: ArrayLike = 0) -> Array:
-    """The cost of each type's deviations, with the type's weight, and then the mean-field's."""
-    return np.array(
-        [
-            each.weight and each.weight * cost_of(each.loop(problem), problem)
-            for each in _closed(problem, gains, exploration)
-        ]
-    )
-
-
-def slowest_pole(problem: Problem, gains: LinearGains) -> float:
-    """Of an infinite horizon's closed loop, among the modes that cost something."""
-    loops = (e.loop(problem) for e in _closed(problem, gains, 0) if e.weight)
-    return max(spectral_radius(loop.moving) for loop in loops)
-
-
-def _gradient(problem: Problem, closed: _Closed) -> tuple[Array, Array]:
-    """In each step's K and k."""
-    steps, (_, actions, size) = problem.stages, closed.K.shape
-    if not closed.weight:
-        return np.zeros((steps, actions, size)), np.zeros((steps, actions))
-    frame = closed.system.frame_on(whole_state(size))
-    if not settles(loop := closed.loop(problem, frame), problem):
-        loop = closed.loop(problem, frame := closed.frame())
-    if settles(loop, problem):
+def _gradient(problem: Problem, controlled: _Controlled) -> tuple[Array, Array]:
+    """The gradient of one system's weighted cost, in each step's K and k."""
+    _, actions, size = controlled.K.shape
+    if not controlled.weight:
+        return np.zeros((problem.stages, actions, size)), np.zeros((problem.stages, actions))
+    frame = controlled.system.frame_on(whole_state(size))
+    loop = controlled.loop(problem, frame)
+    if not loop.is_stable(problem):
+        frame = controlled.frame()
+        loop = controlled.loop(problem, frame)
+    if loop.is_stable(problem):
         by_gain, by_constant = gradient_of(loop, problem)
         if np.isfinite(by_gain).all() and np.isfinite(by_constant).all():
-            by_gain, (across, _) = by_gain @ frame.part.lift.T, np.linalg.qr(frame.part.rest)
-            by_gain -= by_gain @ across @ across.T
-            return closed.weight * by_gain, closed.weight * by_constant
+            by_gain = by_gain @ frame.subspace.basis.T
+            free_modes, _ = np.linalg.qr(frame.subspace.kernel)
+            by_gain -= by_gain @ free_modes @ free_modes.T
+            return controlled.weight * by_gain, controlled.weight * by_constant
     raise MfgymError(
         "These gains have no gradient: the closed loop is unstable in a mode that has a cost. "
         "Start from gains that stabilise it, or take a smaller step."

@@ -1,4 +1,4 @@
-"""How slowly an infinite horizon's modes settle, and which are free not to."""
+"""On an infinite horizon: how slowly modes decay, and how fast those that cost nothing grow."""
 
 import math
 import sys
@@ -23,52 +23,54 @@ def time_constant(pole: float) -> float:
 
 
 def optimal_pole(solution: Solution) -> float:
-    """The optimal loop's slowest, among the modes that cost something."""
+    """The optimal loop's slowest pole, among the modes that cost something."""
     by_type = zip(solution.problem.types, solution.deviation, strict=True)
-    return max([solution.mean_field.pole, *(law.pole for k, law in by_type if k.n_agents > 1)])
+    poles = [law.pole for agent_type, law in by_type if agent_type.n_agents > 1]
+    return max([solution.mean_field.pole, *poles])
 
 
 def filter_pole(problem: Problem) -> float:
-    """The slowest of the filter by which the long-run average regret is measured."""
+    """The slowest pole of the filter by which the long-run average regret is measured."""
     if not (problem.noisy and problem.average):
         return 0.0
-    return max(each.stationary.pole for each in filters(problem, "central"))
-
-
-def _costed(problem: Problem) -> list[Subspace]:
-    return [system.costed for system in systems_of(problem)]
-
-
-def _drifting(problem: Problem) -> list[Subspace]:
-    """The costed parts of those systems whose other modes do not settle."""
-    return [] if problem.finite else [part for part in _costed(problem) if part.rest_drifts]
+    central = filters(problem, "central")
+    return max(float(each.stationary.poles.max(initial=0.0)) for each in central)
 
 
 def free_to_drift(problem: Problem) -> NDArray[np.bool_]:
     """Which of a state's components may grow without limit at no cost, (dx,)."""
     free = np.zeros(problem.dx, dtype=bool)
-    for part in _drifting(problem):
-        free |= part.rest.T.reshape(-1, problem.dx).any(axis=0)
+    for subspace in _drifting(problem):
+        free |= subspace.kernel.T.reshape(-1, problem.dx).any(axis=0)
     return free
 
 
 def steps_until_grown(problem: Problem, factor: float) -> int:
-    """The steps in which a mode that explodes at no cost grows so manyfold; huge if none does."""
-    growths = [part.rest_growth for part in _drifting(problem) if part.rest_explodes]
+    """The steps in which a mode that explodes at no cost grows by `factor`; huge if none does."""
+    growths = [each.omitted_radius for each in _drifting(problem) if each.omitted_explodes]
     return math.ceil(math.log(factor) / math.log(max(growths))) if growths else sys.maxsize
 
 
 def longest_episode(problem: Problem, dtype: str, state_dtype: str = "float64") -> int:
-    """The steps until a mode that explodes at no cost swamps the others in rows of `dtype`."""
-    parts = _drifting(problem)
-    if not any(part.rest_explodes for part in parts):
+    """The steps until a mode that explodes at no cost swamps the others, observed in `dtype`."""
+    drifting = _drifting(problem)
+    if not any(each.omitted_explodes for each in drifting):
         return sys.maxsize
-    in_one_system = any((abs(part.keep) @ abs(part.rest)).any() for part in parts)
-    # An action that goes along with such a mode cancels it in the cost, and must be as precise.
-    in_one_system |= any(system.frame.cancelling_gain.any() for system in systems_of(problem))
-    costed = np.vstack([part.keep.reshape(-1, problem.dx) for part in _costed(problem)]).any(axis=0)
-    if not (in_one_system or (costed & free_to_drift(problem)).any()):
+    systems = systems_of(problem)
+    in_one_system = any((abs(each.projection) @ abs(each.kernel)).any() for each in drifting)
+    # An action that cancels such a mode in the cost must be as precise.
+    in_one_system |= any(system.frame.cancelling_gain.any() for system in systems)
+    projections = [system.cost_subspace.projection.reshape(-1, problem.dx) for system in systems]
+    has_cost = np.vstack(projections).any(axis=0)
+    if not (in_one_system or (has_cost & free_to_drift(problem)).any()):
         return steps_until_grown(problem, _APART_GROWTH[state_dtype])
-    # A row gives the mean columns of its own, but a deviation only as the own state less the mean.
-    in_rows = in_one_system or mean_field_system(problem).costed.rest_explodes
-    return steps_until_grown(problem, _SHARED_GROWTH[dtype if in_rows else state_dtype])
+    # An observation holds the mean by itself, but a deviation only as the state less the mean.
+    is_observed = in_one_system or mean_field_system(problem).cost_subspace.omitted_explodes
+    return steps_until_grown(problem, _SHARED_GROWTH[dtype if is_observed else state_dtype])
+
+
+def _drifting(problem: Problem) -> list[Subspace]:
+    """The cost subspaces of those systems whose other modes do not decay."""
+    if problem.finite:
+        return []
+    return [each.cost_subspace for each in systems_of(problem) if each.cost_subspace.omitted_drifts]

@@ -1,4 +1,8 @@
-"""Where the Riccati policy takes a population: its expected path, variances and typical sizes."""
+"""Means and variances under the Riccati policy, from which envs take their scales.
+
+`expected_path` is the mean-field's expected path. `typical_scales` are sizes in a large, fully
+informed population. `riccati_spreads` are exact, at the problem's own n and with its own filters.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -7,64 +11,75 @@ from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from mfgym.control.estimation import NEGLIGIBLE_DISCOUNT
 from mfgym.control.kalman import Schedule, filter_gains, policy_filter
 from mfgym.control.modes import steps_until_grown
-from mfgym.control.regulator import Regulator, left_alone, regulate, stabilising
+from mfgym.control.regulator import Regulator, regulate, regulate_stabilising, uncontrolled
 from mfgym.control.solution import Solution, solve
 from mfgym.control.subspaces import NEAR_UNIT_CIRCLE
-from mfgym.control.system import System, deviation_system, mean_field_system
+from mfgym.control.system import System, deviation_system, mean_field_system, type_blocks
 from mfgym.errors import MfgymError
 from mfgym.linalg import applied, at_times, diagonal, poles_of, stacked
 from mfgym.problem import Array, Problem, at
 from mfgym.problem.split import common_covariance
 
 INFINITE_STEPS = 200  # how much of an infinite horizon the scales describe
-ACTION_DEVIATIONS = 5.0
-CANCELLED = 1e-12  # a spread or a sum that is this share of its terms is rounding error
-_NO_WEIGHT = 1e-30  # the discount at which the path is no longer followed
+ACTION_DEVIATIONS = 5.0  # the action bound lies this many standard deviations beyond the mean
+CANCELLED = 1e-12  # a standard deviation or a sum that is this share of its terms is rounding error
+_MAX_COST_RATIO = 100.0  # a baseline that costs more times the lower bound is no guide to sizes
+_MAX_GROWTH = 1e3  # a mode that explodes at no cost is followed this far
 
 
 class Scales(NamedTuple):
-    """Pooled over time and types. The spreads and the bound are strictly positive."""
+    """Pooled over time and types. The standard deviations and the bound are strictly positive."""
 
     state_mean: Array
     state_std: Array
-    reading_mean: Array
+    reading_mean: Array  # of a measurement
     reading_std: Array
     action_bound: Array
 
 
+class Spread(NamedTuple):
+    """Each is (steps, types, width)."""
+
+    mean: Array
+    variance: Array
+
+
+class Spreads(NamedTuple):
+    state: Spread
+    reading: Spread  # the measurement
+    action: Spread
+
+
 def expected_path(solution: Solution, steps: int = INFINITE_STEPS) -> Array:
     """The expected Z[t] under the optimal law: to the horizon, or `steps` of an infinite one."""
-    return path_under(solution.problem, solution.mean_field.K, solution.mean_field.k, steps)
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def path_under(problem: Problem, Kz: Array, k: Array, steps: int = INFINITE_STEPS) -> Array:
-    """The same under V = Kz[t] Z + k[t]."""
-    steps = problem.steps if problem.finite else steps
-    return np.array(list(islice(_expected_means(problem, Kz, k), steps + 1)))
+    return _path_under(solution.problem, solution.mean_field, steps)
 
 
 def infinite_horizon_path(problem: Problem, Kz: Array, k: Array) -> Schedule:
-    """The same for any step."""
+    """The expected Z[t] under V = Kz[t] Z + k[t], for any step."""
     return Schedule(partial(_expected_means, problem, Kz, k))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _path_under(problem: Problem, law: Regulator, steps: int) -> Array:
+    steps = problem.steps if problem.finite else steps
+    return np.array(list(islice(_expected_means(problem, law.K, law.k), steps + 1)))
 
 
 def _expected_means(problem: Problem, Kz: Array, k: Array) -> Iterator[Array]:
     system = mean_field_system(problem)
-    F, push, Z = system.A + system.B @ Kz, applied(system.B, k) + system.drift, system.start
+    F = system.A + system.B @ Kz
+    drift = applied(system.B, k) + system.drift
+    Z = system.start
     for t in count():
         yield Z
         with np.errstate(over="ignore", invalid="ignore"):
-            Z = at(F, t) @ Z + at(push, t)
-
-
-def mean_actions(Kz: Array, k: Array, path: Array) -> Array:
-    """Kz[t] Z[t] + k[t], which is exactly zero where it is so but for rounding."""
-    V, terms = applied(Kz, path) + k, applied(abs(Kz), abs(path)) + abs(k)
-    return np.where(abs(V) > CANCELLED * terms, V, 0.0)
+            Z = at(F, t) @ Z + at(drift, t)
 
 
 @lru_cache(maxsize=64)
@@ -76,34 +91,123 @@ def typical_scales(problem: Problem) -> Scales:
     # Types of equal size keep the constants the same when a population is scaled up or down.
     even = _with_even_types(problem)
     system = mean_field_system(even)
-    law = _settling_law(system, even)
-    weighty = int(np.sum(problem.discount ** np.arange(INFINITE_STEPS) >= _NO_WEIGHT)) + 1
-    path = at_times(path_under(even, law.K, law.k, weighty), steps)
-    V = mean_actions(law.K, law.k, path)
-    common = (common_covariance(even, key) for key in ("Sigma_X_common", "Sigma_W_common"))
-    Z_spread = _covariances(system.A, system.B, law.K, steps, *common)
-    states, readings, actions = [], [], []
-    for k, agent_type in enumerate(even.types):
-        Kx = _settling_law(deviation_system(even, k), even).K
-        own = _covariances(
-            agent_type.A, agent_type.B, Kx, steps, agent_type.Sigma_X, agent_type.Sigma_W
-        )
-        pick, mine = (
-            np.eye(problem.n_types * dx)[k * dx : (k + 1) * dx],
-            slice(k * du, (k + 1) * du),
-        )
+    law = _bounded_law(system, even)
+    followed = int(np.sum(problem.discount ** np.arange(INFINITE_STEPS) >= NEGLIGIBLE_DISCOUNT)) + 1
+    path = at_times(_path_under(even, law, followed), steps)
+    V = _mean_actions(law, path)
+    start, noise = (common_covariance(even, key) for key in ("Sigma_X_common", "Sigma_W_common"))
+    Sigma_Z = _covariances(system.A, system.B, law.K, start, noise, steps)
+    states, measurements, actions = [], [], []
+    for k, each in enumerate(even.types):
+        Kx = _bounded_law(deviation_system(even, k), even).K
+        Sigma_d = _covariances(each.A, each.B, Kx, each.Sigma_X, each.Sigma_W, steps)
+        pick = np.eye(problem.n_types * dx)[k * dx : (k + 1) * dx]  # z_k, from Z
+        mine = slice(k * du, (k + 1) * du)
         for t in range(steps):
-            Z, Cx, Kz = at(path, t), at(agent_type.Cx, t), at(law.K, t)[mine]
-            sensed = Cx @ pick + at(agent_type.Cz, t)
-            states.append((pick @ Z, _variance(pick, Z_spread[t]) + np.diag(own[t])))
-            noise = _variance(Cx, own[t]) + np.diag(agent_type.Sigma_V)
-            readings.append((sensed @ Z, _variance(sensed, Z_spread[t]) + noise))
-            spread = np.sqrt(_variance(Kz, Z_spread[t]) + _variance(at(Kx, t), own[t]))
-            actions.append(abs(V[t, mine]) + ACTION_DEVIATIONS * spread)
-    scales = Scales(*_pooled(states), *_pooled(readings), _positive(np.max(actions, axis=0)))
+            Z, Cx, Kz = at(path, t), at(each.Cx, t), at(law.K, t)[mine]
+            C = Cx @ pick + at(each.Cz, t)
+            states.append((pick @ Z, _variance(pick, Sigma_Z[t]) + np.diag(Sigma_d[t])))
+            own_variance = _variance(Cx, Sigma_d[t]) + np.diag(each.Sigma_V)
+            measurements.append((C @ Z, _variance(C, Sigma_Z[t]) + own_variance))
+            std = np.sqrt(_variance(Kz, Sigma_Z[t]) + _variance(at(Kx, t), Sigma_d[t]))
+            actions.append(abs(V[t, mine]) + ACTION_DEVIATIONS * std)
+    scales = Scales(*_pooled(states), *_pooled(measurements), _positive(np.max(actions, axis=0)))
     for array in scales:
         array.setflags(write=False)
     return scales
+
+
+@lru_cache(maxsize=16)
+@np.errstate(over="ignore", invalid="ignore")
+def riccati_spreads(problem: Problem) -> Spreads:
+    """The mean and variance of an agent's state, measurement and action at each step.
+
+    They cover the horizon, or the start of an infinite one. Each variance is that of an agent's
+    deviation plus that of its type's mean.
+    """
+    types = problem.types
+    problem = _with_usable_baseline(problem)
+    if problem.finite:
+        steps = problem.steps
+    else:
+        steps = min(INFINITE_STEPS, steps_until_grown(problem, _MAX_GROWTH))
+    system = mean_field_system(problem)
+    law = _law_or_zero(system, problem)
+    laws = [_law_or_zero(deviation_system(problem, k), problem) for k in range(len(types))]
+    Kx = diagonal([each.K for each in laws])
+    A, B, Cx = (type_blocks(problem, key) for key in ("A", "B", "Cx"))
+    C = Cx + stacked([each.Cz for each in types])
+    if problem.noisy:
+        L = diagonal(filter_gains(problem, policy_filter(problem), INFINITE_STEPS))
+    else:
+        L = np.eye(problem.n_types * problem.dx)[None]
+
+    def variances(block: _Block) -> Iterator[tuple[Array, Array, Array]]:
+        """Those of the state, the measurement and the action, at each step."""
+        size = len(block.Sigma_X)
+        s, e = slice(size), slice(size, None)
+        Sigma = np.pad(block.Sigma_X, (0, size))
+        update, F = np.eye(2 * size), np.eye(2 * size)
+        for t in range(steps):
+            gain = at(L, t)
+            update[e, s] = gain @ at(block.filtered, t)
+            update[e, e] = np.eye(size) - gain @ at(Cx, t)
+            Sigma = update @ Sigma @ update.T
+            if block.filters_noise:
+                Sigma[e, e] += gain @ block.Sigma_V @ gain.T
+            Sigma_y = at(block.C, t) @ Sigma[s, s] @ at(block.C, t).T + block.Sigma_V
+            K = np.hstack([at(block.K, t), at(Kx, t)])
+            yield np.diag(Sigma)[s].copy(), np.diag(Sigma_y), np.diag(K @ Sigma @ K.T)
+            F[s] = at(block.B, t) @ K
+            F[s, s] += at(block.A, t)
+            F[e, e] = at(A, t) + at(B, t) @ at(Kx, t)
+            Sigma = F @ Sigma @ F.T
+            Sigma[s, s] += block.Sigma_W
+
+    own_noises = (
+        block_diag(*((1 - 1 / each.n_agents) * getattr(each, key) for each in types))
+        for key in ("Sigma_X", "Sigma_W", "Sigma_V")
+    )
+    deviations = _Block(A, B, 0 * Kx, Cx, Cx, True, *own_noises)
+    unshared = float(problem.sharing == "none")
+    means = _Block(
+        system.A,
+        system.B,
+        K=(1 - unshared) * law.K,
+        C=C,
+        filtered=unshared * C,
+        filters_noise=problem.sharing != "mean_observation",
+        Sigma_X=system.Sigma_X,
+        Sigma_W=system.Sigma_W,
+        Sigma_V=block_diag(*(1 / each.n_agents * each.Sigma_V for each in types)),
+    )
+    of_deviations = zip(*variances(deviations), strict=True)
+    of_means = zip(*variances(means), strict=True)
+    Z = _path_under(problem, law, steps)[:steps]
+    expected = Z, applied(C, Z), _mean_actions(law, Z)
+    shape = steps, len(types), -1
+    spreads = [
+        Spread(mean.reshape(shape), abs(np.add(own, shared)).reshape(shape))
+        for mean, own, shared in zip(expected, of_deviations, of_means, strict=True)
+    ]
+    return Spreads(*spreads)
+
+
+class _Block(NamedTuple):
+    """The deviations or the means, s, with the share e of the estimates that goes with them.
+
+    y = C s + noise;  e <- e + L (filtered s + noise - Cx e);  u = K s + Kx e;  s <- A s + B u + w
+    """
+
+    A: Array
+    B: Array
+    K: Array
+    C: Array
+    filtered: Array
+    filters_noise: bool  # whether the noise enters e
+    Sigma_X: Array
+    Sigma_W: Array
+    Sigma_V: Array
 
 
 def _with_even_types(problem: Problem) -> Problem:
@@ -116,35 +220,55 @@ def _with_even_types(problem: Problem) -> Problem:
         return problem
 
 
-def law_or_rest(system: System, problem: Problem) -> Regulator:
-    """A problem with no finite optimum can still be simulated: it is sized up uncontrolled."""
+def _with_usable_baseline(problem: Problem) -> Problem:
+    """The problem itself, or a better informed one if its baseline is no guide to sizes."""
+    try:
+        solution = solve(problem)
+    except MfgymError:
+        return problem
+    is_poor = solution.baseline_cost > _MAX_COST_RATIO * solution.lower_bound
+    if is_poor and problem.sharing == "none":
+        return problem.replace(sharing="mean_field")
+    return problem
+
+
+def _law_or_zero(system: System, problem: Problem) -> Regulator:
+    """A problem with no finite optimum can still be simulated: its scales are those of u = 0."""
     try:
         return regulate(system, problem)
     except MfgymError:
-        return left_alone(system)
+        return uncontrolled(system)
 
 
-def _settling_law(system: System, problem: Problem) -> Regulator:
-    """A mode that the optimal law lets explode has no typical size: hold it, to size it up."""
-    if problem.finite or not system.costed.rest_explodes:
-        return law_or_rest(system, problem)
+def _bounded_law(system: System, problem: Problem) -> Regulator:
+    """A mode that the optimal law lets explode has no typical size: stabilise it if possible."""
+    if problem.finite or not system.cost_subspace.omitted_explodes:
+        return _law_or_zero(system, problem)
     root = np.sqrt(problem.discount)
-    free_poles = root * np.abs(poles_of(system.costed.rest_motion))
+    free_poles = root * np.abs(poles_of(system.cost_subspace.omitted_A))
     if free_poles.max() > 1 and (abs(free_poles - 1) > NEAR_UNIT_CIRCLE).all():
         with suppress(MfgymError):
-            law = stabilising(system, problem)
+            law = regulate_stabilising(system, problem)
             if root * law.pole <= 1 - NEAR_UNIT_CIRCLE:
                 return law
-    return law_or_rest(system, problem)
+    return _law_or_zero(system, problem)
 
 
-def _covariances(A: Array, B: Array, K: Array, steps: int, *noise: Array) -> list[Array]:
-    start, each_step = noise
+def _covariances(
+    A: Array, B: Array, K: Array, start: Array, noise: Array, steps: int
+) -> list[Array]:
     path = [start]
     for t in range(steps - 1):
         closed = at(A, t) + at(B, t) @ at(K, t)
-        path.append(closed @ path[-1] @ closed.T + each_step)
+        path.append(closed @ path[-1] @ closed.T + noise)
     return path
+
+
+def _mean_actions(law: Regulator, path: Array) -> Array:
+    """Kz[t] Z[t] + k[t], which is exactly zero where it is so but for rounding."""
+    V = applied(law.K, path) + law.k
+    terms = applied(abs(law.K), abs(path)) + abs(law.k)
+    return np.where(abs(V) > CANCELLED * terms, V, 0.0)
 
 
 def _variance(matrix: Array, covariance: Array) -> Array:
@@ -154,142 +278,10 @@ def _variance(matrix: Array, covariance: Array) -> Array:
 def _pooled(moments: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     means, variances = map(np.array, zip(*moments, strict=True))
     mean = np.nan_to_num(means.mean(axis=0), posinf=0.0, neginf=0.0)
-    spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    return mean, _positive(np.where(spread > CANCELLED * abs(mean), spread, 0.0))
+    std = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+    return mean, _positive(np.where(std > CANCELLED * abs(mean), std, 0.0))
 
 
 def _positive(values: Array) -> Array:
     """A component that never varies keeps its own unit."""
     return np.where(np.isfinite(values) & (values > 0), values, 1.0)
-
-
-# The exact mean and variance of what an agent sees and does under the Riccati policy.
-#
-# Unlike `typical_scales`, this is at the problem's own number of agents, with its own filters.
-
-# A baseline that costs this many times the lower bound has lost the mean, and sizes nothing.
-LOST = 100.0
-MOST_GROWTH = 1e3  # a mode that explodes at no cost is followed this far
-
-
-class Spread(NamedTuple):
-    """Each is (steps, types, width)."""
-
-    mean: Array
-    variance: Array
-
-
-class Spreads(NamedTuple):
-    state: Spread
-    reading: Spread
-    action: Spread
-
-
-class _Loop(NamedTuple):
-    """A part s of the state, and the part e of the estimates that goes with it.
-
-    e <- e + L (seen s + heard noise - Cx e);  u = direct s + Kx e;  s <- A s + B u + w
-    """
-
-    A: Array
-    B: Array
-    direct: Array
-    sensed: Array  # a reading is sensed s + noise
-    seen: Array
-    heard: bool
-    Sigma_X: Array
-    Sigma_W: Array
-    Sigma_V: Array
-
-
-@lru_cache(maxsize=16)
-@np.errstate(over="ignore", invalid="ignore")
-def riccati_spreads(problem: Problem) -> Spreads:
-    """Over the horizon, or the start of an infinite one.
-
-    Each variance is that of an agent's deviation plus that of its type's mean.
-    """
-    problem, types = _as_sized(problem), problem.types
-    if problem.finite:
-        steps = problem.steps
-    else:
-        steps = min(INFINITE_STEPS, steps_until_grown(problem, MOST_GROWTH))
-    system, n_types = mean_field_system(problem), problem.n_types
-    law = law_or_rest(system, problem)
-    Kx = diagonal([law_or_rest(deviation_system(problem, k), problem).K for k in range(n_types)])
-    A, B, Cx = (
-        diagonal([getattr(agent_type, key) for agent_type in types]) for key in ("A", "B", "Cx")
-    )
-    sensed = Cx + stacked([agent_type.Cz for agent_type in types])
-    L = _filter(problem)
-
-    def noise(key: str, of_mean: bool) -> Array:
-        shares = [
-            1 / agent_type.n_agents if of_mean else 1 - 1 / agent_type.n_agents
-            for agent_type in types
-        ]
-        return diagonal([s * getattr(k, key)[None] for s, k in zip(shares, types, strict=True)])[0]
-
-    own_noises = (noise(key, False) for key in ("Sigma_X", "Sigma_W", "Sigma_V"))
-    deviations = _Loop(A, B, 0 * Kx, Cx, Cx, True, *own_noises)
-    unshared = float(problem.sharing == "none")
-    means = _Loop(
-        system.A,
-        system.B,
-        (1 - unshared) * law.K,
-        sensed,
-        unshared * sensed,
-        problem.sharing != "mean_observation",
-        system.Sigma_X,
-        system.Sigma_W,
-        noise("Sigma_V", True),
-    )
-    parts = [
-        zip(*_variances(loop, L, Cx, Kx, A, B, steps), strict=True) for loop in (deviations, means)
-    ]
-    variances = [np.add(own, mean) for own, mean in zip(*parts, strict=True)]
-    Z = path_under(problem, law.K, law.k, steps)[:steps]
-    centres = Z, applied(sensed, Z), mean_actions(law.K, law.k, Z)
-    return Spreads(
-        *(
-            Spread(mean.reshape(steps, n_types, -1), abs(variance).reshape(steps, n_types, -1))
-            for mean, variance in zip(centres, variances, strict=True)
-        )
-    )
-
-
-def _as_sized(problem: Problem) -> Problem:
-    """The problem itself, or a better informed one if its baseline is no guide."""
-    try:
-        solution = solve(problem)
-    except MfgymError:
-        return problem
-    lost = solution.baseline_cost > LOST * solution.lower_bound
-    return problem.replace(sharing="mean_field") if lost and problem.sharing == "none" else problem
-
-
-def _filter(problem: Problem) -> Array:
-    if not problem.noisy:
-        return np.eye(problem.n_types * problem.dx)[None]
-    return diagonal(filter_gains(problem, policy_filter(problem), INFINITE_STEPS))
-
-
-def _variances(
-    loop: _Loop, L: Array, Cx: Array, Kx: Array, A: Array, B: Array, steps: int
-) -> Iterator[tuple[Array, Array, Array]]:
-    """Of the state, the reading and the action, at each step. L to B are the agents' own."""
-    size = len(loop.Sigma_X)
-    s, e = slice(size), slice(size, None)
-    Sigma, update, motion = np.pad(loop.Sigma_X, (0, size)), np.eye(2 * size), np.eye(2 * size)
-    for t in range(steps):
-        gain, sensed, act = at(L, t), at(loop.sensed, t), np.hstack([at(loop.direct, t), at(Kx, t)])
-        update[e, s], update[e, e] = gain @ at(loop.seen, t), np.eye(size) - gain @ at(Cx, t)
-        Sigma = update @ Sigma @ update.T
-        Sigma[e, e] += loop.heard * gain @ loop.Sigma_V @ gain.T
-        reading = sensed @ Sigma[s, s] @ sensed.T + loop.Sigma_V
-        yield np.diag(Sigma)[s].copy(), np.diag(reading), np.diag(act @ Sigma @ act.T)
-        motion[s] = at(loop.B, t) @ act
-        motion[s, s] += at(loop.A, t)
-        motion[e, e] = at(A, t) + at(B, t) @ at(Kx, t)
-        Sigma = motion @ Sigma @ motion.T
-        Sigma[s, s] += loop.Sigma_W

@@ -1,7 +1,7 @@
-"""The observable and the reachable part of a state.
+"""The observable and the reachable subspace of a linear system, as far as slow modes go.
 
 A mode that does not decay spoils a solution even where it costs nothing or nothing excites it,
-and a slow one lengthens episodes for nothing. Those are left out, as is a state that has no path to
+and a slow one lengthens episodes for nothing. Those are omitted, as is a state that has no path to
 an output. A fast mode does no harm, and stays in.
 """
 
@@ -30,50 +30,51 @@ _DIAGONAL_SHARE = 0.05  # of the data's relative error, the rounding of a single
 # Two poles form a cluster if they are nearer than this share of A - I, or than the distance at
 # which float64's rounding would mix their modes by more than `UNOBSERVABLE`.
 _CLUSTER, _INSEPARABLE = 1e-2, 2e-5
-_SLOW = 0.9  # a pole's size
+_SLOW = 0.9  # a pole's modulus
 _ROUNDED_ZERO = 1e-14  # in a unit vector
 
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """The coordinates keep @ s. They move by themselves, and keep the user's units."""
+    """The coordinates projection @ s. They evolve by themselves, and keep the user's units."""
 
-    keep: Array  # (size of the part, size of s)
-    lift: Array  # back to an s: keep @ lift = I
-    rest: Array  # columns that span what is left out: keep @ rest = 0
-    rest_motion: Array  # A on what is left out; the last step's if it varies
+    projection: Array  # (dimension, size of s)
+    basis: Array  # back to an s: projection @ basis = I
+    kernel: Array  # columns that span the omitted modes: projection @ kernel = 0
+    omitted_A: Array  # A on the omitted modes; the last step's if it varies
 
-    def motion(self, A: Array) -> Array:
-        """Its difference from I is what holds the digits, if the time step is short."""
-        if self.keep.shape == self.lift.shape:
+    def restrict(self, A: Array) -> Array:
+        """A on the subspace. It works on A - I, which holds the digits if a time step is short."""
+        if self.projection.shape == self.basis.shape:
             return A
-        return np.eye(len(self.keep)) + product(self.keep, A - np.eye(A.shape[-1]), self.lift)
+        step = product(self.projection, A - np.eye(A.shape[-1]), self.basis)
+        return np.eye(len(self.projection)) + step
 
     def covariance(self, Sigma: Array) -> Array:
-        return product(self.keep, Sigma, self.keep.T)
+        return product(self.projection, Sigma, self.projection.T)
 
-    def reached_by(self, A: Array, *roots: Array, rounding: float = 0.0) -> "Subspace":
-        """What noise reaches of this part. `rest_motion` is then that of what it does not."""
-        roots = tuple(product(self.keep, each) for each in roots)
-        inner = reachable_subspace(self.motion(A), *roots, rounding=rounding)
-        return Subspace(
-            inner.keep @ self.keep, self.lift @ inner.lift, self.rest, inner.rest_motion
-        )
-
-    @property
-    def rest_growth(self) -> float:
-        return spectral_radius(self.rest_motion)
+    def reachable_by(self, A: Array, *roots: Array, rounding: float = 0.0) -> "Subspace":
+        """The subspace of this one that noise reaches. `omitted_A` is on what it does not reach."""
+        roots = tuple(product(self.projection, each) for each in roots)
+        inner = reachable_subspace(self.restrict(A), *roots, rounding=rounding)
+        projection = inner.projection @ self.projection
+        return Subspace(projection, self.basis @ inner.basis, self.kernel, inner.omitted_A)
 
     @property
-    def rest_drifts(self) -> bool:
-        return self.rest_growth > 1 - NEAR_UNIT_CIRCLE
+    def omitted_radius(self) -> float:
+        return spectral_radius(self.omitted_A)
 
     @property
-    def rest_explodes(self) -> bool:
-        """Rounding moves a repeated pole less, the shorter the time step is."""
-        step = self.rest_motion - np.eye(len(self.rest_motion))
+    def omitted_drifts(self) -> bool:
+        """Whether an omitted mode fails to decay."""
+        return self.omitted_radius > 1 - NEAR_UNIT_CIRCLE
+
+    @property
+    def omitted_explodes(self) -> bool:
+        """Whether one grows exponentially. Rounding moves a repeated pole less in a short step."""
+        step = self.omitted_A - np.eye(len(self.omitted_A))
         rate = np.abs(rescaled(step, balancing_scales(step))).max(initial=0.0)
-        return self.rest_growth > 1 + NEAR_UNIT_CIRCLE * np.clip(rate, 1e-2, 1.0)
+        return self.omitted_radius > 1 + NEAR_UNIT_CIRCLE * np.clip(rate, 1e-2, 1.0)
 
 
 def whole_state(size: int) -> Subspace:
@@ -98,41 +99,47 @@ def observable_subspace(
     scales = np.where(linked, scales, 1.0)
     balanced_A = rescaled(A, scales)[:, linked][:, :, linked]
     balanced_rows = (np.vstack([outputs, also]) / scales)[:, linked]
-    hidden = _unobservable_modes(balanced_A, balanced_rows, rounding)
+    unobservable = _unobservable_modes(balanced_A, balanced_rows, rounding)
     states = np.eye(size)
-    return subspace_without(
-        np.hstack([states[:, ~linked], states[:, linked] @ hidden]), scales, A[-1]
-    )
+    omitted = np.hstack([states[:, ~linked], states[:, linked] @ unobservable])
+    return _subspace_without(omitted, scales, A[-1])
 
 
 def reachable_subspace(A: Array, *roots: Array, rounding: float = 0.0) -> Subspace:
-    """All that inputs along the columns of `roots` can move. What is left out stays at zero.
+    """All that inputs along the columns of `roots` can move. What is omitted stays at zero.
 
-    Here it is `lift` that loses nothing: s = lift @ keep @ s. The first root's share one unit.
+    Each reachable s equals basis @ projection @ s. The first root's columns share one unit.
     """
     first, *others = roots
     also = np.hstack(others).T if others else None
     dual = observable_subspace(transposed(A), first.T, also, rounding)
-    return Subspace(dual.lift.T, dual.keep.T, np.zeros((A.shape[1], 0)), dual.rest_motion.T)
+    return Subspace(dual.basis.T, dual.projection.T, np.zeros((A.shape[1], 0)), dual.omitted_A.T)
 
 
-def subspace_without(basis: Array, scales: Array, A: Array) -> Subspace:
-    """Leave out a subspace that A maps to itself, by dropping one state for each dimension.
+def uncancellable_subspace(
+    A: Array, B: Array, rows: Array, final_rows: Array, rounding: float
+) -> tuple[Subspace, Array]:
+    """Omit the states from which some action keeps rows @ (s, u) and final_rows @ s at 0 for ever.
 
-    `basis` is in the balanced coordinates scales * s. The other states keep their meaning and
-    their units, so a sparse plant stays sparse.
+    It also returns the gain that gives that action, which is zero on the subspace's basis.
     """
-    size, dimensions = basis.shape
-    if not dimensions:
-        return whole_state(size)
-    _, pivots = qr(basis.T, mode="r", pivoting=True)
-    dropped, kept = np.sort(pivots[:dimensions]), np.sort(pivots[dimensions:])
-    rest = np.linalg.solve(basis[dropped].T, basis.T).T
-    rest[np.abs(rest) < UNOBSERVABLE] = 0.0
-    rest = rest / scales[:, None] * scales[dropped]
-    states = np.eye(size)
-    keep = states[kept] - rest[kept] @ states[dropped]
-    return Subspace(keep, states[:, kept], rest, (A @ rest)[dropped])
+    size = len(A)
+    if not size:
+        return whole_state(0), B.T
+    scales = output_scales(A[None], rows[:0, :size], np.vstack([rows[:, :size], final_rows]))
+    scales = np.where(scales > 0, scales, 1.0)
+    step = rescaled(A - np.eye(size), scales)
+    moves = np.hstack([step, scales[:, None] * B]) / (np.abs(step).max() or 1.0)
+    rows = np.hstack([rows[:, :size] / scales, rows[:, size:]])
+    strength = np.linalg.norm(np.vstack([rows, moves])[:, size:], axis=0)
+    units = np.r_[np.ones(size), 1 / np.where(strength > 0, strength, 1.0)]
+    tolerance = max(UNOBSERVABLE, rounding)
+    free, gain = _cancellable_modes(
+        moves * units, _unit_rows(rows * units), _unit_rows(final_rows / scales), tolerance
+    )
+    gain = units[size:, None] * gain * scales
+    subspace = _subspace_without(free, scales, A + B @ gain)
+    return subspace, product(gain, np.eye(size) - subspace.basis @ subspace.projection)
 
 
 def exploding_modes(A: Array) -> Array:
@@ -142,6 +149,25 @@ def exploding_modes(A: Array) -> Array:
     poles = poles_of(A)
     modes = modes_of(A, poles, abs(poles) > 1 + ON_UNIT_CIRCLE)
     return _without_rounded_zeros(modes) / scales[:, None]
+
+
+def _subspace_without(omitted: Array, scales: Array, A: Array) -> Subspace:
+    """Omit an invariant subspace of A, by dropping one state for each dimension.
+
+    The columns `omitted` are in the balanced coordinates scales * s. The other states keep their
+    meaning and their units, so a sparse plant stays sparse.
+    """
+    size, dimensions = omitted.shape
+    if not dimensions:
+        return whole_state(size)
+    _, pivots = qr(omitted.T, mode="r", pivoting=True)
+    dropped, kept = np.sort(pivots[:dimensions]), np.sort(pivots[dimensions:])
+    kernel = np.linalg.solve(omitted[dropped].T, omitted.T).T
+    kernel[np.abs(kernel) < UNOBSERVABLE] = 0.0
+    kernel = kernel / scales[:, None] * scales[dropped]
+    states = np.eye(size)
+    projection = states[kept] - kernel[kept] @ states[dropped]
+    return Subspace(projection, states[:, kept], kernel, (A @ kernel)[dropped])
 
 
 def _unobservable_modes(A: Array, rows: Array, rounding: float) -> Array:
@@ -184,70 +210,49 @@ def _violations(A: Array, rows: Array, basis: Array, rounding: float) -> Array:
     Each row is held against the terms that it is the sum of, not against the largest entry of A:
     in a finely sampled plant, an entry of 1e-10 can be all that shows a mode.
     """
-    tolerance, step = max(UNOBSERVABLE, rounding), A - np.eye(A.shape[-1])
-    shares = np.linalg.norm(basis, axis=1)  # how much each state takes part
-    doubt = tolerance * shares + _ROUNDED_ZERO * (shares > 0)
+    tolerance = max(UNOBSERVABLE, rounding)
+    step = A - np.eye(A.shape[-1])
+    shares = np.linalg.norm(basis, axis=1)  # of each state in the subspace
+    uncertainty = tolerance * shares + _ROUNDED_ZERO * (shares > 0)
 
     moved = step @ basis
     escaped = moved - basis @ (basis.T @ moved)
     diagonal_error = _DIAGONAL_SHARE * rounding * np.abs(np.einsum("tii->ti", A)) * shares
-    allowed = np.abs(step) @ doubt + diagonal_error
+    allowed = np.abs(step) @ uncertainty + diagonal_error
     allowed += _ROUNDED_ZERO * np.abs(step).max() * (shares > 0)
     allowed += np.outer(allowed @ shares, shares)  # the projection spreads each row's error
 
     found = np.vstack([rows @ basis, *escaped])
-    shown = np.abs(rows) @ doubt + _ROUNDED_ZERO * np.abs(rows).sum(axis=1)
-    limits = np.concatenate([shown, *allowed])
+    allowed_outputs = np.abs(rows) @ uncertainty + _ROUNDED_ZERO * np.abs(rows).sum(axis=1)
+    limits = np.concatenate([allowed_outputs, *allowed])
     return found / np.where(limits > 0, limits, 1.0)[:, None]
+
+
+def _cancellable_modes(
+    moves: Array, rows: Array, final_rows: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Orthonormal columns for the cancellable states, and the gain.
+
+    `moves` is (A - I, B), balanced.
+    """
+    size = len(moves)
+    costly = final_rows[:0]  # directions of s whose cost no action cancels
+    while True:
+        constraints = np.vstack([rows, costly @ moves])
+        least = tolerance * max(1.0, np.abs(constraints).max(initial=0))
+        mixes, strengths, actions = np.linalg.svd(constraints[:, size:])
+        rank = int(np.sum(strengths > least))
+        beyond_actions = mixes[:, rank:].T @ constraints[:, :size]
+        _, weights, states = np.linalg.svd(np.vstack([beyond_actions, final_rows, costly]))
+        before = len(costly)
+        costly, free = np.split(states, [int(np.sum(weights > least))])
+        if len(costly) == before or not len(free):
+            inverse = actions[:rank].T / strengths[:rank] @ mixes[:, :rank].T
+            return free.T, -inverse @ constraints[:, :size]
 
 
 def _without_rounded_zeros(basis: Array) -> Array:
     return basis * (np.linalg.norm(basis, axis=1, keepdims=True) > UNOBSERVABLE)
-
-
-def uncancellable_subspace(
-    A: Array, B: Array, rows: Array, ends: Array, rounding: float
-) -> tuple[Subspace, Array]:
-    """Leave out the states from which some action keeps rows (s, u) and ends s at 0 for ever.
-
-    It also returns the gain that gives that action, which is zero on the part that is kept.
-    """
-    size = len(A)
-    if not size:
-        return whole_state(0), B.T
-    scales = output_scales(A[None], rows[:0, :size], np.vstack([rows[:, :size], ends]))
-    scales = np.where(scales > 0, scales, 1.0)
-    step = rescaled(A - np.eye(size), scales)
-    moves = np.hstack([step, scales[:, None] * B]) / (np.abs(step).max() or 1.0)
-    rows = np.hstack([rows[:, :size] / scales, rows[:, size:]])
-    strength = np.linalg.norm(np.vstack([rows, moves])[:, size:], axis=0)
-    units = np.r_[np.ones(size), 1 / np.where(strength > 0, strength, 1.0)]
-    tolerance = max(UNOBSERVABLE, rounding)
-    free, gain = _cancellable_modes(
-        moves * units, _unit_rows(rows * units), _unit_rows(ends / scales), tolerance
-    )
-    gain = units[size:, None] * gain * scales
-    part = subspace_without(free, scales, A + B @ gain)
-    return part, product(gain, np.eye(size) - part.lift @ part.keep)
-
-
-def _cancellable_modes(
-    moves: Array, rows: Array, ends: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Orthonormal columns for those states, and the gain. `moves` is (A - I, B), balanced."""
-    size, shown = len(moves), ends[:0]
-    while True:
-        asked = np.vstack([rows, shown @ moves])
-        least = tolerance * max(1.0, np.abs(asked).max(initial=0))
-        mixes, strengths, actions = np.linalg.svd(asked[:, size:])
-        rank = int(np.sum(strengths > least))
-        beyond_actions = mixes[:, rank:].T @ asked[:, :size]
-        _, weights, states = np.linalg.svd(np.vstack([beyond_actions, ends, shown]))
-        before = len(shown)
-        shown, free = np.split(states, [int(np.sum(weights > least))])
-        if len(shown) == before or not len(free):
-            undone = actions[:rank].T / strengths[:rank] @ mixes[:, :rank].T
-            return free.T, -undone @ asked[:, :size]
 
 
 def _unit_rows(rows: Array) -> Array:

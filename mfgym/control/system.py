@@ -1,4 +1,10 @@
-"""The LQ problems that a team's problem splits into, centred for solving."""
+"""The LQ systems that a team's problem splits into: each type's deviations, and the mean-field.
+
+Each has one of the two Riccati equations of mfgym/riccati.py. problem/split.py gives its matrices.
+Here it gets its noise, its cost as one square, and the subspace on which that cost depends.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +22,7 @@ from mfgym.linalg import (
     Spectrum,
     applied,
     at_times,
+    diagonal,
     diagonal_root,
     is_definite,
     product,
@@ -34,121 +41,60 @@ from mfgym.problem.split import (
     mean_field_problem,
 )
 
-# Terms with their own references, completed into one square about their common centre.
-#
-# Multiplying (w - reference)' W (w - reference) out would subtract numbers as large as the
-# reference squared. Here references are only ever subtracted from w, so any origin will do.
-
-# Along a flatter direction the centre could lie so far away that it cost more digits than it saves.
-_FIRM = 1e-7
+STRUCTURE = ("A", "D", "Cx", "Cz", *WEIGHTS)  # the keys that decide which modes are observable
+# Along a flatter direction, a cost's centre could lie so far away that it loses digits.
+_MIN_CURVATURE = 1e-7
 
 
-class StageCost(NamedTuple):
-    """sum(signs (rows (w - centre))^2) + 2 tilt (w - centre) + constant, each with a time axis.
+def deviation_system(problem: Problem, k: int) -> System:
+    """The system of x_i - z_k for an agent of type k: A and B, at the weights Q, R and cross.
 
-    w is (s, u), or s alone in a final cost. The tilt is zero unless terms cancel, and leave a cost
-    that is linear in some direction.
+    The type's weight in the team's cost is left out.
     """
-
-    rows: Array
-    signs: Array
-    centre: Array
-    tilt: Array
-    constant: Array
-
-    @property
-    def weight(self) -> Array:
-        return transposed(self.rows) @ (self.signs[:, :, None] * self.rows)
-
-    @property
-    def is_convex(self) -> bool:
-        return bool((self.signs >= 0).all())
-
-    def about(self, w: Array) -> tuple[Array, Array]:
-        """The cost at w[t], and half its gradient there."""
-        away = w - self.centre
-        shown = applied(self.rows, away)
-        value = (self.signs * shown**2).sum(axis=-1) + 2 * (self.tilt * away).sum(axis=-1)
-        return value + self.constant, applied(transposed(self.rows), self.signs * shown) + self.tilt
-
-    def rows_on(self, states: int) -> Array:
-        """Rows that show just the directions of s in which the squares can change."""
-        rows = self.rows[:, :, :states]
-        found = semidefinite_spectrum([transposed(rows) @ rows], ROUNDING)
-        return _rows(found, ZERO_EIGENVALUE)
-
-    def in_coordinates(self, to: Array, back: Array) -> "StageCost":
-        """For to @ w, where `back` undoes that as far as the cost can tell."""
-        return self._replace(
-            rows=self.rows @ back, centre=self.centre @ to.T, tilt=self.tilt @ back
-        )
+    return _deviation_system(problem, k, problem.types[k].name)
 
 
-def one_square(terms: Sequence[Term], rounding: float, forgiving: bool) -> StageCost:
-    """The sum of the terms. `forgiving` is as for `semidefinite_spectrum`."""
-    weights, zero = (
-        [term.weight for term in terms],
-        FLOAT32_ZERO if rounding > ROUNDING else ZERO_EIGENVALUE,
+@lru_cache(maxsize=32)
+def _deviation_system(problem: Problem, k: int, _name: str) -> System:
+    """The name is in the cache's key since errors quote it, and equal problems may differ in it."""
+    agent_type = problem.types[k]
+    share = 1 - 1 / agent_type.n_agents
+    Sigma_X, Sigma_W = share * agent_type.Sigma_X, share * agent_type.Sigma_W
+    zero = np.zeros((1, problem.dx))
+    return _system(problem, deviation_problem(problem, k), zero, zero[0], Sigma_X, Sigma_W)
+
+
+@lru_cache(maxsize=16)
+def mean_field_system(problem: Problem) -> System:
+    """The system of Z, the types' means stacked: A + D and B + E, at all of the weights."""
+    Sigma_X, Sigma_W = (
+        block_diag(*(getattr(each, key) / each.n_agents for each in problem.types))
+        + common_covariance(problem, f"{key}_common")
+        for key in ("Sigma_X", "Sigma_W")
     )
-    total = semidefinite_spectrum(weights, rounding, forgiving)
-    if total.values.min() < -rounding:
-        total = signed_spectrum(weights)
-    else:
-        total = total._replace(values=total.values.clip(0))
-    flat, firm = abs(total.values) <= zero, abs(total.values) > max(_FIRM, zero)
-    unit = np.where(total.unit > 0, total.unit, np.inf)
-
-    def along_axes(slope: Array) -> Array:
-        return applied(transposed(total.vectors), slope / unit)
-
-    # One step of Newton's method, from a point among the references.
-    shares = [diagonal_root(weight) ** 2 for weight in weights]
-    among = sum(share * term.reference for share, term in zip(shares, terms, strict=True))
-    centre = among / np.where(np.array(sum(shares)) > 0, sum(shares), 1.0)
-    step = along_axes(_at(terms, centre)[1]) / np.where(firm, total.values, np.inf)
-    centre = centre - applied(total.vectors, step) / unit
-
-    constant, slope, pulls = _at(terms, centre)
-    level = along_axes(slope)
-    doubt = rounding * pulls / unit + zero * abs(centre) * total.unit / 100
-    level *= ~firm & ~(flat & (abs(level) <= doubt.max(axis=1, keepdims=True)))
-    signs, centre = np.sign(total.values) * ~flat, at_times(centre, len(constant))
-    return StageCost(_rows(total, zero), signs, centre, applied(total.axes, level), constant)
+    drift = stacked([each.drift for each in problem.types])
+    start = np.concatenate([each.init_mean for each in problem.types])
+    return _system(problem, mean_field_problem(problem), drift, start, Sigma_X, Sigma_W)
 
 
-def _rows(found: Spectrum, zero: float) -> Array:
-    sizes = np.sqrt(np.where(abs(found.values) > zero, abs(found.values), 0.0))
-    return transposed(found.axes) * sizes[:, :, None]
+def systems_of(problem: Problem) -> list[System]:
+    """The mean-field system, and that of each type whose agents can deviate from their mean."""
+    minor = [k for k, agent_type in enumerate(problem.types) if agent_type.n_agents > 1]
+    return [mean_field_system(problem), *(deviation_system(problem, k) for k in minor)]
 
 
-def _at(terms: Sequence[Term], w: Array) -> tuple[Array, Array, Array]:
-    """The terms' sum at w[t], half its gradient, and the size of the terms in that."""
-    value, slope, pulls = np.zeros(len(w)), np.zeros_like(w), np.zeros_like(w)
-    for weight, reference in terms:
-        found = signed_spectrum([weight])
-        values = found.values * (abs(found.values) > ZERO_EIGENVALUE)
-        shown = applied(transposed(found.axes), w - reference)
-        pull = applied(found.axes, values * shown)
-        value = value + (values * shown**2).sum(axis=1)
-        slope, pulls = slope + pull, pulls + abs(pull)
-    return value, slope, pulls
+def type_blocks(problem: Problem, key: str) -> Array:
+    """The types' matrices of this name as one block-diagonal matrix, with a time axis."""
+    return diagonal([getattr(each, key) for each in problem.types])
 
 
-STRUCTURE = ("A", "D", "Cx", "Cz", *WEIGHTS)  # the keys that decide which modes are seen
-
-
-class Frame(NamedTuple):
-    """Coordinates in which the state is part.keep @ s, and u = escort @ s + the action.
-
-    The escort is zero unless some state costs nothing only if an action goes along with it.
-    """
-
-    part: Subspace
-    cancelling_gain: Array
-
-    def gain(self, K: Array) -> Array:
-        """A gain in these coordinates, as one in the system's own."""
-        return self.cancelling_gain + K @ self.part.keep
+def _system(
+    problem: Problem, sub: Subproblem, drift: Array, start: Array, Sigma_X: Array, Sigma_W: Array
+) -> System:
+    cost = _complete_square(sub.running, problem)
+    final = _complete_square(sub.final, problem)
+    rounding = problem.rounding_of(*STRUCTURE)
+    return System(sub.name, sub.A, sub.B, drift, cost, final, start, Sigma_X, Sigma_W, rounding)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,106 +121,165 @@ class System:
         return self.cost.weight[:, self.size :, self.size :]
 
     @cached_property
-    def state_rows(self) -> Array:
-        """All that the squares in the two costs show of the state, (rows, size)."""
-        return np.vstack([*self.cost.rows_on(self.size), *self.final_cost.rows])
+    def cost_outputs(self) -> Array:
+        """The outputs of s on which the squares in the two costs depend, (outputs, size)."""
+        rows = self.cost.rows[:, :, : self.size]
+        found = semidefinite_spectrum([transposed(rows) @ rows], ROUNDING)
+        return np.vstack([*_root_rows(found, ZERO_EIGENVALUE), *self.final_cost.rows])
 
     def observable_subspace(self, *also: Array) -> Subspace:
-        """What the costs, and these rows in any units, ever show of the state."""
-        rows = self.cost.tilt[:, : self.size], self.final_cost.tilt, *also
-        return observable_subspace(self.A, self.state_rows, np.vstack(rows), self.rounding)
+        """What is observable through the costs, and through these outputs in any units."""
+        others = np.vstack([self.cost.linear[:, : self.size], self.final_cost.linear, *also])
+        return observable_subspace(self.A, self.cost_outputs, others, self.rounding)
 
-    def frame_on(self, part: Subspace) -> Frame:
-        return Frame(part, np.zeros(self.B[0].T.shape))
+    @property
+    def cost_subspace(self) -> Subspace:
+        """All that the least cost depends on. The omitted modes are free to drift."""
+        return self.frame.subspace
 
     @cached_property
     def frame(self) -> Frame:
-        """On all that the least cost depends on. The rest is free to drift."""
-        part = self.observable_subspace()
-        frame = self.frame_on(part)
+        """The observable subspace, less the modes whose cost some action cancels."""
+        outer = self.observable_subspace()
+        frame = self.frame_on(outer)
         if max(map(len, (self.A, self.B, self.cost.rows))) > 1 or not self.cost.is_convex:
             return frame
         if not self.cost.weight[0, : self.size, self.size :].any() and is_definite(self.R[0]):
             return frame  # every action costs, so none can keep the cost at zero
-        observed = self.in_frame(frame)
-        cost, final = observed.cost, observed.final_cost
+        reduced = self.in_frame(frame)
         inner, cancelling_gain = uncancellable_subspace(
-            observed.A[0],
-            observed.B[0],
-            np.vstack([cost.rows[0], cost.tilt]),
-            np.vstack([final.rows[0], final.tilt]),
+            reduced.A[0],
+            reduced.B[0],
+            np.vstack([reduced.cost.rows[0], reduced.cost.linear]),
+            np.vstack([reduced.final_cost.rows[0], reduced.final_cost.linear]),
             self.rounding,
         )
-        costed = Subspace(
-            inner.keep @ part.keep,
-            part.lift @ inner.lift,
-            np.hstack([part.rest, part.lift @ inner.rest]),
-            block_diag(part.rest_motion, inner.rest_motion),
+        subspace = Subspace(
+            inner.projection @ outer.projection,
+            outer.basis @ inner.basis,
+            np.hstack([outer.kernel, outer.basis @ inner.kernel]),
+            block_diag(outer.omitted_A, inner.omitted_A),
         )
-        return Frame(costed, cancelling_gain @ part.keep)
+        return Frame(subspace, cancelling_gain @ outer.projection)
 
-    @property
-    def costed(self) -> Subspace:
-        return self.frame.part
+    def frame_on(self, subspace: Subspace) -> Frame:
+        return Frame(subspace, np.zeros(self.B[0].T.shape))
 
-    def in_frame(self, frame: Frame) -> "System":
-        part, keep, lift = frame.part, frame.part.keep, frame.part.lift
+    def in_frame(self, frame: Frame) -> System:
+        subspace = frame.subspace
+        projection, basis = subspace.projection, subspace.basis
         actions = np.eye(len(frame.cancelling_gain))
-        to = block_diag(keep, actions)
-        to[len(keep) :, : self.size] = -frame.cancelling_gain
+        to = block_diag(projection, actions)
+        to[len(projection) :, : self.size] = -frame.cancelling_gain
         return replace(
             self,
-            A=part.motion(self.A),  # the escort is zero on all that `lift` gives
-            B=product(keep, self.B),
-            drift=applied(keep, self.drift),
-            cost=self.cost.in_coordinates(to, block_diag(lift, actions)),
-            final_cost=self.final_cost.in_coordinates(keep, lift),
-            start=keep @ self.start,
-            Sigma_X=part.covariance(self.Sigma_X),
-            Sigma_W=part.covariance(self.Sigma_W),
+            A=subspace.restrict(self.A),  # the cancelling gain is zero on the basis
+            B=product(projection, self.B),
+            drift=applied(projection, self.drift),
+            cost=self.cost.in_coordinates(to, block_diag(basis, actions)),
+            final_cost=self.final_cost.in_coordinates(projection, basis),
+            start=projection @ self.start,
+            Sigma_X=subspace.covariance(self.Sigma_X),
+            Sigma_W=subspace.covariance(self.Sigma_W),
         )
 
 
-def deviation_system(problem: Problem, k: int) -> System:
-    """x_i - z_k for an agent of type k. The type's weight is left out."""
-    return _deviation_system(problem, k, problem.types[k].name)
+class Frame(NamedTuple):
+    """Coordinates with the state subspace.projection @ s, and the action u - cancelling_gain @ s.
+
+    That gain is zero unless some state costs nothing only while an action cancels it.
+    """
+
+    subspace: Subspace
+    cancelling_gain: Array
 
 
-@lru_cache(maxsize=32)
-def _deviation_system(problem: Problem, k: int, _name: str) -> System:
-    """Equal problems may name their types differently, and errors use the name."""
-    agent_type, origin = problem.types[k], np.zeros((1, problem.dx))
-    noises = (
-        (1 - 1 / agent_type.n_agents) * Sigma for Sigma in (agent_type.Sigma_X, agent_type.Sigma_W)
-    )
-    return _system(problem, deviation_problem(problem, k), origin, origin[0], *noises)
+class StageCost(NamedTuple):
+    """sum(signs (rows (w - centre))^2) + 2 linear (w - centre) + constant, each with a time axis.
+
+    w is (s, u), or s alone in a final cost. `linear` is zero unless terms cancel, and leave a cost
+    that is linear in some direction.
+    """
+
+    rows: Array
+    signs: Array
+    centre: Array
+    linear: Array
+    constant: Array
+
+    @property
+    def weight(self) -> Array:
+        return transposed(self.rows) @ (self.signs[:, :, None] * self.rows)
+
+    @property
+    def is_convex(self) -> bool:
+        return bool((self.signs >= 0).all())
+
+    def about(self, w: Array) -> tuple[Array, Array]:
+        """The cost at w[t], and half its gradient there."""
+        offset = w - self.centre
+        outputs = applied(self.rows, offset)
+        value = (self.signs * outputs**2).sum(axis=-1) + 2 * (self.linear * offset).sum(axis=-1)
+        slope = applied(transposed(self.rows), self.signs * outputs) + self.linear
+        return value + self.constant, slope
+
+    def in_coordinates(self, to: Array, back: Array) -> StageCost:
+        """The cost of to @ w, where `back` undoes that as far as the cost can tell."""
+        return self._replace(
+            rows=self.rows @ back, centre=self.centre @ to.T, linear=self.linear @ back
+        )
 
 
-@lru_cache(maxsize=16)
-def mean_field_system(problem: Problem) -> System:
-    """Z, the types' means stacked."""
-    types = problem.types
-    noises = (
-        block_diag(*(getattr(agent_type, key) / agent_type.n_agents for agent_type in types))
-        + common_covariance(problem, f"{key}_common")
-        for key in ("Sigma_X", "Sigma_W")
-    )
-    drift, start = stacked([k.drift for k in types]), np.concatenate([k.init_mean for k in types])
-    return _system(problem, mean_field_problem(problem), drift, start, *noises)
+def _complete_square(terms: Sequence[Term], problem: Problem) -> StageCost:
+    """The sum of terms with their own references, as one square about their common centre.
+
+    Multiplying (w - reference)' W (w - reference) out would subtract numbers as large as the
+    reference squared. Here references are only ever subtracted from w, so any origin will do.
+    """
+    rounding = problem.rounding_of(*WEIGHTS)
+    zero = FLOAT32_ZERO if rounding > ROUNDING else ZERO_EIGENVALUE
+    weights = [term.weight for term in terms]
+    total = semidefinite_spectrum(weights, rounding, forgiving=not problem.finite)
+    if total.values.min() < -rounding:
+        total = signed_spectrum(weights)
+    else:
+        total = total._replace(values=total.values.clip(0))
+    flat = abs(total.values) <= zero
+    curved = abs(total.values) > max(_MIN_CURVATURE, zero)
+    unit = np.where(total.unit > 0, total.unit, np.inf)
+
+    # One step of Newton's method, from a point among the references.
+    shares = [diagonal_root(weight) ** 2 for weight in weights]
+    among = sum(share * term.reference for share, term in zip(shares, terms, strict=True))
+    centre = among / np.where(np.array(sum(shares)) > 0, sum(shares), 1.0)
+    _, slope, _ = _evaluate(terms, centre)
+    step = applied(transposed(total.vectors), slope / unit) / np.where(curved, total.values, np.inf)
+    centre = centre - applied(total.vectors, step) / unit
+
+    # The slope that remains is the linear term, unless rounding explains it.
+    constant, slope, slope_terms = _evaluate(terms, centre)
+    linear = applied(transposed(total.vectors), slope / unit)
+    error = rounding * slope_terms / unit + zero * abs(centre) * total.unit / 100
+    linear *= ~curved & ~(flat & (abs(linear) <= error.max(axis=1, keepdims=True)))
+    signs = np.sign(total.values) * ~flat
+    centre = at_times(centre, len(constant))
+    return StageCost(_root_rows(total, zero), signs, centre, applied(total.axes, linear), constant)
 
 
-def systems_of(problem: Problem) -> list[System]:
-    """The mean-field's, and that of each type whose agents can deviate from their mean."""
-    minor = [k for k, agent_type in enumerate(problem.types) if agent_type.n_agents > 1]
-    return [mean_field_system(problem), *(deviation_system(problem, k) for k in minor)]
+def _evaluate(terms: Sequence[Term], w: Array) -> tuple[Array, Array, Array]:
+    """The terms' sum at w[t], half its gradient, and the size of the terms in that."""
+    value, slope, slope_terms = np.zeros(len(w)), np.zeros_like(w), np.zeros_like(w)
+    for weight, reference in terms:
+        found = signed_spectrum([weight])
+        values = found.values * (abs(found.values) > ZERO_EIGENVALUE)
+        outputs = applied(transposed(found.axes), w - reference)
+        own_slope = applied(found.axes, values * outputs)
+        value = value + (values * outputs**2).sum(axis=1)
+        slope = slope + own_slope
+        slope_terms = slope_terms + abs(own_slope)
+    return value, slope, slope_terms
 
 
-def _system(
-    problem: Problem, sub: Subproblem, drift: Array, start: Array, *noises: Array
-) -> System:
-    rounding, (Sigma_X, Sigma_W) = problem.rounding_of(*WEIGHTS), noises
-    cost, final = (
-        one_square(terms, rounding, not problem.finite) for terms in (sub.running, sub.final)
-    )
-    structure = problem.rounding_of(*STRUCTURE)
-    return System(sub.name, sub.A, sub.B, drift, cost, final, start, Sigma_X, Sigma_W, structure)
+def _root_rows(found: Spectrum, zero: float) -> Array:
+    sizes = np.sqrt(np.where(abs(found.values) > zero, abs(found.values), 0.0))
+    return transposed(found.axes) * sizes[:, :, None]
