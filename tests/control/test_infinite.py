@@ -41,11 +41,13 @@ def with_free_modes(seed, discount, **more):
 
     The first is in a random basis, so that no zero shows which modes are free.
     """
-    random, free = np.random.default_rng(seed), np.array(FREE_MODES[seed % len(FREE_MODES)])
+    random = np.random.default_rng(seed)
+    free = np.array(FREE_MODES[seed % len(FREE_MODES)])
     size = 2 + len(free)
 
     def square(n):
-        return (root := random.normal(size=(n, n))) @ root.T + 0.1 * np.eye(n)
+        root = random.normal(size=(n, n))
+        return root @ root.T + 0.1 * np.eye(n)
 
     A, D = block_diag(0.6 * random.normal(size=(2, 2)), free), np.zeros((size, size))
     A[2:, :2], D[:, :2] = random.normal(size=(len(free), 2)), 0.2 * random.normal(size=(size, 2))
@@ -60,10 +62,10 @@ def with_free_modes(seed, discount, **more):
         maps = {"A": (to, back), "D": (to, back), "B": (to, np.eye(3)), "Cx": (np.eye(1), back)}
         maps |= dict.fromkeys("QP", (back.T, back))
         maps |= dict.fromkeys(("Sigma_X", "Sigma_W"), (to, to.T))
-        return {
-            key: maps[key][0] @ value @ maps[key][1] if key in maps else to @ value
-            for key, value in keys.items()
+        mapped = {
+            key: left @ keys[key] @ right for key, (left, right) in maps.items() if key in keys
         }
+        return mapped | {key: to @ value for key, value in keys.items() if key not in maps}
 
     basis, first = np.eye(size) + 0.5 * random.normal(size=(size, size)), np.eye(size)[:2]
     whole, costed = seen_through(basis, np.linalg.inv(basis)), seen_through(first, first.T)
@@ -111,8 +113,8 @@ def test_the_textbook_problems_are_the_limits_of_long_horizons(problem):
 def black_box(policy, batched=True):
     """The same actions, from something that the scorer knows nothing about."""
 
-    def act(rows):
-        return policy.predict(rows)[0]
+    def act(obs):
+        return policy.predict(obs)[0]
 
     act.acts_for, act.batched = "agent", batched
     return act
@@ -137,13 +139,13 @@ def test_the_scorer_lets_a_cost_free_mode_drift(problem, disguise):
 
 
 @pytest.mark.filterwarnings("error")
-def test_an_env_lets_it_drift_too_and_still_sees_a_runaway():
+def test_an_env_lets_it_drift_too_and_still_sees_divergence():
     for push, diverges in ((0.0, False), (30.0, True)):
         env = gym.make("mfgym/MeanFieldLQG-v0", problem=FLOCK, episode_steps=40, units="physical")
-        rows, _ = env.reset(seed=0, options={"state": np.full((10, 2), [1e9, 3])})
+        obs, _ = env.reset(seed=0, options={"state": np.full((10, 2), [1e9, 3])})
         with pytest.warns(RuntimeWarning) if diverges else np.errstate():
             for _ in range(40):
-                rows, _, _, _, info = env.step(push * (rows[1::4] - rows[3::4]))
+                obs, _, _, _, info = env.step(push * (obs[1::4] - obs[3::4]))
         assert info["diverged"] is diverges
 
 
@@ -151,7 +153,7 @@ def test_an_env_lets_it_drift_too_and_still_sees_a_runaway():
 def test_an_exploding_mean_does_not_pass_for_regret_in_the_deviations(discount):
     problem = Problem(**SCALAR | dict(A=1, D=0.5, Q=1), S=-1, Sigma_X=1, discount=discount)
     gain = solve(problem).Kx.item()
-    result = score(lambda rows: gain * (rows[..., :1] - rows[..., 1:2]), problem, units="physical")
+    result = score(lambda obs: gain * (obs[..., :1] - obs[..., 1:2]), problem, units="physical")
     assert result.relative_regret < 1e-5 and result.episode_steps == 23
 
 
@@ -176,11 +178,11 @@ def test_episodes_end_before_an_exploding_mode_swamps_the_others():
         (dict(discount=0.5, drift=1, Sigma_W=0), 6),
     ],
 )
-def test_the_exact_cost_of_a_loop_that_does_not_settle(keys, cost):
+def test_the_exact_cost_of_a_loop_that_does_not_decay(keys, cost):
     assert zero_policy_cost(Problem(**SCALAR | keys)) == pytest.approx(cost, rel=1e-6)
 
 
-def test_a_mean_that_only_the_start_unsettles_still_runs_away_unseen():
+def test_a_mean_that_only_the_start_disturbs_still_diverges_unobserved():
     solution = solve(SCALAR | dict(A=0.9, D=1, Sigma_W=0, Sigma_X=1, sharing="none"))
     assert (solution.lower_bound, solution.baseline_cost) == (0, math.inf)
 
@@ -196,7 +198,8 @@ def test_a_slow_filter_has_its_closed_form(noise):
 def test_a_transient_is_followed_as_far_as_it_matters():
     """With no process noise the gain is 1 / (t + 2), for ever, and so is the error's variance."""
     problem = Problem(**SCALAR | dict(Sigma_X=1, Sigma_W=0, Sigma_V=1, discount=0.999))
-    solution, (kalman,) = solve(problem), filters(problem, "central")
+    solution = solve(problem)
+    (kalman,) = filters(problem, "central")
     assert len(kalman.gains.upto(1)) < 25_000
     law, t = solution.deviation[0], np.arange(100_000)
     loss = 0.9 * (law.K**2 * law.H).item() * np.sum(0.999**t / (t + 2))
@@ -208,8 +211,8 @@ def test_a_transient_is_followed_as_far_as_it_matters():
 
 @pytest.mark.parametrize("horizon", [300, "inf"])
 @pytest.mark.parametrize("Sigma_V", [0, 1])
-def test_rounding_does_not_wake_an_unstable_mode_that_no_noise_reaches(horizon, Sigma_V):
-    """In a turned basis, where no zero keeps it asleep."""
+def test_rounding_does_not_excite_an_unstable_mode_that_no_noise_reaches(horizon, Sigma_V):
+    """In a rotated basis, where no exact zero keeps it at rest."""
     turn, noise = np.array([[0.6, -0.8], [0.8, 0.6]]), np.diag([1.0, 0.0])
     keys = SCALAR | dict(horizon=horizon, A=np.diag([0.5, 1.5]), Sigma_W=noise, Sigma_V=Sigma_V)
     turned = keys | {key: turn @ keys[key] @ turn.T for key in ("A", "Sigma_W")}
@@ -284,8 +287,8 @@ def test_a_bound_that_needs_an_unstable_inverse_is_refused_unless_the_horizon_is
 def in_physical_units(law, problem, **length):
     """The score of law(own state, mean), as a black box."""
 
-    def act(rows):
-        return law(rows[:, : problem.dx], rows[:, problem.dx :])
+    def act(obs):
+        return law(obs[:, : problem.dx], obs[:, problem.dx :])
 
     act.acts_for, act.batched = "agent", True
     return score(act, problem, 4, units="physical", dtype="float64", **length)
@@ -336,7 +339,7 @@ HIDDEN = dict(B=[[1], [0.1]], Q=np.diag([1, 1e-6]), Sigma_W=np.diag([1, 1e-6]))
         SLOW.replace(A=0.5, D=0.5, B=1, n_agents=50, Sigma_W=1),
     ],
 )
-def test_an_infinite_cost_is_never_called_settled(problem):
+def test_an_infinite_cost_is_never_called_converged(problem):
     known = score("zero", problem, 20)
     assert known.regret == math.inf and not known.settled
     steps = {"episode_steps": 800} if problem.average else {}
@@ -348,10 +351,8 @@ def test_a_stable_loop_is_never_called_diverged():
     problem = Problem(**SCALAR | dict(B=0.001, Sigma_W=0.001))
     solution = solve(problem)
     slow = LinearPolicy(problem, Kx=0.1 * solution.Kx, Kz=0.1 * solution.Kz)  # a pole at 0.9999
-    known, unknown = (
-        score(slow, problem, 10),
-        score(black_box(slow), problem, 10, episode_steps=1600),
-    )
+    known = score(slow, problem, 10)
+    unknown = score(black_box(slow), problem, 10, episode_steps=1600)
     assert known.exact and known.settled and "(exact)" in str(known)
     assert known.regret == pytest.approx(slow.cost() - solution.lower_bound)
     assert known.by_step.sum() == pytest.approx(sum(known.by_type.values())) == known.regret
@@ -379,7 +380,7 @@ def test_a_stable_loop_far_from_the_optimal_one_has_not_diverged():
 
 @pytest.mark.parametrize("units", ["normalized", "neutral", "physical"])
 @pytest.mark.parametrize("share", [1, 0.1])
-def test_a_problem_without_noise_settles(units, share):
+def test_a_problem_without_noise_converges(units, share):
     problem = Problem(**SCALAR | dict(A=0.9, Sigma_W=0, init_mean=1))
     gains = LinearGains.zeros(problem).moved(solve(problem).gains, share)
     policy = LinearPolicy(problem, Kz=gains.Kz[0], units=units)

@@ -79,16 +79,18 @@ def test_gradient_matches_finite_differences(name, time_varying):
 
 @pytest.mark.parametrize("name", FULL)
 def test_cost_with_exploration_matches_simulation(name):
-    problem, rng, episodes = case(name), np.random.default_rng(0), 2000
+    problem, rng = case(name), np.random.default_rng(0)
+    episodes = 2000
     solution = solve(problem)
     best = (solution.Kx, solution.Kz, solution.k)
     gains = [0.7 * gain + 0.03 * rng.standard_normal(gain.shape) for gain in best]
     policy = LinearPolicy(problem, *gains, exploration=[0.5, 1.5])
     batch = Batch(problem, episodes, episode_steps=None if problem.finite else 150)
-    rows, costs = batch.reset(list(range(episodes))), []
+    obs = batch.reset(list(range(episodes)))
+    costs = []
     for t in range(batch.episode_steps):
-        step = batch.step(policy.predict(rows)[0])
-        rows = step.rows
+        step = batch.step(policy.predict(obs)[0])
+        obs = step.rows
         costs.append(problem.discount**t * step.cost)
     totals = np.mean(costs[50:], axis=0) if problem.average else np.sum(costs, axis=0)
     assert abs(totals.mean() - policy.cost()) < 4 * totals.std() / np.sqrt(episodes)

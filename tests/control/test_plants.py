@@ -185,7 +185,7 @@ def test_an_optimum_that_explodes_says_so_and_offers_the_stabilising_law(A, B, C
     assert LinearPolicy(problem, held.Kx, held.Kz).cost() == pytest.approx(np.trace(M), rel=1e-6)
 
 
-def test_with_readings_the_stabilising_law_has_the_bracket_of_a_faint_cost():
+def test_with_measurements_the_stabilising_law_has_the_bounds_of_a_faint_cost():
     problem = average_problem(np.diag([1.2, 0.5]), [[1], [1]], np.diag([0, 1]), Sigma_V=np.eye(2))
     held, faint = solve(problem).stabilising, solve(problem.replace(Q=np.diag([1e-12, 1])))
     assert held.lower_bound == pytest.approx(faint.lower_bound, rel=1e-8)
@@ -202,8 +202,10 @@ def test_where_no_stabilising_law_is_best_that_is_said(keys):
 
 
 def test_the_command_shows_both_laws_and_exports_either(run):
-    cancelling_problem(0.9, -0.5, 1.0)[0].save("plant.toml")
-    costs = re.findall(r"optimal cost +(\S+)", said := run("solve plant.toml"))
+    problem, _ = cancelling_problem(0.9, -0.5, 1.0)
+    problem.save("plant.toml")
+    said = run("solve plant.toml")
+    costs = re.findall(r"optimal cost +(\S+)", said)
     assert "not stabilising" in said and list(map(float, costs)) == pytest.approx([0, 3.84])
     assert run("solve plant.toml --json")["stabilising"]["optimal_cost"] == pytest.approx(3.84)
     assert run("solve plant.toml --stabilising --out K.npz --json")["optimal_cost"] > 3

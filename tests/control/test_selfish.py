@@ -45,7 +45,8 @@ def best_response_gain(problem, gains):
     def model(t):
         law = (at(gains.Kz, t) @ Z + np.outer(at(gains.k, t), one)).reshape(-1, du, size + du)
         u = at(gains.Kx, t)[kinds] @ (x - Z.reshape(-1, dx, size + du)[kinds]) + law[kinds]
-        conforming, u[-1] = u[-1, :, :size].copy(), free
+        conforming = u[-1, :, :size].copy()
+        u[-1] = free
         V = np.vstack([u[agents].mean(axis=0) for agents in problem.slices])
         moves = [
             at(k.A, t) @ x[agents]

@@ -70,7 +70,7 @@ def test_a_pole_at_0_99999998_has_its_closed_form():
     assert solution.optimal_cost == pytest.approx(0.5 + 1 / 2e-8, rel=1e-8)
 
 
-def test_the_units_of_the_readings_do_not_matter():
+def test_the_units_of_the_measurements_do_not_matter():
     plain = solve(COUPLED | dict(horizon=7, Sigma_V=0.5))
     units = np.diag([1e8, 1.0, 1e-8])
     scaled = solve(COUPLED | dict(horizon=7, Cx=units, Sigma_V=0.5 * units**2))
@@ -92,10 +92,10 @@ def test_a_long_horizon_approaches_the_infinite_one(more):
 
 @pytest.mark.parametrize("task", ["SpaceHeaters", "SpaceHeatersNoisy"])
 def test_discounted_heaters_solve_although_comfort_is_uncontrollable(task):
-    endless = solve(load(task, horizon="inf", discount=0.95))
+    infinite = solve(load(task, horizon="inf", discount=0.95))
     long = solve(load(task, horizon=600, discount=0.95))
-    assert endless.lower_bound == pytest.approx(long.lower_bound, rel=1e-9)
-    assert endless.baseline_cost == pytest.approx(long.baseline_cost, rel=1e-9)
+    assert infinite.lower_bound == pytest.approx(long.lower_bound, rel=1e-9)
+    assert infinite.baseline_cost == pytest.approx(long.baseline_cost, rel=1e-9)
 
 
 @pytest.mark.parametrize("horizon", [8, "inf"])
@@ -117,14 +117,14 @@ def test_two_identical_types_are_one(horizon):
 @pytest.mark.parametrize(
     "change", [dict(n_agents=1), dict(sharing="mean_observation"), dict(Sigma_V=0)]
 )
-def test_where_the_bracket_closes(change):
+def test_where_the_two_bounds_agree(change):
     problem = load("CoupledNoisy")
     assert solve(problem).optimal_cost is None
     solution = solve(problem.replace(**change))
     assert solution.optimal_cost == solution.lower_bound
 
 
-def test_vanishing_reading_noise_gives_full_observation():
+def test_vanishing_measurement_noise_gives_full_observation():
     faint, full = solve(load("CoupledNoisy", Sigma_V=1e-9)), solve("Coupled")
     assert faint.baseline_cost == pytest.approx(full.optimal_cost, rel=1e-8)
 
@@ -141,7 +141,7 @@ def test_common_noise_keeps_the_gap_open_without_sharing():
     assert solution.baseline_cost > 1.01 * solution.lower_bound
 
 
-def test_a_mean_field_that_nobody_sees_can_run_away():
+def test_a_mean_field_that_nobody_sees_can_diverge():
     solution = solve(SCALAR | dict(D=1.0, sharing="none"))
     assert np.isfinite(solution.lower_bound)
     assert (solution.baseline_cost, solution.optimal_cost) == (np.inf, None)
@@ -171,13 +171,13 @@ def test_the_long_run_forgets_a_vague_start():
     assert vague.lower_bound == pytest.approx(solve(problem).lower_bound, rel=1e-10)
 
 
-def test_a_discount_pays_for_an_unseen_unstable_mode():
+def test_a_discount_pays_for_an_unobservable_unstable_mode():
     problem = Problem(**SCALAR | dict(A=1.05, Cx=0, Sigma_V=1, discount=0.5))
     long = Dense(problem.replace(horizon=60)).central_cost()
     assert solve(problem).lower_bound == pytest.approx(long, rel=1e-9)
 
 
-def test_a_major_agent_needs_neither_readings_nor_a_deviation_gain():
+def test_a_major_agent_needs_neither_measurements_nor_a_deviation_gain():
     major = dict(name="major", n_agents=1, A=2, B=0, E=[[1, 0]], Cx=0)
     keys = {key: value for key, value in SCALAR.items() if key != "n_agents"}
     problem = Problem(**keys, Sigma_V=1, types=[major, dict(name="minor", n_agents=3)])

@@ -1,4 +1,4 @@
-"""No result depends on the origin, or on the units of states, actions and readings."""
+"""No result depends on the origin, or on the units of states, actions and measurements."""
 
 import numpy as np
 import pytest
@@ -15,6 +15,7 @@ from mfgym.envs import Batch
 
 pytestmark = pytest.mark.filterwarnings("error")
 HORIZONS = [(None, None), ("inf", 0.9), ("inf", 1.0)]
+SEEDS = 6
 
 
 def assert_close(new, old, size=None):
@@ -40,7 +41,7 @@ def changes(seeds):
     )
 
 
-@changes(SEEDS := 6)
+@changes(SEEDS)
 @pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
 def test_costs_gains_and_filters(seed, horizon, discount, noisy, sharing):
     change = Change(drawn(seed, noisy, sharing, horizon, discount), seed, seed % 3 > 0)
@@ -50,14 +51,16 @@ def test_costs_gains_and_filters(seed, horizon, discount, noisy, sharing):
     assert (new.optimal_cost is None) == (old.optimal_cost is None)
     assert zero_policy_cost(change.new) == pytest.approx(zero_policy_cost(change.old), rel=1e-6)
     assert_same_gains(change.gains_back(new.gains), old.gains)
-    for kind in ("central", "baseline") * noisy:
+    if not noisy:
+        return
+    for kind in ("central", "baseline"):
         pairs = zip(*(filter_gains(p, kind, 50) for p in (change.new, change.old)), strict=True)
         for mine, theirs in pairs:
             assert_close(mine / change.T[:, None] * change.units["y"], theirs)
 
 
 @pytest.mark.parametrize("seed", [16, 30, 41])
-def test_the_gain_on_exact_readings_of_a_known_state(seed):
+def test_the_gain_on_exact_measurements_of_a_known_state(seed):
     test_costs_gains_and_filters(seed, None, None, True, "none")
 
 
@@ -81,8 +84,8 @@ def test_values_gradients_and_the_selfish_equilibrium(seed, horizon, discount):
     actions = random.normal(size=(1, old.n_agents, old.du))
     found = []
     for problem, unit in ((new, change.U), (old, 1)):
-        rows = Batch(problem, units="physical", dtype="float64").reset([seed])
-        found.append(OptimalValues(problem, "physical").action_value(rows, actions * unit))
+        obs = Batch(problem, units="physical", dtype="float64").reset([seed])
+        found.append(OptimalValues(problem, "physical").action_value(obs, actions * unit))
     assert_close(*found)
 
 
@@ -146,8 +149,8 @@ def test_a_micrometre_beside_a_temperature():
     assert solve(problem).optimal_cost == pytest.approx(apart, rel=1e-9)
 
 
-def test_a_vague_start_does_not_swamp_precise_readings():
-    """Two readings of a position give its speed, with twice a reading's variance."""
+def test_a_vague_start_does_not_swamp_precise_measurements():
+    """Two measurements of a position give its speed, with twice the variance of one."""
     keys = dict(n_agents=10, horizon=5, A=[[1, 1], [0, 1]], B=[[0], [1]], Q=1, R=1, Cx=[[1, 0]])
     gains = filter_gains(Problem(**keys, Sigma_X=1e12, Sigma_V=1e-8), "central")[0]
     # They are those of a least-squares line through t + 1 points.
@@ -180,7 +183,7 @@ FAR_START = PRESSURE.replace(horizon="inf", init_mean=-1e7)
         ),
     ],
 )
-def test_where_float32_rows_cannot_carry_a_problem_that_is_said_with_its_fix(problem, units, fix):
+def test_where_float32_is_too_imprecise_that_is_said_with_its_fix(problem, units, fix):
     ((key, value),) = fix.items()
     with pytest.warns(UserWarning, match=f'float32 rows .* cannot carry.*{key}="{value}"'):
         mfgym.envs.MeanFieldEnv(problem, units=units)
@@ -193,13 +196,15 @@ def test_where_float32_rows_cannot_carry_a_problem_that_is_said_with_its_fix(pro
     assert by_default.relative_regret < 1e-6 and "given float64 rows" in str(by_default)
 
 
-def test_float64_rows_reach_every_interface():
+def test_float64_observations_reach_every_interface():
     options = {"dtype": np.float64, "history": 1}
     env = mfgym.parallel_env("CoupledNoisy", **options)
-    assert env.observation_space("agent_0").contains(row := env.reset(0)[0]["agent_0"])
-    assert row.dtype == np.float64 and (row != row.astype(np.float32)).any()
-    rows = mfgym.torchrl_env("CoupledNoisy", seed=0, **options).reset()["agent", "observation"]
-    np.testing.assert_array_equal(rows[0, 0], row)
+    observations, _ = env.reset(0)
+    obs = observations["agent_0"]
+    assert env.observation_space("agent_0").contains(obs)
+    assert obs.dtype == np.float64 and (obs != obs.astype(np.float32)).any()
+    team = mfgym.torchrl_env("CoupledNoisy", seed=0, **options).reset()["agent", "observation"]
+    np.testing.assert_array_equal(team[0, 0], obs)
     with pytest.raises(MfgymError, match='"float32" or "float64"'):
         mfgym.parallel_env("Coupled", dtype="float16")
 

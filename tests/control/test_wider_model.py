@@ -100,15 +100,14 @@ def test_an_indefinite_cost_is_the_same_in_any_units():
 
 
 @pytest.mark.parametrize("discount", [0.9, 1.0])
-def test_a_mode_that_is_free_if_the_action_goes_along_is_left_to_explode(discount):
+def test_a_mode_that_is_free_if_an_action_cancels_it_is_left_to_explode(discount):
     """The cost is x_1^2 + u_1^2 + (u_2 - 0.2 x_2)^2, which leaves the first state's alone."""
     keys = dict(A=np.diag([1, 1.0]), Q=np.diag([1, 0.04]), cross=np.diag([0, -0.2]))
     problem = Problem(**SCALAR | keys | dict(horizon="inf", discount=discount))
     expected = solve(SCALAR | dict(horizon="inf", discount=discount)).optimal_cost
     solution, long = solve(problem), solve(problem.replace(horizon=300))
-    assert solution.optimal_cost == pytest.approx(expected) and solution.Kx[1, 1] == pytest.approx(
-        0.2
-    )
+    assert solution.optimal_cost == pytest.approx(expected)
+    assert solution.Kx[1, 1] == pytest.approx(0.2)
     np.testing.assert_allclose(long.Kz[0], solution.Kz, atol=1e-9)
     assert LinearPolicy(problem, solution.Kx, solution.Kz).cost() == pytest.approx(expected)
     result = score("riccati", problem, 5)
@@ -196,16 +195,16 @@ def test_the_new_keys_survive_every_format(keys, suffix, tmp_path):
 
 
 @pytest.mark.parametrize("units", ["normalized", "neutral", "physical"])
-def test_rows_show_the_action_targets_that_move(units):
+def test_observations_show_the_action_targets_that_move(units):
     problem = load(CASES / "wide_types.toml").replace(
         **{"types.1.u_ref": np.arange(10).reshape(5, 2)}
     )
     batch = Batch(problem, units=units)
     batch.reset([0])
-    rows = batch.step(np.zeros((1, 7, 2))).rows[0]
-    np.testing.assert_allclose(batch.layout.read(rows, "v_ref"), [problem.v_ref[1]] * 7, atol=1e-6)
+    obs = batch.step(np.zeros((1, 7, 2))).rows[0]
+    np.testing.assert_allclose(batch.layout.read(obs, "v_ref"), [problem.v_ref[1]] * 7, atol=1e-6)
     np.testing.assert_allclose(
-        batch.layout.read(rows, "u_ref")[3:5], [[-0.46, 0.18], [2, 3]], atol=1e-6
+        batch.layout.read(obs, "u_ref")[3:5], [[-0.46, 0.18], [2, 3]], atol=1e-6
     )
     assert "v_ref" not in mfgym.Layout(Problem(**SCALAR, v_ref=1, R_mean=1)).fields
 
@@ -226,10 +225,8 @@ def test_euler_steps_near_the_continuous_optimum():
     A, B, C = np.array([[0, 1], [-1, 0.2]]), np.array([[0], [1]]), np.array([[1, 0]])
     keys = dict(A=A, B=B, Q=1, R=2, cross=[[0.1], [0.2]], Sigma_W=0.5, Cx=C, Sigma_V=0.1)
     M = solve_continuous_are(A, B, np.eye(2), 2, s=np.array(keys["cross"]))
-    K, error = (
-        (B.T @ M + np.transpose(keys["cross"])) / 2,
-        solve_continuous_are(A.T, C.T, 0.5 * np.eye(2), 0.1),
-    )
+    K = (B.T @ M + np.transpose(keys["cross"])) / 2
+    error = solve_continuous_are(A.T, C.T, 0.5 * np.eye(2), 0.1)
     rate = 0.5 * np.trace(M) + 0.75 * np.trace(2 * K.T @ K @ error)
     stepped = solve(Problem.from_continuous(1e-4, duration="inf", n_agents=4, **keys))
     assert stepped.lower_bound / 1e-4 == pytest.approx(rate, rel=1e-3)
