@@ -1,4 +1,15 @@
-"""The Gymnasium, vector and PettingZoo interfaces: thin adapters on one `Batch`."""
+"""The Gymnasium, vector and PettingZoo envs: thin adapters on one `Batch`.
+
+One step of an env from `gym.make` goes through these files, each of which opens with its part:
+
+    single.py     `MeanFieldEnv.step` reshapes the action, and returns Gymnasium's five values
+    base.py       `EnvCore.step` warns of divergence, and records states for `render`
+    batch.py      `Batch.step` scales the action, builds the observations and ends episodes
+    simulator.py  `Simulator.step` computes the cost, draws the noise and moves the states
+    equations.py  the model's equations; fast_step.py is the same equations, arranged for speed
+
+With `track_regret`, `Batch.step` also calls tracking.py, which computes the step's regret.
+"""
 
 from mfgym.envs.batch import Batch, Step
 from mfgym.envs.consensus import Consensus

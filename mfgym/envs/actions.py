@@ -1,4 +1,4 @@
-"""Turning what a caller passes as actions into a checked array."""
+"""Turning actions, given as an array, a dict by agent or a TensorDict, into one checked array."""
 
 from typing import Any
 
@@ -8,6 +8,68 @@ from numpy.typing import NDArray
 from mfgym.envs.layout import Layout
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem
+
+_TORCHRL_KEYS = ("state", "info", "next", "done", "terminated", "truncated", "is_init", "collector")
+
+
+def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:
+    """`actions` as an array of real numbers in one of `shapes`."""
+    try:
+        array = actions if type(actions) is np.ndarray else as_array(actions)
+    except ValueError as error:
+        raise MfgymError(f"Actions must form an array of shape {shapes[0]}: {error}") from None
+    if array.dtype.kind not in "fiu":
+        raise MfgymError(f"Actions must be real numbers; got {array.dtype} values.")
+    if array.shape not in shapes:
+        wanted = " or ".join(map(str, dict.fromkeys(shapes)))
+        raise MfgymError(f"Actions must have shape {wanted}; got {array.shape}.")
+    return array
+
+
+def stacked(actions: Any, names: list[str], du: int) -> NDArray[np.float64]:
+    """A dict of actions by agent as an array (n, du), in the order of `names`."""
+    check_agents(actions, names)
+    shapes = [(du,), ()] if du == 1 else [(du,)]
+    array = np.empty((len(names), du))
+    for i, name in enumerate(names):
+        try:
+            array[i] = shaped(actions[name], *shapes)
+        except MfgymError as error:
+            raise MfgymError(f"{name}: {error}") from None
+    return array
+
+
+def team_actions(tensordict: Any, layout: Layout, envs: int) -> NDArray[Any]:
+    """Each (type, "action") as one array (envs, n, du).
+
+    On a grid, an agent may give a single index, which counts through all its components' levels.
+    """
+    du, levels = layout.problem.du, layout.action_levels
+    parts = []
+    for name, agents in groups_of(layout.problem).items():
+        shape = (envs, agents.stop - agents.start, du)
+        actions = tensordict.get((name, "action"), None)
+        if actions is None:
+            raise MfgymError(f"Actions must be under the key {(name, 'action')}; there are none.")
+        actions = shaped(actions, shape, shape[:2]) if levels else shaped(actions, shape)
+        if levels and actions.ndim == 2:
+            rest = [actions // levels**i % levels for i in reversed(range(du - 1))]
+            actions = np.stack([actions // levels ** (du - 1), *rest], axis=-1)
+        parts.append(actions)
+    return np.concatenate(parts, axis=1)
+
+
+def groups_of(problem: Problem) -> dict[str, slice]:
+    """Each type's name, and its agents."""
+    groups = {}
+    for agent_type, agents in zip(problem.types, problem.slices, strict=True):
+        name = agent_type.name
+        if name in _TORCHRL_KEYS:
+            raise MfgymError(
+                f"types: TorchRL uses the key {name!r} itself. Give that type another name."
+            )
+        groups[name] = agents
+    return groups
 
 
 def as_array(values: Any) -> NDArray[Any]:
@@ -27,25 +89,12 @@ def as_array(values: Any) -> NDArray[Any]:
         return np.asarray([as_array(value) for value in values])
 
 
-def shaped(actions: Any, *shapes: tuple[int, ...]) -> NDArray[Any]:
-    """`actions` as an array of real numbers in one of `shapes`."""
-    try:
-        array = actions if type(actions) is np.ndarray else as_array(actions)
-    except ValueError as error:
-        raise MfgymError(f"Actions must form an array of shape {shapes[0]}: {error}") from None
-    if array.dtype.kind not in "fiu":
-        raise MfgymError(f"Actions must be real numbers; got {array.dtype} values.")
-    if array.shape not in shapes:
-        wanted = " or ".join(map(str, dict.fromkeys(shapes)))
-        raise MfgymError(f"Actions must have shape {wanted}; got {array.shape}.")
-    return array
-
-
 def check_agents(actions: Any, names: list[str]) -> None:
     """Refuse anything but a dict with an entry for each of `names`."""
     if not hasattr(actions, "keys"):
         raise MfgymError(f"Actions must be a dict by agent; got {type(actions).__name__}.")
-    if set(actions.keys()) != (known := set(names)):
+    known = set(names)
+    if set(actions.keys()) != known:
         missing = [name for name in names if name not in actions]
         unknown = [name for name in actions if name not in known]
         raise MfgymError(
@@ -53,59 +102,11 @@ def check_agents(actions: Any, names: list[str]) -> None:
         )
 
 
-def stacked(actions: Any, names: list[str], du: int) -> NDArray[np.float64]:
-    """A dict of actions by agent as an array (n, du), in the order of `names`."""
-    check_agents(actions, names)
-    shapes = [(du,), ()] if du == 1 else [(du,)]
-    array = np.empty((len(names), du))
-    for i, name in enumerate(names):
-        try:
-            array[i] = shaped(actions[name], *shapes)
-        except MfgymError as error:
-            raise MfgymError(f"{name}: {error}") from None
-    return array
-
-
 def require_finite(actions: NDArray[Any]) -> None:
     """Refuse actions (envs, n, du) that hold NaN or infinity."""
     if not np.isfinite(actions).all():
-        env, agent, _ = where = np.argwhere(~np.isfinite(actions))[0]
+        env, agent, j = np.argwhere(~np.isfinite(actions))[0]
         raise MfgymError(
-            f"The action of agent {agent} in env {env} is {actions[tuple(where)]}. Actions must be "
-            "finite, not NaN or infinite: check the policy's weights and inputs."
+            f"The action of agent {agent} in env {env} is {actions[env, agent, j]}. Actions must "
+            "be finite, not NaN or infinite: check the policy's weights and inputs."
         )
-
-
-_TAKEN = ("state", "info", "next", "done", "terminated", "truncated", "is_init", "collector")
-
-
-def groups_of(problem: Problem) -> dict[str, slice]:
-    """Each type's name, and its agents."""
-    groups = {
-        agent_type.name: agents
-        for agent_type, agents in zip(problem.types, problem.slices, strict=True)
-    }
-    for name in groups.keys() & _TAKEN:
-        raise MfgymError(
-            f"types: TorchRL uses the key {name!r} itself. Give that type another name."
-        )
-    return groups
-
-
-def team_actions(tensordict: Any, layout: Layout, envs: int) -> NDArray[Any]:
-    """Each (type, "action") as one array (envs, n, du).
-
-    On a grid, an agent may give a single index, which counts through all its components' levels.
-    """
-    du, levels, parts = layout.problem.du, layout.action_levels, []
-    for name, agents in groups_of(layout.problem).items():
-        shape = (envs, agents.stop - agents.start, du)
-        actions = tensordict.get((name, "action"), None)
-        if actions is None:
-            raise MfgymError(f"Actions must be under the key {(name, 'action')}; there are none.")
-        actions = shaped(actions, shape, *[shape[:2]] * bool(levels))
-        if levels and actions.ndim == 2:
-            rest = [actions // levels**i % levels for i in reversed(range(du - 1))]
-            actions = np.stack([actions // levels ** (du - 1), *rest], axis=-1)
-        parts.append(actions)
-    return np.concatenate(parts, axis=1)

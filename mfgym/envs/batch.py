@@ -1,4 +1,8 @@
-"""The engine under every interface: rows in, rows out, for many envs at once."""
+"""`Batch`, the engine under every interface: actions in, observations out, for many envs at once.
+
+Its step converts the actions to physical units and calls `Simulator.step` in simulator.py. It then
+checks for divergence, builds the observations, ends episodes and, if asked, tracks the regret.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -13,14 +17,14 @@ from mfgym.control import typical_scales
 from mfgym.control.modes import free_to_drift
 from mfgym.control.system import mean_field_system
 from mfgym.envs.actions import require_finite, shaped
-from mfgym.envs.clock import Clock, Mask, set_clock
+from mfgym.envs.clock import Clock, Mask, selected, set_clock
 from mfgym.envs.consensus import Averaging, Consensus
-from mfgym.envs.layout import Layout, Observations, row_box
+from mfgym.envs.layout import Layout, Observations, observation_box
 from mfgym.envs.noise import Seed
-from mfgym.envs.observations import OwnStateFilter, RowWriter, spread_out
+from mfgym.envs.observations import AgentKalmanFilter, ObservationBuilder, expand_if_small
 from mfgym.envs.simulator import Simulator
 from mfgym.envs.space_info import space_info_text, with_space_info
-from mfgym.envs.tracking import EpisodeLog, Setting, Tracker
+from mfgym.envs.tracking import EnvOptions, EpisodeLog, RegretTracker
 from mfgym.envs.units import reward_factor, share_outside
 from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import Array, Problem, ProblemLike, load
@@ -28,7 +32,304 @@ from mfgym.problem import Array, Problem, ProblemLike, load
 REWARDS = ("team", "local", "difference")
 DTYPES = ("float32", "float64")
 DEFAULT_EPISODE_STEPS = 200  # for an infinite horizon
-TOLERATED_OUTSIDE = 0.002  # the share of the Riccati policy's actions
+TOLERATED_OUTSIDE = 0.002  # the share of the Riccati policy's actions that may leave the box
+# In typical sizes. Learners fail silently near 1e10, and no sound policy comes near 1e6.
+DIVERGENCE_FACTOR = 1e6
+_ACTION_EFFECT_SHARE = 1e-3  # the limit is then at least 1,000 steps of a full action
+
+
+class Step(NamedTuple):
+    """The result of `Batch.step`. Every array is fresh."""
+
+    rows: Observations  # (envs, n, row_size): each agent's observation
+    cost: Array  # (envs,): the team's, physical and undiscounted
+    agent_rewards: Array | None  # (envs, n), or None where all get -cost * reward_scale
+    terminated: Mask
+    truncated: Mask
+    diverged: Mask
+
+
+class Batch:
+    """`num_envs` episodes of one problem, with no autoreset.
+
+    units:         "normalized", "neutral" or "physical"; see `Layout`, also for the next two.
+    action_levels: make actions whole numbers below this, which index an even grid.
+    scaled_for:    take the units from this problem, such as the same one with more agents.
+    reward:        "team", "local" (own cost) or "difference"; the last two fill `agent_rewards`.
+    reward_scale:  multiply rewards, but not costs, by this number, or by a power of two if "auto".
+    episode_steps: truncate after this many steps (default: the horizon, or 200 if infinite).
+    consensus:     a `Consensus`; each agent's "mean" is then its own estimate.
+    history:       append the measured columns of this many earlier observations.
+    kalman:        append each agent's estimate of its state, which uses the model.
+    dtype:         of the observations: "float32", or "float64" where that is too imprecise.
+    track_regret:  measure each step's regret for `info`, and keep finished episodes for
+                   `mfgym.tracked_score`.
+
+    Actions are never clipped. An episode in which a state with a cost passes a million times its
+    typical size is flagged `diverged` from then on, but runs to its end: diverging never pays.
+    """
+
+    serves_pettingzoo = False
+
+    def __init__(
+        self,
+        problem: ProblemLike,
+        num_envs: int = 1,
+        *,
+        units: str = "normalized",
+        reward: str = "team",
+        episode_steps: int | None = None,
+        consensus: Consensus | dict[str, Any] | None = None,
+        history: int = 0,
+        kalman: bool = False,
+        track_regret: bool = False,
+        reward_scale: float | str = 1.0,
+        action_levels: int | None = None,
+        scaled_for: ProblemLike | None = None,
+        dtype: str = "float32",
+    ) -> None:
+        self.dtype = dtype_name(dtype)
+        kalman = flag("kalman", kalman)
+        check_reward(reward)
+        track_regret = flag("track_regret", track_regret)
+        self.problem = problem = load(problem)
+        self.simulator = Simulator(problem, num_envs, None if reward == "team" else reward)
+        self.num_envs = self.simulator.num_envs
+        self.layout = Layout(problem, units, action_levels, scaled_for)
+        self.reward_scale = reward_factor(reward_scale, self.layout.scaled_for)
+        kalman_filter = AgentKalmanFilter(self.simulator) if kalman else None
+        averaging = None if consensus is None else Averaging(consensus, problem)
+        history = check_integer("history", history, 0)
+        self._builder = ObservationBuilder(
+            self.simulator, self.layout, averaging, history, kalman_filter, self.dtype
+        )
+        self.row_size = self._builder.row_size
+        self.policy_options = {
+            "units": units,
+            "action_levels": self.layout.action_levels,
+            "history": history,
+            "kalman": kalman,
+            "consensus": None if averaging is None else averaging.as_dict,
+            "dtype": self.dtype,
+        }
+
+        self._divergence = DivergenceTest(problem)
+        self._action_shape = (self.num_envs, problem.n_agents, problem.du)
+        self._action_scale = expand_if_small(
+            np.atleast_2d(self.layout.action_scale).T[:, None], *self._action_shape[:2]
+        )
+        self._horizon = problem.steps if problem.finite else -1
+        self._elapsed: Clock = 0
+        self._diverged = np.zeros(self.num_envs, dtype=bool)
+        self._any_diverged = False
+        self._track_regret = track_regret
+        self._trackers: dict[int, RegretTracker] = {}
+        self.set_episode_steps(usual_steps(problem) if episode_steps is None else episode_steps)
+
+    @np.errstate(over="ignore", invalid="ignore")  # overflow is reported as divergence
+    def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:
+        """Apply `actions` (envs, n, du).
+
+        Envs outside `active` may have ended. Their results mean nothing: reset them next.
+        """
+        simulator, tracker = self.simulator, self.tracker
+        elapsed = self._elapsed if active is None else np.where(active, self._elapsed, 0)
+        if (elapsed if isinstance(elapsed, int) else elapsed.max()) >= self.episode_steps:
+            raise MfgymError("step() came after the end of the episode: call reset() first.")
+        actions = shaped(actions, self._action_shape)
+        if self.layout.action_levels:
+            actions = self.layout.off_grid(actions)
+        if not float(np.vdot(actions, actions)) < np.inf:  # a quick test, which NaN fails too
+            require_finite(actions)
+
+        np.multiply(actions.transpose(2, 0, 1), self._action_scale, simulator.u)
+        if tracker is not None:
+            tracker.before_step()
+        cost = simulator.step(simulator.u, active)
+        self._elapsed = elapsed = elapsed + 1
+        agent_costs = simulator.agent_costs
+        rewards = None if agent_costs is None else agent_costs * -self.reward_scale
+
+        diverged = self._divergence.check(simulator.x, cost)
+        if diverged is not None:
+            self._diverged |= diverged
+            self._any_diverged = bool(self._diverged.any())
+            cost[np.isnan(cost)] = np.inf
+            if rewards is not None:
+                rewards[~np.isfinite(rewards)] = -np.inf
+
+        self._builder.advance(elapsed)
+        observations = self._builder.observations(clip=self._any_diverged or diverged is not None)
+
+        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        at_horizon = simulator.clock == self._horizon  # a plain bool while all envs agree
+        at_limit = elapsed == self.episode_steps
+        if at_horizon is not False or at_limit is not False:
+            terminated[:] = at_horizon
+            truncated[:] = at_limit & ~terminated
+
+        if tracker is not None:
+            edge = self.layout.action_bound * (1 - 1e-6)  # a clipped float32 falls just short
+            saturated = (abs(actions) >= edge).sum(axis=(1, 2)) / actions[0].size
+            tracker.after_step(elapsed - 1, cost, saturated, active)
+            tracker.end_episodes(terminated | truncated, self._diverged, active)
+        return Step(observations, cost, rewards, terminated, truncated, self._diverged.copy())
+
+    def reset(
+        self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None
+    ) -> Observations:
+        """Start an episode in the envs that `mask` selects (None: all), and observe all envs.
+
+        `seeds` has an entry for each env. An env with None continues its stream of noise.
+        """
+        mask = self._checked_mask(mask)
+        self.simulator.reset(seeds, mask)
+        return self._start_episodes(mask, placed=False)
+
+    def restart(self, t: ArrayLike, x: ArrayLike, mask: ArrayLike | None = None) -> Observations:
+        """Like `reset`, but at the steps `t` (envs,) and the physical states `x` (dx, envs, n).
+
+        The history and the Kalman estimate begin afresh, as does the count to `episode_steps`.
+        """
+        self._check_restart()
+        mask = self._checked_mask(mask)
+        self.simulator.restart(t, x, mask)
+        return self._start_episodes(mask, placed=True)
+
+    def info(self, step: Step | None) -> dict[str, NDArray[Any]]:
+        """What each interface reports, by env: of the latest step, or with None of a reset."""
+        if step is None:
+            info = {"cost": np.zeros(self.num_envs), "diverged": np.zeros(self.num_envs, bool)}
+        else:
+            info = {"cost": step.cost, "diverged": step.diverged}
+        if self.tracker is not None:
+            info["regret"] = np.zeros(self.num_envs) if step is None else self.tracker.regret
+        return info
+
+    def agent_rewards(self, step: Step) -> Array:
+        """Each agent's reward (envs, n), whether it is its own or the team's."""
+        if step.agent_rewards is not None:
+            return step.agent_rewards
+        return np.repeat(step.cost[:, None] * -self.reward_scale, self.problem.n_agents, axis=1)
+
+    def set_episode_steps(self, episode_steps: int) -> None:
+        """Change the episodes' length before a reset. Each length has its own tracked regret."""
+        self.episode_steps = steps = check_integer("episode_steps", episode_steps, 1)
+        if self._track_regret and steps not in self._trackers:
+            options = EnvOptions(
+                self.sharing_is_limited,
+                self.layout.units,
+                self.layout.action_levels,
+                self.layout.scaled_for,
+                self.dtype,
+            )
+            self._trackers[steps] = RegretTracker(self.simulator, steps, options)
+        self.tracker = self._trackers.get(steps)
+
+    @property
+    def episode_log(self) -> EpisodeLog | None:
+        return None if self.tracker is None else self.tracker.episode_log
+
+    def observation_space(self, agents: int) -> Box:
+        """The space of this many agents' observations, flattened."""
+        return with_space_info(
+            observation_box(agents * self.row_size, dtype=self.dtype), self.space_info
+        )
+
+    def action_space(self, agents: int) -> Space[Any]:
+        """The space of this many agents' actions, flattened."""
+        return with_space_info(self.layout.action_space(agents), self.space_info)
+
+    @cached_property
+    def row_space(self) -> Box:
+        return self.observation_space(1)
+
+    @cached_property
+    def space_info(self) -> str:
+        """What the spaces carry into a model: see space_info.py."""
+        return space_info_text(self.layout.scaled_for, self.policy_options, self.serves_pettingzoo)
+
+    @property
+    def sharing_is_limited(self) -> bool:
+        """Whether others' observations could tell an agent something useful that it must not know.
+
+        If not, the best policy needs nothing from them, so a centralised policy gains nothing.
+        """
+        problem = self.problem
+        withheld = problem.sharing == "none" or (problem.noisy and problem.sharing == "mean_field")
+        return problem.n_agents > 1 and (withheld or self.policy_options["consensus"] is not None)
+
+    @property
+    def private_columns(self) -> NDArray[np.bool_]:
+        """Which columns of an agent's observation hold what no other agent is told."""
+        return self._builder.private_columns
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _start_episodes(self, mask: Mask | None, placed: bool) -> Observations:
+        if self.tracker is not None:
+            self.tracker.start(mask, placed)
+        self._elapsed = set_clock(self._elapsed, 0, mask)
+        self._diverged[selected(mask)] = False
+        self._any_diverged = bool(self._diverged.any())
+        self._builder.start(mask)
+        return self._builder.observations(clip=self._any_diverged or mask is not None)
+
+    def _check_restart(self) -> None:
+        if self.tracker is not None and self.problem.noisy:
+            raise MfgymError(
+                "track_regret: under noisy observation, regret is measured with a filter that "
+                "knows how episodes start, so it has no meaning after a chosen start. Leave out "
+                "one of the two, or set the problem's init_mean and Sigma_X."
+            )
+
+    def _checked_mask(self, mask: ArrayLike | None) -> Mask | None:
+        if mask is None:
+            return None
+        mask = np.asarray(mask)
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise MfgymError(
+                f"The mask must be a bool array of shape ({self.num_envs},); "
+                f"got {mask.dtype} of shape {mask.shape}."
+            )
+        return None if mask.all() else mask
+
+
+class DivergenceTest:
+    """Compares each component with its own centre and size, so neither origin nor units matter.
+
+    A component that may drift at no cost has no limit, and the step's cost is watched instead.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        scales, system = typical_scales(problem), mean_field_system(problem)
+        effects = [
+            abs(agent_type.B).max(axis=0) @ scales.action_bound for agent_type in problem.types
+        ]
+        size = np.maximum(scales.state_std, _ACTION_EFFECT_SHARE * np.max(effects, axis=0))
+        free = free_to_drift(problem)
+        self._centre = scales.state_mean[:, None, None]
+        self._limit = np.where(free, np.inf, DIVERGENCE_FACTOR * size)[:, None, None]
+        self._cost_limit = np.inf
+        if free.any():
+            weights = np.max([np.diag(agent_type.Q[0]) for agent_type in problem.types], axis=0)
+            mean_weights = np.diag(system.cost.weight[0])[: system.size]
+            weights = weights + mean_weights.reshape(-1, problem.dx).sum(axis=0)
+            action_cost = np.diag(system.R[0]) @ np.tile(scales.action_bound, problem.n_types) ** 2
+            self._cost_limit = DIVERGENCE_FACTOR**2 * (weights @ size**2 + action_cost)
+        margin = float(np.min(DIVERGENCE_FACTOR * size - abs(scales.state_mean)))
+        self._safe_square = max(margin, 0) ** 2
+
+    def check(self, x: Array, cost: Array) -> Mask | None:
+        """The envs that have diverged, or None if no state is even near a limit."""
+        # One sum of squares clears all envs at once in the usual case. NaN fails it too.
+        if float(np.vdot(x, x)) <= self._safe_square:
+            return None
+        return self.outside(x, cost)
+
+    def outside(self, x: Array, cost: Array, xp: Any = np) -> Mask:
+        """The envs that have diverged. `xp` is NumPy or JAX's."""
+        inside = (abs(x - xp.asarray(self._centre)) <= xp.asarray(self._limit)).all(axis=(0, 2))
+        return ~(inside & (cost <= self._cost_limit))
 
 
 def problem_from(problem: ProblemLike | None, keys: dict[str, Any]) -> Problem:
@@ -56,12 +357,6 @@ def check_reward(reward: str) -> None:
         raise MfgymError(f"reward must be one of {', '.join(REWARDS)}; got {reward!r}.")
 
 
-def flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise MfgymError(f"{name} must be True or False; got {value!r}.")
-    return bool(value)
-
-
 def warn_of_narrow_box(layout: Layout) -> None:
     if layout.units == "neutral":
         return
@@ -75,298 +370,7 @@ def warn_of_narrow_box(layout: Layout) -> None:
         )
 
 
-# In typical sizes. Learners fail silently near 1e10, and no sound policy comes near 1e6.
-DIVERGENCE_FACTOR = 1e6
-_PUSH_SHARE = 1e-3  # so that the limit is at least a thousand steps of a full action
-
-
-class DivergenceTest:
-    """Each component is held against its own centre and size, so neither origin nor units matter.
-
-    A component that may drift at no cost has no limit, and the step's cost is watched instead.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        scales, system = typical_scales(problem), mean_field_system(problem)
-        pushes = [
-            abs(agent_type.B).max(axis=0) @ scales.action_bound for agent_type in problem.types
-        ]
-        size = np.maximum(scales.state_std, _PUSH_SHARE * np.max(pushes, axis=0))
-        free = free_to_drift(problem)
-        self._centre = scales.state_mean[:, None, None]
-        self._limit = np.where(free, np.inf, DIVERGENCE_FACTOR * size)[:, None, None]
-        self._most_cost = np.inf
-        if free.any():
-            weights = np.max([np.diag(agent_type.Q[0]) for agent_type in problem.types], axis=0)
-            means = (
-                np.diag(system.cost.weight[0])[: system.size].reshape(-1, problem.dx).sum(axis=0)
-            )
-            efforts = np.diag(system.R[0]) @ np.tile(scales.action_bound, problem.n_types) ** 2
-            self._most_cost = DIVERGENCE_FACTOR**2 * ((weights + means) @ size**2 + efforts)
-        self._safe = max(float(np.min(DIVERGENCE_FACTOR * size - abs(scales.state_mean))), 0) ** 2
-
-    def check(self, x: Array, cost: Array) -> Mask | None:
-        """The envs that have diverged, or None if no state is even near a limit."""
-        # One sum of squares clears all envs at once in the usual case. NaN fails it too.
-        if float(np.vdot(x, x)) <= self._safe:
-            return None
-        return self.outside(x, cost)
-
-    def outside(self, x: Array, cost: Array, xp: Any = np) -> Mask:
-        """The envs that have diverged. `xp` is NumPy or JAX's."""
-        inside = (abs(x - xp.asarray(self._centre)) <= xp.asarray(self._limit)).all(axis=(0, 2))
-        return ~(inside & (cost <= self._most_cost))
-
-
-class Step(NamedTuple):
-    """The result of `Batch.step`. Every array is fresh."""
-
-    rows: Observations  # (envs, n, row_size)
-    cost: Array  # (envs,): the team's, physical and undiscounted
-    agent_rewards: Array | None  # (envs, n), or None where all get -cost * reward_scale
-    terminated: Mask
-    truncated: Mask
-    diverged: Mask
-
-
-class Batch:
-    """`num_envs` episodes of one problem, with no autoreset.
-
-    units:         "normalized", "neutral" or "physical"; see `Layout`, also for the next two.
-    action_levels: make actions whole numbers below this, which index an even grid.
-    scaled_for:    take the units from this problem, such as the same one with more agents.
-    reward:        "team", "local" (own cost) or "difference"; the last two fill `agent_rewards`.
-    reward_scale:  multiply rewards, but not costs, by this number, or by a power of two if "auto".
-    episode_steps: truncate after this many steps (default: the horizon, or 200 if infinite).
-    consensus:     a `Consensus`; each agent's "mean" is then its own estimate.
-    history:       append the measured columns of this many earlier rows.
-    kalman:        append each agent's estimate of its state, which uses the model.
-    dtype:         of the rows: "float32", or "float64" for a problem that needs the digits.
-    track_regret:  measure each step's regret for `info`, and keep finished episodes for
-                   `mfgym.tracked_score`.
-
-    Actions are never clipped. An episode in which a state with a cost passes a million times its
-    typical size is flagged `diverged` from then on, but runs to its end: diverging never pays.
-    """
-
-    serves_pettingzoo = False
-
-    def __init__(
-        self,
-        problem: ProblemLike,
-        num_envs: int = 1,
-        *,
-        units: str = "normalized",
-        reward: str = "team",
-        episode_steps: int | None = None,
-        consensus: Consensus | dict[str, Any] | None = None,
-        history: int = 0,
-        kalman: bool = False,
-        track_regret: bool = False,
-        reward_scale: float | str = 1.0,
-        action_levels: int | None = None,
-        scaled_for: ProblemLike | None = None,
-        dtype: str = "float32",
-    ) -> None:
-        self.dtype, kalman = dtype_name(dtype), flag("kalman", kalman)
-        check_reward(reward)
-        track_regret = flag("track_regret", track_regret)
-        self.problem = problem = load(problem)
-        self.simulator = Simulator(problem, num_envs, None if reward == "team" else reward)
-        self.num_envs = self.simulator.num_envs
-        self.layout = Layout(problem, units, action_levels, scaled_for)
-        self.reward_scale = reward_factor(reward_scale, self.layout.scaled_for)
-        self._filter = OwnStateFilter(self.simulator) if kalman else None
-        averaging = None if consensus is None else Averaging(consensus, problem)
-        history = check_integer("history", history, 0)
-        self._writer = RowWriter(self.layout, self.num_envs, averaging, history, kalman, self.dtype)
-        self.row_size = self._writer.row_size
-        self.policy_options = {
-            "units": units,
-            "action_levels": self.layout.action_levels,
-            "history": history,
-            "kalman": kalman,
-            "consensus": None if averaging is None else averaging.as_dict,
-            "dtype": self.dtype,
-        }
-
-        self._divergence = DivergenceTest(problem)
-        self._action_shape = (self.num_envs, problem.n_agents, problem.du)
-        self._action_scale = spread_out(
-            np.atleast_2d(self.layout.action_scale).T[:, None], *self._action_shape[:2]
-        )
-        self._horizon = problem.steps if problem.finite else -1
-        self._age: Clock = 0
-        self._diverged = np.zeros(self.num_envs, dtype=bool)
-        self._any_diverged = False
-        self._track_regret = track_regret
-        self._trackers: dict[int, Tracker] = {}
-        self.set_episode_steps(usual_steps(problem) if episode_steps is None else episode_steps)
-
-    def set_episode_steps(self, episode_steps: int) -> None:
-        """Change the episodes' length before a reset. Each length has its own tracked regret."""
-        self.episode_steps, layout = check_integer("episode_steps", episode_steps, 1), self.layout
-        if self._track_regret and self.episode_steps not in self._trackers:
-            rows = layout.units, layout.action_levels, layout.scaled_for, self.dtype
-            setting = Setting(self.sharing_is_limited, *rows)
-            self._trackers[self.episode_steps] = Tracker(
-                self.simulator, self.episode_steps, setting
-            )
-        self.tracker = self._trackers.get(self.episode_steps)
-
-    @property
-    def episode_log(self) -> EpisodeLog | None:
-        return None if self.tracker is None else self.tracker.episode_log
-
-    def observation_space(self, agents: int) -> Box:
-        """The space of this many agents' rows, flattened."""
-        return with_space_info(row_box(agents * self.row_size, dtype=self.dtype), self.space_info)
-
-    def action_space(self, agents: int) -> Space[Any]:
-        """The space of this many agents' actions, flattened."""
-        return with_space_info(self.layout.action_space(agents), self.space_info)
-
-    @cached_property
-    def row_space(self) -> Box:
-        return self.observation_space(1)
-
-    @cached_property
-    def space_info(self) -> str:
-        """What the spaces carry into a model: see `mfgym.envs.stamp`."""
-        return space_info_text(self.layout.scaled_for, self.policy_options, self.serves_pettingzoo)
-
-    @property
-    def sharing_is_limited(self) -> bool:
-        """Whether other agents' rows could tell an agent something of use that it must not know.
-
-        Otherwise the best policy needs nothing from them, so reading them gains nothing.
-        """
-        problem, consensus = self.problem, self.policy_options["consensus"]
-        withheld = problem.sharing == "none" or (problem.noisy and problem.sharing == "mean_field")
-        return problem.n_agents > 1 and (withheld or consensus is not None)
-
-    @property
-    def private_columns(self) -> NDArray[np.bool_]:
-        """Which columns of a row hold what no other agent is told."""
-        return self._writer.private_columns
-
-    def agent_rewards(self, step: Step) -> Array:
-        """Each agent's reward (envs, n), whether it is its own or the team's."""
-        if step.agent_rewards is not None:
-            return step.agent_rewards
-        return np.repeat(step.cost[:, None] * -self.reward_scale, self.problem.n_agents, axis=1)
-
-    def info(self, step: Step | None) -> dict[str, NDArray[Any]]:
-        """What each interface reports, by env: of the latest step, or with None of a reset."""
-        if step is None:
-            info = {"cost": np.zeros(self.num_envs), "diverged": np.zeros(self.num_envs, bool)}
-        else:
-            info = {"cost": step.cost, "diverged": step.diverged}
-        if self.tracker is not None:
-            info["regret"] = np.zeros(self.num_envs) if step is None else self.tracker.regret
-        return info
-
-    def reset(
-        self, seeds: Sequence[Seed] | None = None, mask: ArrayLike | None = None
-    ) -> Observations:
-        """Start an episode in the envs that `mask` selects (None: all); return all envs' rows.
-
-        `seeds` has one entry an env. An env with None carries on with its stream of noise.
-        """
-        mask = self._checked(mask)
-        self.simulator.reset(seeds, mask)
-        return self._begin(mask, placed=False)
-
-    def restart(self, t: ArrayLike, x: ArrayLike, mask: ArrayLike | None = None) -> Observations:
-        """Like `reset`, but at the steps `t` (envs,) and the physical states `x` (dx, envs, n).
-
-        The history and the Kalman estimate begin afresh, as does the count to `episode_steps`.
-        """
-        self._check_restart()
-        mask = self._checked(mask)
-        self.simulator.restart(t, x, mask)
-        return self._begin(mask, placed=True)
-
-    def _check_restart(self) -> None:
-        if self.tracker is not None and self.problem.noisy:
-            raise MfgymError(
-                "track_regret: under noisy observation, regret is measured with a filter that "
-                "knows how episodes start, so it has no meaning after a chosen start. Leave out "
-                "one of the two, or set the problem's init_mean and Sigma_X."
-            )
-
-    def _estimate(self) -> Array | None:
-        return None if self._filter is None else self._filter.estimate
-
-    def _checked(self, mask: ArrayLike | None) -> Mask | None:
-        if mask is None:
-            return None
-        mask = np.asarray(mask)
-        if mask.shape != (self.num_envs,) or mask.dtype != bool:
-            raise MfgymError(
-                f"The mask must be a bool array of shape ({self.num_envs},); "
-                f"got {mask.dtype} of shape {mask.shape}."
-            )
-        return None if mask.all() else mask
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def _begin(self, mask: Mask | None, placed: bool) -> Observations:
-        if self.tracker is not None:
-            self.tracker.start(mask, placed)
-        self._age = set_clock(self._age, 0, mask)
-        self._diverged[slice(None) if mask is None else mask] = False
-        self._any_diverged = bool(self._diverged.any())
-        if self._filter is not None:
-            self._filter.start(self.simulator, mask)
-        self._writer.write(self.simulator, self._estimate())
-        self._writer.forget(mask)
-        return self._writer.rows(self._any_diverged or mask is not None)
-
-    @np.errstate(over="ignore", invalid="ignore")  # overflow is reported as divergence
-    def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:
-        """Apply `actions` (envs, n, du).
-
-        Envs outside `active` may have ended. Their results mean nothing: reset them next.
-        """
-        simulator, age = self.simulator, self._age
-        if active is not None:
-            age = np.where(active, age, 0)
-        if (age if isinstance(age, int) else age.max()) >= self.episode_steps:
-            raise MfgymError("step() came after the end of the episode: call reset() first.")
-        actions = shaped(actions, self._action_shape)
-        if self.layout.action_levels:
-            actions = self.layout.off_grid(actions)
-        if not float(np.vdot(actions, actions)) < np.inf:
-            require_finite(actions)
-        np.multiply(actions.transpose(2, 0, 1), self._action_scale, simulator.u)
-        if (tracker := self.tracker) is not None:
-            tracker.before_step()
-        cost = simulator.step(simulator.u, active)
-        self._age = age = age + 1
-        own_costs = simulator.agent_costs
-        rewards = None if own_costs is None else own_costs * -self.reward_scale
-
-        if (diverged := self._divergence.check(simulator.x, cost)) is not None:
-            self._diverged |= diverged
-            self._any_diverged = bool(self._diverged.any())
-            cost[np.isnan(cost)] = np.inf
-            if rewards is not None:
-                rewards[~np.isfinite(rewards)] = -np.inf
-
-        if self._filter is not None:
-            self._filter.advance(simulator, age)
-        self._writer.remember()
-        self._writer.write(simulator, self._estimate())
-        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
-        ended, cut = simulator.clock == self._horizon, age == self.episode_steps
-        if ended is not False or cut is not False:
-            terminated[:] = ended
-            truncated[:] = cut & ~terminated
-        if tracker is not None:
-            edge = self.layout.action_bound * (1 - 1e-6)  # a clipped float32 falls just short
-            saturated = (abs(actions) >= edge).sum(axis=(1, 2)) / actions[0].size
-            tracker.after_step(age - 1, cost, saturated, active)
-            if (over := (terminated | truncated) & (True if active is None else active)).any():
-                tracker.end(over, self._diverged)
-        rows = self._writer.rows(self._any_diverged or diverged is not None)
-        return Step(rows, cost, rewards, terminated, truncated, self._diverged.copy())
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise MfgymError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)

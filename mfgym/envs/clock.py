@@ -8,6 +8,11 @@ Mask = NDArray[np.bool_]
 Clock = int | NDArray[np.int64]
 
 
+def selected(mask: Mask | None) -> Mask | slice:
+    """An index for the envs that `mask` selects (None: all)."""
+    return slice(None) if mask is None else mask
+
+
 def set_clock(clock: Clock, value: Clock, mask: Mask | None) -> Clock:
     """Return `clock` with `value` in the envs that `mask` selects (None: all)."""
     counts = np.array(value if mask is None else np.where(mask, value, clock), dtype=np.int64)

@@ -1,4 +1,4 @@
-"""Sharing the mean-field by rounds of averaging between neighbours."""
+"""Estimating the mean-field by rounds of averaging between neighbours."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ _GRAPHS = (
 
 @dataclass(frozen=True)
 class Consensus:
-    """Each agent sees its own estimate of the mean-field, after `rounds` of averaging a step.
+    """Each agent sees its own estimate of the mean-field, after `rounds` of averaging per step.
 
     `graph` is "ring", "complete", a symmetric adjacency matrix (dense or SciPy sparse),
     {"edges": [[i, j], ...]} or a NetworkX graph, whose nodes are the agents in its own order. Only
@@ -33,43 +33,6 @@ class Consensus:
         check_integer("rounds", self.rounds, 0)
         if isinstance(self.graph, str) and self.graph not in ("ring", "complete"):
             raise MfgymError(f"{_GRAPHS}; got {self.graph!r}.")
-
-
-def _adjacency(graph: Any, n: int) -> sparse.csr_array:
-    """The edges as a symmetric 0/1 matrix with no loops."""
-    if isinstance(graph, str):
-        ends = np.arange(n), (np.arange(n) + 1) % n
-        graph = sparse.coo_array((np.ones(n), ends), shape=(n, n))
-        graph = graph + graph.T
-    elif hasattr(graph, "adj"):  # NetworkX, without importing it
-        index = {node: i for i, node in enumerate(graph)}
-        edges = np.array([(index[a], index[b]) for a in graph for b in graph.adj[a]], dtype=int)
-        entries = np.ones(len(edges)), tuple(edges.reshape(-1, 2).T)
-        graph = sparse.coo_array(entries, shape=(len(index), len(index)))
-    try:
-        if isinstance(graph, dict) and set(graph) == {"edges"}:
-            pairs = np.array(graph["edges"] or np.zeros((0, 2), int)).astype(int, casting="safe")
-            graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
-            graph = graph + graph.T
-        given = sparse.coo_array(graph if sparse.issparse(graph) else np.asarray(graph, float))
-    except (TypeError, ValueError) as error:
-        raise MfgymError(f"{_GRAPHS}; got {type(graph).__name__}.") from error
-    if given.shape != (n, n):
-        raise MfgymError(f"graph must have one node an agent, shape {(n, n)}; got {given.shape}.")
-    if not (np.isfinite(given.data) & (given.data >= 0)).all():
-        raise MfgymError("graph has a negative or non-finite entry: use 1 for an edge, else 0.")
-    kept = (given.data != 0) & (given.row != given.col)
-    links = sparse.csr_array((np.ones(kept.sum()), (given.row[kept], given.col[kept])), (n, n))
-    links.data[:] = 1.0
-    if (links != links.T).nnz:
-        raise MfgymError("graph must be undirected, but has a one-way edge: add its reverse.")
-    parts = connected_components(links, directed=False, return_labels=False)
-    if parts > 1:
-        raise MfgymError(
-            f"graph falls into {parts} parts, so averaging can never reach the mean-field: "
-            "add edges between them."
-        )
-    return links
 
 
 class Averaging:
@@ -90,7 +53,8 @@ class Averaging:
             )
         if problem.sharing != "mean_field":
             raise MfgymError(f'consensus needs sharing="mean_field"; got {problem.sharing!r}.')
-        self._problem, self._rounds = problem, consensus.rounds
+        self._problem = problem
+        self._rounds = consensus.rounds
         self._weights = None  # the complete graph needs no matrix: one round gives the mean
         graph = consensus.graph
         if not (isinstance(graph, str) and graph == "complete"):
@@ -116,3 +80,40 @@ class Averaging:
         elif self._rounds:
             flat[:] = flat.mean(axis=0)
         return flat.T.reshape(-1, *x.shape[1:])
+
+
+def _adjacency(graph: Any, n: int) -> sparse.csr_array:
+    """The edges as a symmetric 0/1 matrix with no loops."""
+    if isinstance(graph, str):
+        ends = np.arange(n), (np.arange(n) + 1) % n
+        graph = sparse.coo_array((np.ones(n), ends), shape=(n, n))
+        graph = graph + graph.T
+    elif hasattr(graph, "adj"):  # NetworkX, without importing it
+        index = {node: i for i, node in enumerate(graph)}
+        edges = np.array([(index[a], index[b]) for a in graph for b in graph.adj[a]], dtype=int)
+        entries = np.ones(len(edges)), tuple(edges.reshape(-1, 2).T)
+        graph = sparse.coo_array(entries, shape=(len(index), len(index)))
+    try:
+        if isinstance(graph, dict) and set(graph) == {"edges"}:
+            pairs = np.array(graph["edges"] or np.zeros((0, 2), int)).astype(int, casting="safe")
+            graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
+            graph = graph + graph.T
+        given = sparse.coo_array(graph if sparse.issparse(graph) else np.asarray(graph, float))
+    except (TypeError, ValueError) as error:
+        raise MfgymError(f"{_GRAPHS}; got {type(graph).__name__}.") from error
+    if given.shape != (n, n):
+        raise MfgymError(f"graph must have one node per agent, shape {(n, n)}; got {given.shape}.")
+    if not (np.isfinite(given.data) & (given.data >= 0)).all():
+        raise MfgymError("graph has a negative or non-finite entry: use 1 for an edge, else 0.")
+    kept = (given.data != 0) & (given.row != given.col)
+    links = sparse.csr_array((np.ones(kept.sum()), (given.row[kept], given.col[kept])), (n, n))
+    links.data[:] = 1.0
+    if (links != links.T).nnz:
+        raise MfgymError("graph must be undirected, but has a one-way edge: add its reverse.")
+    parts = connected_components(links, directed=False, return_labels=False)
+    if parts > 1:
+        raise MfgymError(
+            f"graph has {parts} connected components, so averaging can never reach the mean-field: "
+            "add edges between them."
+        )
+    return links

@@ -1,4 +1,4 @@
-"""What an env's frames and the figures both draw with. Matplotlib is imported with it."""
+"""Drawing that `render` and the figures share. Importing this imports Matplotlib."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -19,20 +19,66 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#8C6D31")
 INDIVIDUAL, COLLECTIVE = COLOURS[:2]
 INK = "#1A1A1A"
 REFERENCE = "#D55E00"
+MEAN_STYLE: dict[str, Any] = {"color": INK, "linewidth": 2.4, "zorder": 4}
+REFERENCE_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 1.6, "zorder": 5}
 
 # Matplotlib's tick arithmetic overflows well before float64 does.
 LARGEST_DRAWN = 1e100
 
-
-def colour(index: int) -> str:
-    """The colour of the `index`-th type or policy."""
-    return COLOURS[index % len(COLOURS)]
+Times = NDArray[np.int64]
 
 
-def drawable(values: ArrayLike) -> Array:
-    """The values, with NaN (a gap in the line) for those too large to draw."""
-    array = np.asarray(values, dtype=np.float64)
-    return np.where(np.abs(array) < LARGEST_DRAWN, array, np.nan)
+def draw_population(
+    axes: Axes, problem: Problem, times: Times, paths: Sequence[Array], means: Array
+) -> None:
+    """`paths` is (time, some agents) for each type, and `means` (time, types) is over them all."""
+    is_sample = problem.n_agents > sum(each.shape[1] for each in paths)
+    label = "some of the agents" if is_sample else "agents"
+    for k, (agent_type, shown) in enumerate(zip(problem.types, paths, strict=True)):
+        points = np.stack(np.broadcast_arrays(times[:, None], drawable(shown)), axis=-1)
+        draw_paths(axes, points, colour(k), label)
+        mean = drawable(means[:, k])
+        if problem.n_types == 1:
+            axes.plot(times, mean, label="mean-field", **MEAN_STYLE)
+        else:
+            name = for_figure(f"mean of {agent_type.n_agents:,}: {agent_type.name}")
+            axes.plot(times, mean, color=colour(k), lw=1.8, zorder=3, label=name)
+
+
+def draw_paths(axes: Axes, points: Array, shade: str, label: str) -> None:
+    """Draw (time, agents, 2) points as one artist, which is far cheaper than many."""
+    lines = list(points.swapaxes(0, 1))
+    axes.add_collection(LineCollection(lines, colors=shade, lw=0.6, alpha=0.35, label=label))
+
+
+def draw_targets(
+    axes: Axes, problem: Problem, times: Times, means: Array, index: int, of_action: bool = False
+) -> None:
+    """Draw the targets of one component of the state or action. `means` may end before `times`."""
+    if of_action:
+        schedule = problem.v_ref
+        weights = problem.R_mean.sum(axis=0)
+        if not schedule.any():  # a mean action's target of zero is not drawn
+            weights = np.zeros_like(weights)
+    else:
+        schedule = problem.z_ref
+        weights = problem.P.sum(axis=0) + problem.P_final
+    picked = slice(index, None, problem.du if of_action else problem.dx)
+    targets, weights = at_times(schedule, times)[:, picked], weights[picked, picked]
+    mix = _tracked_mix(weights)
+    if mix is not None:
+        axes.plot(times, targets @ mix, color=REFERENCE, label="reference", **REFERENCE_STYLE)
+        if problem.n_types > 1:
+            tracked = drawable(means @ mix)
+            axes.plot(times[: len(means)], tracked, label="tracked mean", **MEAN_STYLE)
+    for k, agent_type in enumerate(problem.types):
+        if mix is None and weights[k, k] > 0:
+            label = for_figure(f"reference: {agent_type.name}")
+            axes.plot(times, targets[:, k], color=colour(k), label=label, **REFERENCE_STYLE)
+        own = (agent_type.u_ref if of_action else agent_type.x_ref)[:, index]
+        if own.any():
+            label = for_figure(f"own target: {agent_type.name}")
+            axes.plot(times, at_times(own, times), ":", color=colour(k), label=label)
 
 
 def panel_grid(heights: Sequence[float], columns: int, width: float) -> tuple[Figure, Any]:
@@ -69,58 +115,15 @@ def note(axes: Axes, lines: Iterable[str]) -> None:
         axes.text(1, 1.01, text, transform=axes.transAxes, ha="right", va="bottom", color=REFERENCE)
 
 
-MEAN_STYLE: dict[str, Any] = {"color": INK, "linewidth": 2.4, "zorder": 4}
-REFERENCE_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 1.6, "zorder": 5}
-Times = NDArray[np.int64]
+def colour(index: int) -> str:
+    """The colour of the `index`-th type or policy."""
+    return COLOURS[index % len(COLOURS)]
 
 
-def draw_population(
-    axes: Axes, problem: Problem, times: Times, paths: Sequence[Array], means: Array
-) -> None:
-    """`paths` is (time, some agents) for each type, and `means` (time, types) is over them all."""
-    is_sample = problem.n_agents > sum(each.shape[1] for each in paths)
-    label = "some of the agents" if is_sample else "agents"
-    for k, (agent_type, shown) in enumerate(zip(problem.types, paths, strict=True)):
-        points = np.stack(np.broadcast_arrays(times[:, None], drawable(shown)), axis=-1)
-        draw_paths(axes, points, colour(k), label)
-        mean, name = drawable(means[:, k]), f"mean of {agent_type.n_agents:,}: {agent_type.name}"
-        if problem.n_types == 1:
-            axes.plot(times, mean, label="mean-field", **MEAN_STYLE)
-        else:
-            axes.plot(times, mean, color=colour(k), lw=1.8, zorder=3, label=for_figure(name))
-
-
-def draw_paths(axes: Axes, points: Array, shade: str, label: str) -> None:
-    """Draw (time, agents, 2) points as one artist, which is far cheaper than many."""
-    lines = list(points.swapaxes(0, 1))
-    axes.add_collection(LineCollection(lines, colors=shade, lw=0.6, alpha=0.35, label=label))
-
-
-def draw_targets(
-    axes: Axes, problem: Problem, times: Times, means: Array, index: int, of_action: bool = False
-) -> None:
-    """Those that the cost holds this component to. `means` may end before `times` does."""
-    if of_action:  # whose mean's target of zero is not drawn
-        weights, shared = problem.R_mean.sum(axis=0) * problem.v_ref.any(), problem.v_ref
-    else:
-        weights, shared = problem.P.sum(axis=0) + problem.P_final, problem.z_ref
-    picked = slice(index, None, problem.du if of_action else problem.dx)
-    targets, weights = at_times(shared, times)[:, picked], weights[picked, picked]
-    mix = _tracked_mix(weights)
-    if mix is not None:
-        axes.plot(times, targets @ mix, color=REFERENCE, label="reference", **REFERENCE_STYLE)
-        if problem.n_types > 1:
-            axes.plot(
-                times[: len(means)], drawable(means @ mix), label="tracked mean", **MEAN_STYLE
-            )
-    for k, agent_type in enumerate(problem.types):
-        if mix is None and weights[k, k] > 0:
-            label = for_figure(f"reference: {agent_type.name}")
-            axes.plot(times, targets[:, k], color=colour(k), label=label, **REFERENCE_STYLE)
-        own = (agent_type.u_ref if of_action else agent_type.x_ref)[:, index]
-        if own.any():
-            label = for_figure(f"own target: {agent_type.name}")
-            axes.plot(times, at_times(own, times), ":", color=colour(k), label=label)
+def drawable(values: ArrayLike) -> Array:
+    """The values, with NaN (a gap in the line) for those too large to draw."""
+    array = np.asarray(values, dtype=np.float64)
+    return np.where(np.abs(array) < LARGEST_DRAWN, array, np.nan)
 
 
 def _tracked_mix(P: Array) -> Array | None:

@@ -1,4 +1,4 @@
-"""What an agent's row holds and what its action means, and in which units."""
+"""What an agent's observation holds and what its action means, and in which units."""
 
 from functools import cached_property
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 from numpy.typing import ArrayLike, NDArray
 
-from mfgym.envs.units import UNITS, Affine, scaling_of
+from mfgym.envs.units import UNITS, Affine, Scaling, scaling_of
 from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import Array, Problem, ProblemLike, at, load
 
@@ -16,31 +16,18 @@ Observations = NDArray[np.float32]
 # Checkers want finite bounds on observations. Only a diverged episode comes near this one.
 ROW_BOUND = 1e15
 MEASURED = ("own", "mean", "mean_reading", "last_action")
-REFERENCES = ("x_ref", "z_ref", "u_ref", "v_ref")
-
-
-def references(problem: Problem, k: int) -> dict[str, Array]:
-    """The schedules of the targets for an agent of type k."""
-    agent_type = problem.types[k]
-    return {
-        name: getattr(agent_type if hasattr(agent_type, name) else problem, name)
-        for name in REFERENCES
-    }
-
-
-def row_box(*shape: int, dtype: str = "float32") -> Box:
-    """The space of observations of this shape."""
-    return Box(-ROW_BOUND, ROW_BOUND, shape, np.dtype(dtype).type)
+_WARP_AMPLITUDE = 2.0
+_WARP_FREQUENCY = 2.0
 
 
 class Layout:
-    """The columns of an agent's row: row = (physical value - offset) / scale.
+    """The columns of an agent's observation, each of which is (physical value - offset) / scale.
 
     `fields` maps the names that the problem has to their columns, in this order:
 
-        own           the agent's state, or its reading under noisy observation
+        own           the agent's state, or its measurement under noisy observation
         mean          Z, the types' mean states (unless sharing is "none")
-        mean_reading  the types' mean readings (sharing "mean_observation")
+        mean_reading  the types' mean measurements (sharing "mean_observation")
         last_action   the agent's previous action, 0 at first (noisy observation)
         x_ref, z_ref, u_ref, v_ref
                       the targets now in force (those that vary with time)
@@ -72,31 +59,18 @@ class Layout:
                 f"{action_levels}. Use {action_levels + 1}."
             )
         self.problem = problem = load(problem)
-        self.units, self.action_levels = units, action_levels and int(action_levels)
-        self.scaled_for = problem if scaled_for is None else _like(load(scaled_for), problem)
+        self.units = units
+        self.action_levels = None if action_levels is None else int(action_levels)
+        self.scaled_for = problem if scaled_for is None else load(scaled_for)
+        if _sizes(self.scaled_for) != _sizes(problem):
+            raise MfgymError(
+                f"scaled_for: expected a problem with this one's sizes, {_sizes(problem)}, got "
+                f"{_sizes(self.scaled_for)}. Leave it out, or change only n_agents and the "
+                "matrices."
+            )
         scaling = scaling_of(self.scaled_for, units)
-        n_types, state, reading = problem.n_types, scaling.state, scaling.reading
-
-        def of_all_types(each: Affine) -> Affine:
-            return Affine(*(np.tile(part.ravel(), (n_types, 1)) for part in each))
-
-        def unshifted(scale: Array) -> Affine:
-            return Affine(np.zeros_like(scale), scale)
-
-        columns = {"own": reading if problem.noisy else state}
-        if problem.sharing != "none":
-            columns["mean"] = of_all_types(state)
-        if problem.sharing == "mean_observation":
-            columns["mean_reading"] = of_all_types(reading)
-        if problem.noisy:
-            columns["last_action"] = unshifted(scaling.action)
-        for name in REFERENCES:
-            if any(np.ptp(references(problem, k)[name], axis=0).any() for k in range(n_types)):
-                columns[name] = getattr(scaling, name)
-        if n_types > 1:
-            columns["type"] = unshifted(np.ones((n_types, n_types)))
-        if problem.finite:
-            columns["time_left"] = unshifted(np.full((n_types, 1), float(problem.steps)))
+        n_types = problem.n_types
+        columns = _units_by_field(problem, scaling)
 
         self.fields: dict[str, slice] = {}
         self.row_size = 0
@@ -106,59 +80,49 @@ class Layout:
         self.measured = slice(max(self.fields[name].stop for name in MEASURED if name in columns))
         if problem.warp and self.measured.stop < 2:
             raise MfgymError(
-                "warp: it mixes the measured columns of a row, and here there is only one. Leave "
-                'it out, or use sharing="mean_field".'
+                "warp: it mixes the measured columns of an observation, and here there is only "
+                'one. Leave it out, or use sharing="mean_field".'
             )
         # The next three have a row for each type.
         self.row_units = Affine(*map(np.hstack, zip(*columns.values(), strict=True)))
-        self.state_units, self.action_units = state, scaling.action
+        self.state_units, self.action_units = scaling.state, scaling.action
         self.action_bound = np.ones(problem.du)
         if units == "physical":
-            self.row_units = unshifted(np.ones((n_types, self.row_size)))
-            self.state_units = unshifted(np.ones((n_types, problem.dx)))
-            self.action_units, self.action_bound = np.ones((n_types, problem.du)), scaling.action[0]
+            self.row_units = _unshifted(np.ones((n_types, self.row_size)))
+            self.state_units = _unshifted(np.ones((n_types, problem.dx)))
+            self.action_units = np.ones((n_types, problem.du))
+            self.action_bound = scaling.action[0]
         self.offset, self.scale = map(self.by_agent, self.row_units)
         self.action_scale = self.by_agent(self.action_units)
 
-    def by_agent(self, by_type: Array) -> Array:
-        """Constants (types, width) as (n, width), or as (width,) where all types share them."""
-        if self.units != "neutral" or self.problem.n_types == 1:
-            return by_type[0]
-        return np.repeat(
-            by_type, [agent_type.n_agents for agent_type in self.problem.types], axis=0
-        )
-
-    def schedule(self, k: int) -> Array:
-        """The columns after the measured ones for an agent of type k, (T + 1 or 1, columns)."""
-        problem = self.problem
-        times = np.arange(problem.steps + 1 if problem.finite else 1)
-        values = {
-            **{name: at(values, times) for name, values in references(problem, k).items()},
-            "type": np.eye(problem.n_types)[k],
-            "time_left": problem.stages - times[:, None],
-        }
-        table = np.zeros((len(times), self.row_size))
-        for name in values.keys() & self.fields.keys():
-            table[:, self.fields[name]] = values[name]
-        offset, scale = self.row_units
-        return ((table - offset[k]) / scale[k])[:, self.measured.stop :]
-
     def read(self, rows: ArrayLike, field: str) -> Array:
-        """One field of `rows` (..., row_size) in physical units, (..., width)."""
+        """One field of the observations `rows` (..., row_size) in physical units, (..., width)."""
         if field not in self.fields:
-            raise MfgymError(
-                f"This problem's rows have no field {field!r}; they have {', '.join(self.fields)}."
-            )
+            known = ", ".join(self.fields)
+            raise MfgymError(f"These observations have no field {field!r}; they have {known}.")
         columns, types = self.fields[field], self._types(rows)
         offset, scale = (part[types, columns] for part in self.row_units)
         rows = np.asarray(rows)
         if self.problem.warp and field in MEASURED:
             measured = np.moveaxis(rows[..., self.measured].astype(float), -1, 0)
-            rows = np.moveaxis(unwarped(measured, self.problem.warp), 0, -1)
+            rows = np.moveaxis(_unwarped(measured, self.problem.warp), 0, -1)
         return rows[..., columns] * scale + offset
 
+    def step_of(self, rows: ArrayLike) -> NDArray[np.int64]:
+        """The time step of each observation, for a finite horizon."""
+        return self.problem.stages - np.rint(self.read(rows, "time_left")[..., 0]).astype(np.int64)
+
+    def type_of(self, rows: ArrayLike) -> NDArray[np.int64]:
+        """The index of each observation's type."""
+        if "type" not in self.fields:
+            return np.zeros(np.shape(rows)[:-1], dtype=np.int64)
+        return np.asarray(rows)[..., self.fields["type"]].argmax(axis=-1)
+
     def actions_for(self, rows: ArrayLike, physical: Array) -> NDArray[Any]:
-        """The env's actions for these rows' agents: the nearest, if they lie on a grid."""
+        """Physical actions in the env's units, for the agents that observe `rows`.
+
+        With `action_levels` they are the indices of the nearest points of the grid.
+        """
         actions = physical / self.action_units[self._types(rows)]
         if self.action_levels is None:
             return actions
@@ -179,30 +143,38 @@ class Layout:
         return (levels / (self.action_levels // 2) - 1) * self.action_bound
 
     def matches(self, other: "Layout") -> bool:
-        """Whether rows and actions mean the same in both."""
-        if _shape(self.problem) != _shape(other.problem) or self.fields != other.fields:
+        """Whether observations and actions mean the same in both."""
+        if _sizes(self.problem) != _sizes(other.problem) or self.fields != other.fields:
             return False
-        (offset, scale), theirs = self.row_units, other.row_units
+        ours, theirs = self.row_units, other.row_units
         return (
             self.action_levels == other.action_levels
             and np.allclose(self.action_units, other.action_units, atol=0)
-            and np.allclose(scale, theirs.scale, atol=0)
-            and np.allclose((offset - theirs.offset) / scale, 0, atol=1e-5)
+            and np.allclose(ours.scale, theirs.scale, atol=0)
+            and np.allclose((ours.offset - theirs.offset) / ours.scale, 0, atol=1e-5)
         )
 
-    def step_of(self, rows: ArrayLike) -> NDArray[np.int64]:
-        """The time step of each row, for a finite horizon."""
-        return self.problem.stages - np.rint(self.read(rows, "time_left")[..., 0]).astype(np.int64)
+    def by_agent(self, by_type: Array) -> Array:
+        """Constants (types, width) as (n, width), or as (width,) where all types share them."""
+        if self.units != "neutral" or self.problem.n_types == 1:
+            return by_type[0]
+        counts = [agent_type.n_agents for agent_type in self.problem.types]
+        return np.repeat(by_type, counts, axis=0)
 
-    def type_of(self, rows: ArrayLike) -> NDArray[np.int64]:
-        """The index of each row's type."""
-        if "type" not in self.fields:
-            return np.zeros(np.shape(rows)[:-1], dtype=np.int64)
-        return np.asarray(rows)[..., self.fields["type"]].argmax(axis=-1)
-
-    def _types(self, rows: ArrayLike) -> NDArray[np.int64] | int:
-        """Which type's constants each row has."""
-        return 0 if self.scale.ndim == 1 else self.type_of(rows)
+    def schedule(self, k: int) -> Array:
+        """The columns after the measured ones for an agent of type k, (T + 1 or 1, columns)."""
+        problem = self.problem
+        times = np.arange(problem.steps + 1 if problem.finite else 1)
+        values = {
+            **{name: at(values, times) for name, values in _references(problem, k).items()},
+            "type": np.eye(problem.n_types)[k],
+            "time_left": problem.stages - times[:, None],
+        }
+        table = np.zeros((len(times), self.row_size))
+        for name in values.keys() & self.fields.keys():
+            table[:, self.fields[name]] = values[name]
+        offset, scale = self.row_units
+        return ((table - offset[k]) / scale[k])[:, self.measured.stop :]
 
     def action_space(self, agents: int) -> Space[Any]:
         """The space of this many agents' actions, flattened."""
@@ -215,7 +187,7 @@ class Layout:
 
     @cached_property
     def row_space(self) -> Box:
-        return row_box(self.row_size)
+        return observation_box(self.row_size)
 
     @cached_property
     def agent_action_space(self) -> Space[Any]:
@@ -223,45 +195,75 @@ class Layout:
 
     @cached_property
     def team_observation_space(self) -> Box:
-        return row_box(self.problem.n_agents * self.row_size)
+        return observation_box(self.problem.n_agents * self.row_size)
 
     @cached_property
     def team_action_space(self) -> Space[Any]:
         return self.action_space(self.problem.n_agents)
 
-
-def _shape(problem: Problem) -> dict[str, Any]:
-    return {key: getattr(problem, key) for key in ("horizon", "n_types", "dx", "du", "dy", "warp")}
-
-
-def _like(scaled_for: Problem, problem: Problem) -> Problem:
-    if _shape(scaled_for) != _shape(problem):
-        raise MfgymError(
-            f"scaled_for: expected a problem with this one's sizes, {_shape(problem)}, got "
-            f"{_shape(scaled_for)}. Leave it out, or change only n_agents and the matrices."
-        )
-    return scaled_for
+    def _types(self, rows: ArrayLike) -> NDArray[np.int64] | int:
+        """Which type's constants each observation has."""
+        return 0 if self.scale.ndim == 1 else self.type_of(rows)
 
 
-AMPLITUDE, FREQUENCY = 2.0, 2.0
+def observation_box(*shape: int, dtype: str = "float32") -> Box:
+    """The space of observations of this shape."""
+    return Box(-ROW_BOUND, ROW_BOUND, shape, np.dtype(dtype).type)
 
 
 def warped(columns: Array, layers: int, xp: Any = np) -> Array:
-    """Each layer moves the last column to the front, and adds a wave of it to all the others.
+    """Each layer moves the last column to the front, and adds a cosine of it to all the others.
 
-    Columns lie along the first axis. The wave is even, so no linear map takes any of it out.
+    Columns lie along the first axis. The cosine is even, so no linear map takes any of it out.
     """
     for _ in range(layers):
-        columns = xp.concatenate([columns[-1:], columns[:-1] + _wave(columns[-1], xp)])
+        wave = _WARP_AMPLITUDE * xp.cos(_WARP_FREQUENCY * columns[-1])
+        columns = xp.concatenate([columns[-1:], columns[:-1] + wave])
     return columns
 
 
-def unwarped(columns: Array, layers: int) -> Array:
+def _unwarped(columns: Array, layers: int) -> Array:
     """The inverse of `warped`."""
     for _ in range(layers):
-        columns = np.concatenate([columns[1:] - _wave(columns[0], np), columns[:1]])
+        wave = _WARP_AMPLITUDE * np.cos(_WARP_FREQUENCY * columns[0])
+        columns = np.concatenate([columns[1:] - wave, columns[:1]])
     return columns
 
 
-def _wave(values: Array, xp: Any) -> Array:
-    return AMPLITUDE * xp.cos(FREQUENCY * values)
+def _units_by_field(problem: Problem, scaling: Scaling) -> dict[str, Affine]:
+    """The fields of this problem's observations, in order, with their offsets and scales."""
+    n_types = problem.n_types
+
+    def of_all_types(each: Affine) -> Affine:
+        return Affine(*(np.tile(part.ravel(), (n_types, 1)) for part in each))
+
+    columns = {"own": scaling.measurement if problem.noisy else scaling.state}
+    if problem.sharing != "none":
+        columns["mean"] = of_all_types(scaling.state)
+    if problem.sharing == "mean_observation":
+        columns["mean_reading"] = of_all_types(scaling.measurement)
+    if problem.noisy:
+        columns["last_action"] = _unshifted(scaling.action)
+    references = [_references(problem, k) for k in range(n_types)]
+    for name in references[0]:
+        if any(np.ptp(of_type[name], axis=0).any() for of_type in references):
+            columns[name] = getattr(scaling, name)
+    if n_types > 1:
+        columns["type"] = _unshifted(np.ones((n_types, n_types)))
+    if problem.finite:
+        columns["time_left"] = _unshifted(np.full((n_types, 1), float(problem.steps)))
+    return columns
+
+
+def _unshifted(scale: Array) -> Affine:
+    return Affine(np.zeros_like(scale), scale)
+
+
+def _references(problem: Problem, k: int) -> dict[str, Array]:
+    """The schedules of the targets for an agent of type k."""
+    m = problem.types[k]
+    return {"x_ref": m.x_ref, "z_ref": problem.z_ref, "u_ref": m.u_ref, "v_ref": problem.v_ref}
+
+
+def _sizes(problem: Problem) -> dict[str, Any]:
+    return {key: getattr(problem, key) for key in ("horizon", "n_types", "dx", "du", "dy", "warp")}

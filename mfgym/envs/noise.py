@@ -14,7 +14,7 @@ from mfgym.problem import Array, Problem
 
 Seed = int | np.integer | np.random.SeedSequence | np.random.Generator | None
 
-_BLOCK = 1024  # numbers an env draws at once: enough to hide the cost of the call
+_BLOCK_SIZE = 1024  # numbers an env draws at once: enough to hide the cost of the call
 _ALL_BLOCKS = 2**22  # with very many envs, blocks shrink to this many numbers in all
 STUDENT_DEGREES = 5
 # What gives each distribution a variance of 1.
@@ -30,13 +30,6 @@ _OTHER_DRAWS: dict[str, Callable[[np.random.Generator, int], Array]] = {
 }
 
 
-def _generator(seed: Seed) -> np.random.Generator:
-    whole = isinstance(seed, int | np.integer) and seed >= 0
-    if not (whole or isinstance(seed, np.random.SeedSequence | np.random.Generator | None)):
-        raise MfgymError(f"seed must be a whole number of at least 0, or None; got {seed!r}.")
-    return np.random.default_rng(seed)
-
-
 class NoiseStreams:
     """Each env's own generator, read ahead in blocks.
 
@@ -46,14 +39,14 @@ class NoiseStreams:
 
     def __init__(self, num_envs: int, largest_draw: int, distribution: str = "gaussian") -> None:
         self._distribution = distribution
-        block = min(_BLOCK, _ALL_BLOCKS // num_envs)
+        block = min(_BLOCK_SIZE, _ALL_BLOCKS // num_envs)
         self._size = max(1, block // max(1, largest_draw)) * largest_draw
         self._buffer = np.zeros((num_envs, self._size))
         self._used: Clock = self._size
         self.generators: dict[int, np.random.Generator] = {}
 
     def seed(self, seeds: Sequence[Seed] | None, mask: Mask | None) -> None:
-        """Restart the selected streams that have a seed; the others carry on."""
+        """Restart the selected streams that have a seed; the others continue."""
         num_envs = len(self._buffer)
         if seeds is None:
             if len(self.generators) == num_envs:
@@ -81,12 +74,12 @@ class NoiseStreams:
             self._used = start + count
             return self._buffer[:, start : start + count]
         starts = np.full(len(self._buffer), start)
-        short = starts + count > self._size
+        exhausted = starts + count > self._size
         if mask is not None:
-            short &= mask
-        for env in np.flatnonzero(short):
+            exhausted &= mask
+        for env in np.flatnonzero(exhausted):
             self._refill(slice(env, env + 1), starts[env])
-        starts[short] = 0
+        starts[exhausted] = 0
         self._used = set_clock(starts, starts + count, mask)
         windows = sliding_window_view(self._buffer, count, axis=1)
         return windows[np.arange(len(starts)), np.minimum(starts, self._size - count)]
@@ -106,14 +99,67 @@ class NoiseStreams:
                 rest[:] = _OTHER_DRAWS[self._distribution](self.generators[env], len(rest))
 
 
+class Draws:
+    """The numbers that one env uses up, laid out as (own, common, measurement noise).
+
+    The methods take them as (..., numbers). Noises are (..., agents, components) for each type.
+    `xp` is NumPy or JAX's.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.roots = NoiseRoots.of(problem)
+        n = problem.n_agents
+        start, common_start, own, common, measurement = (each.shape[2] for each in self.roots)
+        self.per_measurement = measurement * n
+        self.per_start = start * n + common_start + self.per_measurement
+        self.per_step = own * n + common + self.per_measurement
+
+    def own_and_common(self, draw: Values, rank: int) -> tuple[Values, Values]:
+        """(..., rank, n) and (..., numbers)."""
+        n = self._problem.n_agents
+        own = draw[..., : rank * n].reshape(*draw.shape[:-1], rank, n)
+        return own, draw[..., rank * n : draw.shape[-1] - self.per_measurement]
+
+    def for_measurements(self, draw: Values) -> Values:
+        """(..., rank, n)."""
+        shape = *draw.shape[:-1], self.roots.measurement.shape[2], self._problem.n_agents
+        return draw[..., draw.shape[-1] - self.per_measurement :].reshape(shape)
+
+    def starts(self, draw: Values, xp: Any = np) -> list[Values]:
+        own, common = self._noises(self.roots.start, self.roots.common_start, draw, xp)
+        means = (xp.asarray(agent_type.init_mean) for agent_type in self._problem.types)
+        return [a + (mean + b) for a, b, mean in zip(own, common, means, strict=True)]
+
+    def disturbances(self, draw: Values, xp: Any = np) -> list[Values]:
+        own, common = self._noises(self.roots.own, self.roots.common, draw, xp)
+        return [a + b for a, b in zip(own, common, strict=True)]
+
+    def reading_errors(self, draw: Values, xp: Any = np) -> list[Values]:
+        return self._by_type(self.roots.measurement, self.for_measurements(draw), xp)
+
+    def _noises(
+        self, own_roots: Array, common_roots: Array, draw: Values, xp: Any
+    ) -> tuple[list[Values], list[Values]]:
+        own, common = self.own_and_common(draw, own_roots.shape[2])
+        shared = [times(xp.asarray(root), common[..., None, :]) for root in common_roots]
+        return self._by_type(own_roots, own, xp), shared
+
+    def _by_type(self, roots: Array, draws: Values, xp: Any) -> list[Values]:
+        return [
+            times(xp.asarray(root), draws[..., agents].swapaxes(-1, -2))
+            for root, agents in zip(roots, self._problem.slices, strict=True)
+        ]
+
+
 class NoiseRoots(NamedTuple):
-    """Each is (types, components, rank). All agents share the common draws."""
+    """Roots of the covariances, each (types, components, rank). All agents share common draws."""
 
     start: Array
     common_start: Array
     own: Array
     common: Array
-    reading: Array
+    measurement: Array
 
     @classmethod
     def of(cls, problem: Problem) -> "NoiseRoots":
@@ -130,52 +176,8 @@ class NoiseRoots(NamedTuple):
         return cls(*starts, by_type("Sigma_W"), common(problem.Sigma_W_common), by_type("Sigma_V"))
 
 
-class Draws:
-    """The numbers that one env uses up, laid out as (own, common, readings).
-
-    The methods take them as (..., numbers). Noises are (..., agents, components) for each type.
-    `xp` is NumPy or JAX's.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self.roots, n = problem, NoiseRoots.of(problem), problem.n_agents
-        start, common_start, own, common, readings = (each.shape[2] for each in self.roots)
-        self.per_reading = readings * n
-        self.per_start = start * n + common_start + self.per_reading
-        self.per_step = own * n + common + self.per_reading
-
-    def own_and_common(self, draw: Values, rank: int) -> tuple[Values, Values]:
-        """(..., rank, n) and (..., numbers)."""
-        n = self._problem.n_agents
-        own = draw[..., : rank * n].reshape(*draw.shape[:-1], rank, n)
-        return own, draw[..., rank * n : draw.shape[-1] - self.per_reading]
-
-    def readings(self, draw: Values) -> Values:
-        """(..., rank, n)."""
-        shape = *draw.shape[:-1], self.roots.reading.shape[2], self._problem.n_agents
-        return draw[..., draw.shape[-1] - self.per_reading :].reshape(shape)
-
-    def starts(self, draw: Values, xp: Any = np) -> list[Values]:
-        own, common = self._noises(self.roots.start, self.roots.common_start, draw, xp)
-        means = (xp.asarray(agent_type.init_mean) for agent_type in self._problem.types)
-        return [a + (mean + b) for a, b, mean in zip(own, common, means, strict=True)]
-
-    def disturbances(self, draw: Values, xp: Any = np) -> list[Values]:
-        own, common = self._noises(self.roots.own, self.roots.common, draw, xp)
-        return [a + b for a, b in zip(own, common, strict=True)]
-
-    def reading_errors(self, draw: Values, xp: Any = np) -> list[Values]:
-        return self._by_type(self.roots.reading, self.readings(draw), xp)
-
-    def _noises(
-        self, own_roots: Array, common_roots: Array, draw: Values, xp: Any
-    ) -> tuple[list[Values], list[Values]]:
-        own, common = self.own_and_common(draw, own_roots.shape[2])
-        shared = [times(xp.asarray(root), common[..., None, :]) for root in common_roots]
-        return self._by_type(own_roots, own, xp), shared
-
-    def _by_type(self, roots: Array, draws: Values, xp: Any) -> list[Values]:
-        return [
-            times(xp.asarray(root), draws[..., agents].swapaxes(-1, -2))
-            for root, agents in zip(roots, self._problem.slices, strict=True)
-        ]
+def _generator(seed: Seed) -> np.random.Generator:
+    is_natural = isinstance(seed, int | np.integer) and seed >= 0
+    if not (is_natural or isinstance(seed, np.random.SeedSequence | np.random.Generator | None)):
+        raise MfgymError(f"seed must be a whole number of at least 0, or None; got {seed!r}.")
+    return np.random.default_rng(seed)

@@ -19,10 +19,10 @@ Infos = dict[str, dict[str, Any]]
 
 
 class MeanFieldParallelEnv(ParallelEnv):
-    """`MeanFieldEnv` with one entry an agent. Agents are named by type, as in "heater_0".
+    """`MeanFieldEnv` with an entry for each agent. Agents are named by type, as in "heater_0".
 
     It also takes `reward`: "team", "local" or "difference". `info["cost"]` is always the team's.
-    `state()` is all rows, flattened: under noisy observation it too hides the true states.
+    `state()` is all observations, flattened: if they are noisy, it too hides the true states.
     """
 
     metadata = {**METADATA, "name": "mfgym_v0", "is_parallelizable": True}
@@ -33,7 +33,8 @@ class MeanFieldParallelEnv(ParallelEnv):
         self._core = core = EnvCore(problem, 1, render_mode, keywords, per_agent=True)
         core.serves_pettingzoo = True
         self.np_random = np.random.default_rng()  # for wrappers; the noise has its own
-        self.problem, self.layout, self.render_mode = core.problem, core.layout, render_mode
+        self.problem, self.layout = core.problem, core.layout
+        self.render_mode = render_mode
         self.episode_steps, self.episode_log = core.episode_steps, core.episode_log
         self.possible_agents = self.problem.agent_names
         self.agents: list[str] = []
@@ -42,28 +43,13 @@ class MeanFieldParallelEnv(ParallelEnv):
         self.observation_spaces = {a: copy.copy(core.row_space) for a in self.possible_agents}
         self.action_spaces = {a: copy.copy(action_space) for a in self.possible_agents}
         self.state_space = core.observation_space(self.problem.n_agents)
-        self._rows: Observations | None = None
-
-    def observation_space(self, agent: str) -> Box:
-        return self.observation_spaces[agent]
-
-    def action_space(self, agent: str) -> Space[Any]:
-        return self.action_spaces[agent]
-
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[str, Observations], Infos]:
-        rows = self._core.begin([seed], None, options)
-        if seed is not None:
-            self.np_random = np.random.default_rng([seed, 1])
-        self.agents = list(self.possible_agents)
-        return self._observe(rows), self._infos(None)
+        self._state: Observations | None = None
 
     def step(
         self, actions: dict[str, ArrayLike]
     ) -> tuple[dict[str, Observations], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         if not self.agents:
-            when = "before the first reset" if self._rows is None else "after the episode's end"
+            when = "before the first reset" if self._state is None else "after the episode's end"
             raise MfgymError(f"step() came {when}: call reset() first.")
         names = self.possible_agents
         step = self._core.step(stacked(actions, names, self.problem.du)[None])
@@ -79,18 +65,33 @@ class MeanFieldParallelEnv(ParallelEnv):
             self._infos(step),
         )
 
-    def _observe(self, rows: Observations) -> dict[str, Observations]:
-        self._rows = rows.flatten()
-        return dict(zip(self.possible_agents, rows[0], strict=True))
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Observations], Infos]:
+        observations = self._core.begin([seed], None, options)
+        if seed is not None:
+            self.np_random = np.random.default_rng([seed, 1])
+        self.agents = list(self.possible_agents)
+        return self._observe(observations), self._infos(None)
+
+    def state(self) -> Observations:
+        if self._state is None:
+            raise MfgymError("state() came before the first reset: call reset() first.")
+        return self._state.copy()
+
+    def render(self) -> Any:
+        return self._core.frame(0)
+
+    def observation_space(self, agent: str) -> Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Space[Any]:
+        return self.action_spaces[agent]
+
+    def _observe(self, observations: Observations) -> dict[str, Observations]:
+        self._state = observations.flatten()
+        return dict(zip(self.possible_agents, observations[0], strict=True))
 
     def _infos(self, step: Step | None) -> Infos:
         info = self._core.first_info(step)
         return {name: dict(info) for name in self.possible_agents}
-
-    def state(self) -> Observations:
-        if self._rows is None:
-            raise MfgymError("state() came before the first reset: call reset() first.")
-        return self._rows.copy()
-
-    def render(self) -> Any:
-        return self._core.frame(0)

@@ -1,4 +1,4 @@
-"""Whether floating point can carry a problem, and what to do where it cannot."""
+"""Whether floating point is too imprecise for a problem, and which options would help."""
 
 from functools import lru_cache
 
@@ -15,45 +15,45 @@ from mfgym.errors import MfgymError
 from mfgym.linalg import at_times
 from mfgym.problem import Array, Problem
 
-CARRIED = 1e-6  # the regret that rounding may cause, as a share of the lower bound
-_NO_COST = 1e-3
-
-
-def rounding_variance(mean: Array, variance: Array, offset: Array, dtype: str) -> Array:
-    """Of a value in a row, which is stored less `offset`, after a simulation in float64."""
-    in_row = np.finfo(dtype).eps ** 2 * ((mean - offset) ** 2 + variance)
-    return (in_row + np.finfo(float).eps ** 2 * (mean**2 + variance)) / 12
+TOLERATED_REGRET = 1e-6  # the regret that rounding may cause, as a share of the lower bound
+_LEAST_COST_SHARE = 1e-3  # of the cost of a step's noise: the floor under a lower bound near 0
 
 
 def precision_problem(layout: Layout, dtype: str, episode_steps: int) -> str | None:
-    """What is wrong and how to mend it, if rounding alone gives the Riccati policy regret."""
+    """What is wrong and how to fix it, if rounding alone gives the Riccati policy regret."""
     problem = layout.problem
-    if episode_steps > (longest := longest_episode(problem, dtype)):
-        wider = longest_episode(problem, "float64")
+    longest = longest_episode(problem, dtype)
+    if episode_steps > longest:
+        fix = f"episode_steps={longest}"
+        longest_in_float64 = longest_episode(problem, "float64")
+        if longest_in_float64 > longest:
+            fix += f', or dtype="float64" for up to {longest_in_float64:,}'
         return (
-            f"a mode of this problem explodes at no cost, and swamps the others in {dtype} rows "
-            f"after {longest:,} steps: use episode_steps={longest}"
-            + f', or dtype="float64" for up to {wider:,}'
-            * (wider > longest)
+            f"a mode of this problem explodes at no cost, and swamps the others in {dtype} "
+            f"observations after {longest:,} steps: use {fix}"
         )
     share = _rounding_regret(problem, layout.units, layout.scaled_for, dtype)
-    if share <= CARRIED:
+    if share <= TOLERATED_REGRET:
         return None
-    choices = {f'units="{units}"': (units, dtype) for units in ("neutral", "normalized")}
-    choices['dtype="float64"'] = layout.units, "float64"
-    fixes = [
-        words
-        for words, (units, wider) in choices.items()
-        if _rounding_regret(problem, units, layout.scaled_for, wider) <= CARRIED
-    ]
-    fix = (
-        " or ".join(dict.fromkeys(fixes[:1] + fixes[-1:]))
-        or "an origin nearer to the states, or a shorter horizon if they explode"
-    )
+    fixes = []
+    for units in ("neutral", "normalized"):
+        if _rounding_regret(problem, units, layout.scaled_for, dtype) <= TOLERATED_REGRET:
+            fixes.append(f'units="{units}"')
+    if _rounding_regret(problem, layout.units, layout.scaled_for, "float64") <= TOLERATED_REGRET:
+        fixes.append('dtype="float64"')
+    if not fixes:
+        fixes = ["an origin nearer to the states, or a shorter horizon if they explode"]
+    fix = fixes[0] if len(fixes) == 1 else f"{fixes[0]} or {fixes[-1]}"
     return (
         f"{dtype} rows in {layout.units} units cannot carry this problem: their rounding alone "
         f"costs about {share:.0e} of the least cost. Use {fix}"
     )
+
+
+def rounding_variance(mean: Array, variance: Array, offset: Array, dtype: str) -> Array:
+    """Of a value simulated in float64, then stored less `offset` in an observation of `dtype`."""
+    observed = np.finfo(dtype).eps ** 2 * ((mean - offset) ** 2 + variance)
+    return (observed + np.finfo(float).eps ** 2 * (mean**2 + variance)) / 12
 
 
 @lru_cache(maxsize=64)
@@ -64,29 +64,25 @@ def _rounding_regret(problem: Problem, units: str, scaled_for: Problem, dtype: s
         solution = solve(problem)
     except MfgymError:
         return 0.0
-    layout, (state, reading, _) = (
-        Layout(problem, units, scaled_for=scaled_for),
-        riccati_spreads(problem),
-    )
+    layout = Layout(problem, units, scaled_for=scaled_for)
+    state, measurement, _ = riccati_spreads(problem)
     steps = len(state.mean)
-    own, shared = (at_times(each, steps) for each in error_prices(solution))
+    own_prices, shared_prices = error_prices(solution)
+    own, shared = at_times(own_prices, steps), at_times(shared_prices, steps)
     if problem.sharing == "none":
         shared = 0 * shared
     if problem.noisy:
         L = np.stack(filter_gains(problem, policy_filter(problem), steps), axis=1)
         own = L.swapaxes(2, 3) @ own @ L
     offset = layout.row_units.offset[:, layout.fields["own"]]
-    by_step = np.einsum("tkii,tki->t", own, rounding_variance(*reading, offset, dtype))
-    blur = rounding_variance(*state, layout.state_units.offset, dtype)
-    by_step += np.einsum("tkii,tki->t", shared, blur)
+    by_step = np.einsum("tkii,tki->t", own, rounding_variance(*measurement, offset, dtype))
+    state_rounding = rounding_variance(*state, layout.state_units.offset, dtype)
+    by_step += np.einsum("tkii,tki->t", shared, state_rounding)
     total = EpisodeWindow(problem, steps).weight(np.arange(steps)) @ by_step
     if not (problem.finite or problem.average):
         total += by_step[-1] * problem.discount**steps / (1 - problem.discount)
-    # Where the least cost is 0, what a step's noise would cost if it were not seen stands for it.
-    noises = [
-        agent_type.Sigma_W if agent_type.Sigma_W.any() else agent_type.Sigma_X
-        for agent_type in problem.types
-    ]
-    unseen = abs(np.vdot(error_prices(solution)[0][0], noises))
-    usual = max(abs(solution.lower_bound), _NO_COST * unseen)
+    # Where the least cost is 0, what a step's noise would cost if unobserved takes its place.
+    noises = [m.Sigma_W if m.Sigma_W.any() else m.Sigma_X for m in problem.types]
+    noise_cost = abs(np.vdot(own_prices[0], noises))
+    usual = max(abs(solution.lower_bound), _LEAST_COST_SHARE * noise_cost)
     return float(np.nan_to_num(total / usual)) if usual > 0 else 0.0

@@ -1,4 +1,4 @@
-"""The ways in: Gymnasium's registry, and PettingZoo's factory."""
+"""Registration with Gymnasium, and the factory of PettingZoo envs."""
 
 from typing import TYPE_CHECKING, Any
 

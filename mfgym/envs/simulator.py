@@ -1,4 +1,8 @@
-"""The batched simulator."""
+"""`Simulator`: the true states of many envs, in physical units.
+
+Its step computes the cost, moves the states and takes the noisy measurements, by equations.py.
+While all envs are at the same time, which is usual, it runs their faster form in fast_step.py.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.control.system import deviation_system
-from mfgym.envs.clock import Clock, Mask, set_clock
+from mfgym.envs.clock import Clock, Mask, selected, set_clock
 from mfgym.envs.costs import SplitCost, cancel_in_float64, difference_costs, local_costs, with_mean
 from mfgym.envs.equations import (
     StepMatrices,
@@ -17,7 +21,7 @@ from mfgym.envs.equations import (
     reading,
     team_cost,
 )
-from mfgym.envs.fast_step import Buffers, TunedCost, TunedMotion
+from mfgym.envs.fast_step import Buffers, FastCost, FastDynamics
 from mfgym.envs.noise import Draws, NoiseStreams, Seed
 from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import Array, ProblemLike, check_simulation_size, load
@@ -26,7 +30,7 @@ ATTRIBUTIONS = {"local": local_costs, "difference": difference_costs}
 
 
 class Simulator:
-    """`num_envs` independent populations, stepped together in float64 by `mfgym.envs.equations`.
+    """`num_envs` independent populations, stepped together in float64.
 
     Components come first: `x` is (dx, envs, n), `y` (dy, envs, n), `u` (du, envs, n) the last
     action, and `Z` (types*dx, envs). They are overwritten in place, so copy what you keep.
@@ -46,137 +50,14 @@ class Simulator:
         self.problem = problem = load(problem)
         self.num_envs = check_integer("num_envs", num_envs, 1)
         check_simulation_size(problem, self.num_envs)
-        self._attribute, self._tuned = attribution and ATTRIBUTIONS[attribution], tuned
+        self._cost_by_agent = ATTRIBUTIONS[attribution] if attribution else None
+        self._tuned = tuned
         self.agent_costs: Array | None = None
         self.clock: Clock = 0
         self._last_step = problem.steps - 1 if problem.finite else np.iinfo(np.int64).max
         self._build()
         largest_draw = max(self._draws.per_start, self._draws.per_step)
         self.noise = NoiseStreams(self.num_envs, largest_draw, problem.noise)
-
-    def _build(self) -> None:
-        problem, n = self.problem, self.problem.n_agents
-        self._draws = Draws(problem)
-        roots = self._draws.roots
-        self._own_rank, common_rank = roots.own.shape[2], roots.common.shape[2]
-        self._buffers = buffers = Buffers(problem, self.num_envs, self._own_rank, common_rank)
-        self.x, self.u, self.Z = buffers.x, buffers.u, buffers.Z
-        self.y = np.zeros((problem.dy, self.num_envs, n)) if problem.noisy else self.x
-        self._motion = TunedMotion(problem, roots, buffers, self.y)
-        self._split_cost = SplitCost(problem) if cancel_in_float64(problem) else None
-        is_convex = all(deviation_system(problem, k).cost.is_convex for k in range(problem.n_types))
-        self._tuned_cost = TunedCost(problem, buffers) if is_convex and self._tuned else None
-        self._final = final_matrices(problem) if problem.has_final_cost else None
-
-    # Copying would cut the ties between views, so a copy builds its own and takes the values.
-    def __getstate__(self) -> dict[str, Any]:
-        names = "problem num_envs _attribute _tuned agent_costs clock _last_step noise x y u Z"
-        return {name: getattr(self, name) for name in names.split()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self._build()
-        for name in ("x", "y", "u", "Z"):
-            getattr(self, name)[...] = state[name]
-
-    @property
-    def t(self) -> NDArray[np.int64]:
-        """Each env's time step, (envs,)."""
-        return np.full(self.num_envs, self.clock)
-
-    def reset(self, seeds: Sequence[Seed] | None = None, mask: Mask | None = None) -> None:
-        """Start an episode in the envs that `mask` selects (None: all).
-
-        An env whose seed is None carries on with its stream of noise.
-        """
-        if mask is not None:
-            self._require_started("A reset of only some envs")
-        self.noise.seed(seeds, mask)
-        draw = self.noise.take(self._draws.per_start, mask)
-        self._place(0, _components_first(self._draws.starts(draw)), draw, mask)
-
-    def restart(self, t: ArrayLike, x: ArrayLike, mask: Mask | None = None) -> None:
-        """Put the selected envs at the steps `t` (envs,) and the states `x` (dx, envs, n)."""
-        self._require_started("restart()")
-        t, x = np.asarray(t), np.asarray(x, dtype=float)
-        chosen = slice(None) if mask is None else mask
-        if x.shape != self.x.shape or not np.isfinite(x[:, chosen]).all():
-            raise MfgymError(
-                f"x must be finite, with shape (dx, envs, n) = {self.x.shape}; got shape {x.shape}."
-            )
-        if (
-            t.shape != (self.num_envs,)
-            or t.dtype.kind not in "iu"
-            or ((t < 0) | (t > self._last_step))[chosen].any()
-        ):
-            raise MfgymError(
-                f"t must hold {self.num_envs} whole numbers from 0 to below the horizon; got {t}."
-            )
-        self._place(t, x, self.noise.take(self._draws.per_reading, mask), mask)
-
-    def _require_started(self, what: str) -> None:
-        if not self.noise.generators:
-            raise MfgymError(f"{what} came before the first full reset: call reset() first.")
-
-    def _place(self, t: Clock, x: Array, draw: Array, mask: Mask | None) -> None:
-        chosen = slice(None) if mask is None else mask
-        self.clock = set_clock(self.clock, t, mask)
-        self.x[:, chosen] = x[:, chosen]
-        self.u[:, chosen] = 0.0
-        self._buffers.update_Z()
-        if self.problem.noisy:
-            kept = self.y.copy()
-            self._observe(draw)
-            if mask is not None:
-                self.y[:, ~mask] = kept[:, ~mask]
-
-    def _arguments(self) -> tuple[list[Array], list[Array], Array, Array]:
-        """x, u, Z and V as the equations take them."""
-        x, u = (
-            [a[:, :, agents].transpose(1, 2, 0) for agents in self.problem.slices]
-            for a in (self.x, self.u)
-        )
-        return x, u, self.Z.T[:, None], self._buffers.V.T[:, None]
-
-    def _observe(self, draw: Array) -> None:
-        if self._tuned and isinstance(self.clock, int):
-            self._motion.read(self.clock, self._draws.readings(draw))
-            return
-        (x, _, Z, _), step = self._arguments(), matrices_at(self.problem, self.clock)
-        errors = self._draws.reading_errors(draw)
-        self.y[...] = _components_first(
-            [reading(m, x[k], Z, errors[k]) for k, m in enumerate(step.types)]
-        )
-
-    def _move(self, t: Clock, draw: Array) -> None:
-        if self._tuned and isinstance(t, int):
-            self._motion.move(t, *self._draws.own_and_common(draw, self._own_rank))
-            return
-        (x, u, Z, V), step = self._arguments(), matrices_at(self.problem, t)
-        w = self._draws.disturbances(draw)
-        self.x[...] = _components_first(
-            [next_state(m, x[k], u[k], Z, V, w[k]) for k, m in enumerate(step.types)]
-        )
-
-    def _cost(self, t: Clock) -> Array:
-        if self._tuned_cost is not None and isinstance(t, int):
-            cost = self._tuned_cost(t)
-        else:
-            cost = team_cost(matrices_at(self.problem, t), *self._arguments())
-        if (
-            self._split_cost is not None
-            and (lost := self._split_cost.loses_digits(self.Z, cost)).any()
-        ):
-            cost[lost] = self._split_cost(t, self.x, self.u)[lost]
-        return cost
-
-    def _add_final_cost(self, final: StepMatrices, cost: Array, ended: Mask) -> None:
-        if self._split_cost is not None:
-            cost[ended] += self.problem.discount * self._split_cost(0, self.x, None)[ended]
-        else:
-            cost[ended] += team_cost(final, *self._arguments())[ended]
-        if self._attribute and self.agent_costs is not None:
-            self.agent_costs[ended] += self._attribute(final, *self._arguments())[ended]
 
     def step(self, u: Array, active: Mask | None = None) -> Array:
         """Apply the physical actions `u` (du, envs, n) and return the team's cost, (envs,).
@@ -189,24 +70,151 @@ class Simulator:
         latest = t if isinstance(t, int) else t.max()
         if latest > self._last_step:
             raise MfgymError("step() came after the end of the episode: call reset() first.")
+
         if u is not self.u:
             self.u[...] = u
         self._buffers.update_V()
         cost = self._cost(t)
-        if self._attribute:
-            self.agent_costs = self._attribute(matrices_at(self.problem, t), *self._arguments())
+        if self._cost_by_agent:
+            matrices = matrices_at(self.problem, t)
+            self.agent_costs = self._cost_by_agent(matrices, *self._equation_inputs())
 
         draw = self.noise.take(self._draws.per_step, active)
         self._move(t, draw)
         self._buffers.update_Z()
         self.clock = t + 1
-        if self.y is not self.x:
-            self._observe(draw)
+        if self.y is not self.x:  # noisy observation
+            self._measure(draw)
+
         if latest == self._last_step and self._final is not None:
             self._add_final_cost(self._final, cost, np.broadcast_to(t == latest, cost.shape))
-        if self._split_cost is not None and self._attribute is local_costs:
+        if self._split_cost is not None and self._cost_by_agent is local_costs:
             self.agent_costs = with_mean(self.agent_costs, cost)
         return cost
+
+    def _cost(self, t: Clock) -> Array:
+        if self._fast_cost is not None and isinstance(t, int):
+            cost = self._fast_cost(t)
+        else:
+            cost = team_cost(matrices_at(self.problem, t), *self._equation_inputs())
+        if self._split_cost is not None:
+            imprecise = self._split_cost.loses_digits(self.Z, cost)
+            if imprecise.any():
+                cost[imprecise] = self._split_cost(t, self.x, self.u)[imprecise]
+        return cost
+
+    def _move(self, t: Clock, draw: Array) -> None:
+        if self._tuned and isinstance(t, int):
+            self._fast_dynamics.move(t, draw)
+            return
+        x, u, Z, V = self._equation_inputs()
+        w = self._draws.disturbances(draw)
+        types = matrices_at(self.problem, t).types
+        self.x[...] = _components_first(
+            [next_state(m, x[k], u[k], Z, V, w[k]) for k, m in enumerate(types)]
+        )
+
+    def _measure(self, draw: Array) -> None:
+        if self._tuned and isinstance(self.clock, int):
+            self._fast_dynamics.measure(self.clock, draw)
+            return
+        x, _, Z, _ = self._equation_inputs()
+        noise = self._draws.reading_errors(draw)
+        types = matrices_at(self.problem, self.clock).types
+        self.y[...] = _components_first(
+            [reading(m, x[k], Z, noise[k]) for k, m in enumerate(types)]
+        )
+
+    def _add_final_cost(self, final: StepMatrices, cost: Array, ended: Mask) -> None:
+        if self._split_cost is not None:
+            cost[ended] += self.problem.discount * self._split_cost(0, self.x, None)[ended]
+        else:
+            cost[ended] += team_cost(final, *self._equation_inputs())[ended]
+        if self._cost_by_agent and self.agent_costs is not None:
+            self.agent_costs[ended] += self._cost_by_agent(final, *self._equation_inputs())[ended]
+
+    def _equation_inputs(self) -> tuple[list[Array], list[Array], Array, Array]:
+        """x, u, Z and V as the equations take them."""
+        x = [self.x[:, :, agents].transpose(1, 2, 0) for agents in self.problem.slices]
+        u = [self.u[:, :, agents].transpose(1, 2, 0) for agents in self.problem.slices]
+        return x, u, self.Z.T[:, None], self._buffers.V.T[:, None]
+
+    @property
+    def t(self) -> NDArray[np.int64]:
+        """Each env's time step, (envs,)."""
+        return np.full(self.num_envs, self.clock)
+
+    def reset(self, seeds: Sequence[Seed] | None = None, mask: Mask | None = None) -> None:
+        """Start an episode in the envs that `mask` selects (None: all).
+
+        An env whose seed is None continues its stream of noise.
+        """
+        if mask is not None:
+            self._require_started("A reset of only some envs")
+        self.noise.seed(seeds, mask)
+        draw = self.noise.take(self._draws.per_start, mask)
+        self._set_states(0, _components_first(self._draws.starts(draw)), draw, mask)
+
+    def restart(self, t: ArrayLike, x: ArrayLike, mask: Mask | None = None) -> None:
+        """Put the selected envs at the steps `t` (envs,) and the states `x` (dx, envs, n)."""
+        self._require_started("restart()")
+        t, x = np.asarray(t), np.asarray(x, dtype=float)
+        chosen = selected(mask)
+        if x.shape != self.x.shape or not np.isfinite(x[:, chosen]).all():
+            raise MfgymError(
+                f"x must be finite, with shape (dx, envs, n) = {self.x.shape}; got shape {x.shape}."
+            )
+        if (
+            t.shape != (self.num_envs,)
+            or t.dtype.kind not in "iu"
+            or ((t < 0) | (t > self._last_step))[chosen].any()
+        ):
+            raise MfgymError(
+                f"t must hold {self.num_envs} whole numbers from 0 to below the horizon; got {t}."
+            )
+        self._set_states(t, x, self.noise.take(self._draws.per_measurement, mask), mask)
+
+    def _set_states(self, t: Clock, x: Array, draw: Array, mask: Mask | None) -> None:
+        chosen = selected(mask)
+        self.clock = set_clock(self.clock, t, mask)
+        self.x[:, chosen] = x[:, chosen]
+        self.u[:, chosen] = 0.0
+        self._buffers.update_Z()
+        if self.problem.noisy:
+            kept = self.y.copy()
+            self._measure(draw)
+            if mask is not None:
+                self.y[:, ~mask] = kept[:, ~mask]
+
+    def _require_started(self, what: str) -> None:
+        if not self.noise.generators:
+            raise MfgymError(f"{what} came before the first full reset: call reset() first.")
+
+    def _build(self) -> None:
+        problem = self.problem
+        self._draws = Draws(problem)
+        self._buffers = buffers = Buffers(problem, self.num_envs, self._draws.roots)
+        self.x, self.u, self.Z = buffers.x, buffers.u, buffers.Z
+        self.y = (
+            np.zeros((problem.dy, self.num_envs, problem.n_agents)) if problem.noisy else self.x
+        )
+        self._fast_dynamics = FastDynamics(problem, self._draws, buffers, self.y)
+        self._split_cost = SplitCost(problem) if cancel_in_float64(problem) else None
+        is_convex = all(deviation_system(problem, k).cost.is_convex for k in range(problem.n_types))
+        self._fast_cost = FastCost(problem, buffers) if is_convex and self._tuned else None
+        self._final = final_matrices(problem) if problem.has_final_cost else None
+
+    # Copying would cut the ties between views, so a copy builds its own and takes the values.
+    def __getstate__(self) -> dict[str, Any]:
+        settings = ("problem", "num_envs", "_cost_by_agent", "_tuned", "_last_step")
+        state = ("clock", "noise", "agent_costs", "x", "y", "u", "Z")
+        return {name: getattr(self, name) for name in settings + state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._build()
+        for name in ("x", "y", "u", "Z"):
+            getattr(self, name)[...] = state[name]
 
 
 def _components_first(by_type: list[Array]) -> Array:

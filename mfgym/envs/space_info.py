@@ -1,7 +1,7 @@
-"""A note on an env's spaces that says which problem and options they belong to.
+"""An attribute of an env's spaces that says which problem and options they belong to.
 
-Libraries store the spaces with a model, so the note tells later how the model was trained. It is
-plain text, and loads without mfgym. A wrapper that makes a new space leaves it behind.
+Libraries store the spaces with a model, so it tells later how the model was trained. It is JSON
+text, and loads without mfgym. A wrapper that makes a new space leaves it behind.
 """
 
 import json
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from mfgym.io import parse_record, versioned
 from mfgym.problem import Problem
 
-_ATTRIBUTE = "mfgym_stamp"
+_ATTRIBUTE = "mfgym_stamp"  # stored models hold this name
 AnySpace = TypeVar("AnySpace")
 
 
@@ -31,7 +31,7 @@ def with_space_info(space: AnySpace, text: str) -> AnySpace:
 
 
 def read_space_info(space: Any) -> SpaceInfo | None:
-    """The stamp on a space, if it has one."""
+    """None if the space carries none."""
     if not hasattr(space, _ATTRIBUTE):
         return None
     content = parse_record("spaces", getattr(space, _ATTRIBUTE), "The note on the policy's spaces")

@@ -28,7 +28,7 @@ class Affine(NamedTuple):
 
 class Scaling(NamedTuple):
     state: Affine
-    reading: Affine
+    measurement: Affine
     x_ref: Affine
     z_ref: Affine
     u_ref: Affine
@@ -37,8 +37,40 @@ class Scaling(NamedTuple):
 
 
 def scaling_of(problem: Problem, units: str) -> Scaling:
-    """Physical units take only the action box from this, which is that of normalized ones."""
+    """Physical units use only the action box of the result, which is that of normalized units."""
     return _neutral(problem) if units == "neutral" else _normalized(problem)
+
+
+def reward_factor(reward_scale: float | str, problem: Problem) -> float:
+    """The number by which rewards are multiplied."""
+    if isinstance(reward_scale, str) and reward_scale == "auto":
+        steps = problem.steps if problem.finite else math.inf
+        if problem.discount < 1:
+            steps = (1 - problem.discount**steps) / (1 - problem.discount)
+        step_cost = solve(problem).lower_bound / (1 if problem.average else steps)
+        if not step_cost > 0:
+            raise MfgymError(
+                'reward_scale: "auto" takes its size from the least cost, which is 0 here. '
+                "Give a number."
+            )
+        return AUTO_STEP_REWARD / float(power_of_two(np.array(step_cost)))
+    is_number = isinstance(reward_scale, Real) and not isinstance(reward_scale, bool)
+    if not (is_number and 0 < float(reward_scale) < math.inf):
+        raise MfgymError(
+            f'reward_scale: expected "auto" or a positive number to multiply rewards by, got '
+            f"{reward_scale!r}."
+        )
+    return float(reward_scale)
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def share_outside(problem: Problem, box: Array) -> float:
+    """How often the Riccati policy leaves a physical box (types, du), at worst over its entries."""
+    mean, variance = riccati_spreads(problem).action
+    edge = box * (1 + 1e-6)
+    std = np.sqrt(variance)
+    shares = ndtr((mean - edge) / std) + ndtr((-mean - edge) / std)
+    return float(np.nan_to_num(shares).mean(axis=0).max())
 
 
 def _normalized(problem: Problem) -> Scaling:
@@ -66,7 +98,7 @@ def _normalized(problem: Problem) -> Scaling:
 @np.errstate(over="ignore", invalid="ignore")
 def _neutral(problem: Problem) -> Scaling:
     """Centred on the expected start, and scaled by powers of two."""
-    state, reading, action = riccati_spreads(problem)
+    state, measurement, action = riccati_spreads(problem)
 
     def about_start(spread: Spread) -> Affine:
         start = spread.mean[0]
@@ -77,50 +109,15 @@ def _neutral(problem: Problem) -> Scaling:
         return Affine(start, power_of_two(abs(values - start).max(axis=0)))
 
     starts = state.mean[0]
-    x_refs, u_refs = (
-        np.stack(
-            np.broadcast_arrays(*(getattr(agent_type, key) for agent_type in problem.types)), axis=1
-        )
-        for key in ("x_ref", "u_ref")
-    )
-    reach = (abs(action.mean) + ACTION_DEVIATIONS * np.sqrt(action.variance)).max(axis=0)
+    x_refs = np.stack(np.broadcast_arrays(*(m.x_ref for m in problem.types)), axis=1)
+    u_refs = np.stack(np.broadcast_arrays(*(m.u_ref for m in problem.types)), axis=1)
+    largest_action = (abs(action.mean) + ACTION_DEVIATIONS * np.sqrt(action.variance)).max(axis=0)
     return Scaling(
         about_start(state),
-        about_start(reading),
+        about_start(measurement),
         reference(x_refs, starts),
         reference(problem.z_ref[:, None], np.tile(starts.ravel(), (problem.n_types, 1))),
         reference(u_refs, 0 * u_refs[0]),
         reference(problem.v_ref[:, None], np.zeros((problem.n_types, problem.v_ref.shape[1]))),
-        power_of_two(reach, np.ceil),
+        power_of_two(largest_action, np.ceil),
     )
-
-
-@np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def share_outside(problem: Problem, box: Array) -> float:
-    """How often the Riccati policy leaves a physical box (types, du), at worst over its entries."""
-    mean, variance = riccati_spreads(problem).action
-    edge, std = box * (1 + 1e-6), np.sqrt(variance)
-    shares = ndtr((mean - edge) / std) + ndtr((-mean - edge) / std)
-    return float(np.nan_to_num(shares).mean(axis=0).max())
-
-
-def reward_factor(reward_scale: float | str, problem: Problem) -> float:
-    """The number by which rewards are multiplied."""
-    if isinstance(reward_scale, str) and reward_scale == "auto":
-        steps = problem.steps if problem.finite else math.inf
-        if problem.discount < 1:
-            steps = (1 - problem.discount**steps) / (1 - problem.discount)
-        step_cost = solve(problem).lower_bound / (1 if problem.average else steps)
-        if not step_cost > 0:
-            raise MfgymError(
-                'reward_scale: "auto" takes its size from the least cost, which is 0 here. '
-                "Give a number."
-            )
-        return AUTO_STEP_REWARD / float(power_of_two(np.array(step_cost)))
-    is_number = isinstance(reward_scale, Real) and not isinstance(reward_scale, bool)
-    if not (is_number and 0 < float(reward_scale) < math.inf):
-        raise MfgymError(
-            f'reward_scale: expected "auto" or a positive number to multiply rewards by, got '
-            f"{reward_scale!r}."
-        )
-    return float(reward_scale)

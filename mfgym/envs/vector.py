@@ -9,26 +9,13 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.envs.actions import shaped
-from mfgym.envs.base import METADATA, EnvCore, PlainSpec
+from mfgym.envs.base import METADATA, EnvCore, JsonSafeSpec
 from mfgym.envs.clock import Mask
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike
 
 Info = dict[str, NDArray[Any]]
-
-
-def _masked(info: Info, kept: Mask) -> Info:
-    """`info` with zeros, as after a reset, in the other envs."""
-    return {key: np.where(kept, values, values.dtype.type(0)) for key, values in info.items()}
-
-
-def _infos(info: Info, present: Mask) -> dict[str, Any]:
-    """Infos in Gymnasium's vector form, in which "_key" tells which envs have "key".
-
-    `info` must be zero in the others.
-    """
-    return info | {f"_{key}": present.copy() for key in info}
 
 
 class MeanFieldVectorEnv(VectorEnv):
@@ -39,7 +26,7 @@ class MeanFieldVectorEnv(VectorEnv):
     """
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
-    spec: Any = PlainSpec()
+    spec: Any = JsonSafeSpec()
 
     def __init__(
         self,
@@ -60,7 +47,8 @@ class MeanFieldVectorEnv(VectorEnv):
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
         keywords["max_episode_steps"] = max_episode_steps
         self._core = core = EnvCore(problem, num_envs, render_mode, keywords)
-        self.problem, self.layout, self.render_mode = core.problem, core.layout, render_mode
+        self.problem, self.layout = core.problem, core.layout
+        self.render_mode = render_mode
         self.num_envs, self.episode_steps = core.num_envs, core.episode_steps
         self.episode_log = core.episode_log
         n, du = self.problem.n_agents, self.problem.du
@@ -68,12 +56,42 @@ class MeanFieldVectorEnv(VectorEnv):
         self.single_action_space = core.action_space(n)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._action_shapes = (
-            (self.num_envs, n * du),
-            (self.num_envs, n, du),
-            self.action_space.shape or (),
-        )
+        self._batch_shape = (self.num_envs, n, du)
+        flat_shape = (self.num_envs, n * du)
+        self._action_shapes = flat_shape, self._batch_shape, self.action_space.shape or ()
         self._ended = np.zeros(self.num_envs, dtype=bool)
+
+    def step(self, actions: ArrayLike) -> tuple[Observations, Array, Mask, Mask, dict[str, Any]]:
+        actions = shaped(actions, *self._action_shapes).reshape(self._batch_shape)
+        core = self._core
+        all_envs = np.ones(self.num_envs, dtype=bool)
+        if self.autoreset_mode is AutoresetMode.NEXT_STEP and self._ended.any():
+            active = ~self._ended
+            info = core.info(None)
+            terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
+            if active.any():
+                step = core.step(np.where(active[:, None, None], actions, 0), active)
+                info = _masked(core.info(step), active)
+                terminated, truncated = step.terminated & active, step.truncated & active
+            observations = core.reset(mask=self._ended)
+        else:
+            step = core.step(actions)
+            observations, info = step.rows, core.info(step)
+            terminated, truncated = step.terminated, step.truncated
+        self._ended = ended = terminated | truncated
+
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
+            final = np.full(self.num_envs, None, dtype=object)
+            for env in np.flatnonzero(ended):
+                final[env] = observations[env].ravel()
+            infos = _infos(_masked(info, ~ended), all_envs)
+            infos.update(final_obs=final, _final_obs=ended.copy(), _final_info=ended.copy())
+            infos["final_info"] = _infos(_masked(info, ended), ended)
+            observations = core.reset(mask=ended)
+        else:
+            infos = _infos(info, all_envs)
+        rewards = 0.0 - info["cost"] * core.reward_scale  # a cost of 0 gives 0, not -0
+        return observations.reshape(self.num_envs, -1), rewards, terminated, truncated, infos
 
     def reset(
         self,
@@ -84,54 +102,29 @@ class MeanFieldVectorEnv(VectorEnv):
         """An integer seed gives env i the seed + i. `options["reset_mask"]` selects envs."""
         seeds: Any = seed
         if seed is not None and np.ndim(seeds) == 0:
-            whole = isinstance(seed, int | np.integer)
-            seeds = [int(seeds) + i if whole else seed for i in range(self.num_envs)]
+            is_integer = isinstance(seed, int | np.integer)
+            seeds = [int(seeds) + i if is_integer else seed for i in range(self.num_envs)]
         options = dict(options or {})
         mask = options.pop("reset_mask", None)
-        rows = self._core.begin(seeds, mask, options)
+        observations = self._core.begin(seeds, mask, options)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         chosen = np.ones(self.num_envs, dtype=bool) if mask is None else np.asarray(mask)
         self._ended[chosen] = False
-        return self._flat(rows), _infos(self._core.info(None), chosen)
-
-    def step(self, actions: ArrayLike) -> tuple[Observations, Array, Mask, Mask, dict[str, Any]]:
-        actions = shaped(actions, *self._action_shapes).reshape(self._action_shapes[1])
-        core, everyone = self._core, np.ones(self.num_envs, dtype=bool)
-        if self.autoreset_mode is AutoresetMode.NEXT_STEP and self._ended.any():
-            active, info = ~self._ended, core.info(None)
-            terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
-            if active.any():
-                step = core.step(np.where(active[:, None, None], actions, 0), active)
-                info = _masked(core.info(step), active)
-                terminated, truncated = step.terminated & active, step.truncated & active
-            rows = core.reset(mask=self._ended)
-        else:
-            step = core.step(actions)
-            rows, info = step.rows, core.info(step)
-            terminated, truncated = step.terminated, step.truncated
-        self._ended = ended = terminated | truncated
-
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
-            final = np.full(self.num_envs, None, dtype=object)
-            for env in np.flatnonzero(ended):
-                final[env] = rows[env].ravel()
-            infos = _infos(_masked(info, ~ended), everyone)
-            infos.update(final_obs=final, _final_obs=ended.copy(), _final_info=ended.copy())
-            infos["final_info"] = _infos(_masked(info, ended), ended)
-            rows = core.reset(mask=ended)
-        else:
-            infos = _infos(info, everyone)
-        return (
-            self._flat(rows),
-            0.0 - info["cost"] * core.reward_scale,
-            terminated,
-            truncated,
-            infos,
-        )
-
-    def _flat(self, rows: Observations) -> Observations:
-        return rows.reshape(self.num_envs, -1)
+        return observations.reshape(self.num_envs, -1), _infos(self._core.info(None), chosen)
 
     def render(self) -> Any:
         return tuple(self._core.frame(env) for env in range(self.num_envs))
+
+
+def _masked(info: Info, kept: Mask) -> Info:
+    """`info` with zeros, as after a reset, in the other envs."""
+    return {key: np.where(kept, values, values.dtype.type(0)) for key, values in info.items()}
+
+
+def _infos(info: Info, present: Mask) -> dict[str, Any]:
+    """Infos in Gymnasium's vector form, in which "_key" tells which envs have "key".
+
+    `info` must be zero in the others.
+    """
+    return info | {f"_{key}": present.copy() for key in info}
