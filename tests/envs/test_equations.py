@@ -96,8 +96,8 @@ def test_step_follows_the_equations(path, lockstep, monkeypatch):
         np.testing.assert_allclose(simulator.agent_costs[env], own + cross + shared, atol=1e-9)
         if problem.noisy:
             for kind, x_i, y_i in zip(kinds(problem), after, simulator.y[:, env].T, strict=True):
-                reading = at(kind.Cx, t[env] + 1) @ x_i + at(kind.Cz, t[env] + 1) @ Z
-                np.testing.assert_allclose(y_i, reading, atol=1e-12)
+                measurement = at(kind.Cx, t[env] + 1) @ x_i + at(kind.Cz, t[env] + 1) @ Z
+                np.testing.assert_allclose(y_i, measurement, atol=1e-12)
 
 
 @every_case
@@ -124,10 +124,11 @@ def test_difference_cost_is_the_effect_of_replacing_the_agent(path, monkeypatch)
 
 @every_case
 @pytest.mark.parametrize("envs", [1, 3])
-def test_the_tuned_step_equals_the_equations(path, envs):
+def test_the_fast_step_equals_the_equations(path, envs):
     problem, rng = load(path), np.random.default_rng(0)
     tuned, plain = (Simulator(problem, envs, tuned=flag) for flag in (True, False))
-    tuned.reset(range(envs)), plain.reset(range(envs))
+    tuned.reset(range(envs))
+    plain.reset(range(envs))
     for _ in range(min(problem.stages, 6) if problem.finite else 3):
         u = rng.normal(size=tuned.u.shape)
         np.testing.assert_allclose(tuned.step(u), plain.step(u), rtol=1e-11)
@@ -151,7 +152,7 @@ def test_noise_has_the_joint_covariance_of_the_model(name):
     simulator = Simulator(problem, envs)
     simulator.reset(range(envs))
 
-    def states_and_reading_errors(t):
+    def states_and_measurement_errors(t):
         x, y = simulator.x.transpose(1, 2, 0).copy(), simulator.y.transpose(1, 2, 0)
         errors = [
             y[:, i] - x[:, i] @ at(k.Cx, t).T - simulator.Z.T @ at(k.Cz, t).T
@@ -159,19 +160,19 @@ def test_noise_has_the_joint_covariance_of_the_model(name):
         ]
         return x, np.hstack(errors)
 
-    start, first_errors = states_and_reading_errors(0)
+    start, first_errors = states_and_measurement_errors(0)
     simulator.step(np.zeros_like(simulator.u))
-    after, second_errors = states_and_reading_errors(1)
+    after, second_errors = states_and_measurement_errors(1)
     still = np.zeros((problem.n_agents, problem.du))
     moves = after - [expected_next(problem, 0, x, still) for x in start]
     start -= [kind.init_mean for kind in agents]
     common = Dense(problem).common
-    readings = block_diag(*[kind.Sigma_V for kind in agents])
+    Sigma_V = block_diag(*[kind.Sigma_V for kind in agents])
     expected = block_diag(
         block_diag(*[kind.Sigma_X for kind in agents]) + common(problem.Sigma_X_common),
         block_diag(*[kind.Sigma_W for kind in agents]) + common(problem.Sigma_W_common),
-        readings,
-        readings,
+        Sigma_V,
+        Sigma_V,
     )
     parts = [start.reshape(envs, -1), moves.reshape(envs, -1), first_errors, second_errors]
     assert_covariance(np.hstack(parts), expected)

@@ -116,7 +116,8 @@ def test_every_interface_plays_the_same_episode(task):
     vector, batch = gym.make_vec(f"mfgym/{task}-v0", 5), Batch(task, 2)
     n, du = batch.problem.n_agents, batch.problem.du
     joint, shared = TeamVecEnv(task, 1), AgentVecEnv(task, 1)
-    joint.seed(11), shared.seed(11)
+    joint.seed(11)
+    shared.seed(11)
     views = [
         single.reset(seed=11)[0],
         np.ravel(list(team.reset(seed=11)[0].values())),
@@ -263,7 +264,8 @@ def test_pettingzoo_conventions():
 )
 def test_a_bad_action_is_named_and_changes_nothing(action, message):
     env, twin = MeanFieldEnv("Coupled"), MeanFieldEnv("Coupled")
-    env.reset(seed=0), twin.reset(seed=0)
+    env.reset(seed=0)
+    twin.reset(seed=0)
     with pytest.raises(MfgymError, match=message):
         env.step(action)
     assert data_equivalence(env.step(np.ones(30)), twin.step(np.ones(30)), exact=True)

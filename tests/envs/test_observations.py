@@ -1,4 +1,4 @@
-"""What rows hold: the layout, history, the Kalman estimate, consensus and divergence."""
+"""What observations hold: the layout, history, the Kalman estimate, consensus and divergence."""
 
 import tracemalloc
 
@@ -25,7 +25,7 @@ def close(actual, expected):
 
 @pytest.mark.parametrize("units", ["normalized", "physical"])
 @pytest.mark.parametrize("path", sorted(CASES.glob("*.toml")), ids=lambda path: path.stem)
-def test_rows_hold_the_present_and_only_what_the_agent_may_know(path, units):
+def test_observations_hold_the_present_and_only_what_the_agent_may_know(path, units):
     batch, rng = Batch(path, 2, units=units), np.random.default_rng(0)
     problem, layout, simulator = batch.problem, batch.layout, batch.simulator
     rows, u = batch.reset([0, 1]), 0.0
@@ -76,7 +76,7 @@ def test_actions_are_not_clipped():
     close(batch.simulator.x[0, 0], np.array([50, -7]) * batch.layout.action_scale)
 
 
-def test_history_holds_the_previous_rows_and_starts_afresh():
+def test_history_holds_the_previous_observations_and_starts_afresh():
     batch, rng = Batch("CoupledNoisy", 2, history=2), np.random.default_rng(0)
     size, width = batch.layout.row_size, batch.layout.fields["last_action"].stop
     seen = [batch.reset([0, 1])] * 2
@@ -103,7 +103,7 @@ def test_restart_sets_time_and_state_and_counts_steps_afresh():
 
 @pytest.mark.parametrize("sharing", ["mean_field", "none"])
 def test_kalman_estimate_is_the_conditional_mean(sharing):
-    """Against conditioning one joint Gaussian on all of an agent's readings at once."""
+    """Against conditioning one joint Gaussian on all of an agent's measurements at once."""
     rng = np.random.default_rng(1)
     A, B, C = rng.normal(size=(3, 3)) / 2, rng.normal(size=(3, 1)), rng.normal(size=(2, 3))
     D, Cz = rng.normal(size=(3, 3)) / 4, rng.normal(size=(2, 3))
@@ -114,13 +114,13 @@ def test_kalman_estimate_is_the_conditional_mean(sharing):
     batch = Batch(problem, units="physical", kalman=True)
     rows, simulator = batch.reset([0]), batch.simulator
     mean, loading = np.ones(3), np.eye(3, 15)  # x = mean + loading (x_0, w_0, ..., w_3)
-    surprises, loadings = [], []
+    innovations, loadings = [], []
     for t in range(4):
         Z = simulator.Z[:, 0].copy()
-        surprises.extend(simulator.y[:, 0, 2] - C @ mean - Cz @ Z)
+        innovations.extend(simulator.y[:, 0, 2] - C @ mean - Cz @ Z)
         loadings.extend(C @ loading)
         H = np.array(loadings)
-        weights = np.linalg.solve(2 * H @ H.T + 0.5 * np.eye(len(H)), surprises)
+        weights = np.linalg.solve(2 * H @ H.T + 0.5 * np.eye(len(H)), innovations)
         close(rows[0, 2, -3:], mean + 2 * loading @ H.T @ weights)
         u = random_actions(batch, rng)
         rows = batch.step(u).rows
@@ -166,10 +166,10 @@ def test_a_ring_of_any_size(n):
         ("Coupled", "star", 1, "graph must be"),
         ("Coupled", None, 1, "graph must"),
         ("Coupled", "ring", -1, "rounds: expected a whole number"),
-        ("Coupled", np.ones((3, 3)), 1, "one node an agent"),
+        ("Coupled", np.ones((3, 3)), 1, "one node per agent"),
         ("Coupled", np.tri(30), 1, "undirected"),
         ("Coupled", -np.ones((30, 30)), 1, "negative"),
-        ("Coupled", sparse.eye_array(30), 1, "30 parts"),
+        ("Coupled", sparse.eye_array(30), 1, "30 connected components"),
         ("CoupledNoisy", "ring", 1, "needs full observation"),
     ],
 )
@@ -195,7 +195,8 @@ def test_divergence_is_reported_early_and_never_ends_the_episode():
 
 def test_a_diverged_env_leaves_the_others_alone():
     calm, wild = Batch("Swarm", 2, reward="local"), Batch("Swarm", 2, reward="local")
-    calm.reset([0, 1]), wild.reset([0, 1])
+    calm.reset([0, 1])
+    wild.reset([0, 1])
     actions = np.zeros((2, 20, 2))
     for _ in range(3):
         expected, step = calm.step(actions), wild.step(actions + [[[1e308]], [[0]]])

@@ -49,7 +49,7 @@ def test_checkers_pass_with_the_new_options(task, levels):
 
 
 def riccati_episodes(problem, envs, units="neutral"):
-    """Rows, actions and physical states (steps, envs, n, width) of the Riccati policy."""
+    """Observations, actions and physical states (steps, envs, n, width) of the Riccati policy."""
     batch, policy = Batch(problem, envs, units=units), mfgym.RiccatiPolicy(problem, units)
     rows, state, played = batch.reset(range(envs)), None, []
     for _ in range(min(batch.episode_steps, 25)):
@@ -97,7 +97,7 @@ def test_neutral_units_are_orders_of_magnitude_about_the_start(problem):
     assert score("riccati", problem, 3, units="neutral").regret == pytest.approx(exact, 1e-3, 1e-6)
 
 
-def test_neutral_rows_do_not_give_the_target_away():
+def test_neutral_observations_do_not_give_the_target_away():
     def ignoring_the_target(row):
         return -0.3 * layout.scale[0] * row[..., :1] / layout.action_scale
 
@@ -109,10 +109,11 @@ def test_neutral_rows_do_not_give_the_target_away():
     assert Layout(load("Coupled", z_ref=2.1), "neutral").matches(Layout("Coupled", "neutral"))
 
 
-def test_rows_read_back_in_each_types_own_scale():
+def test_observations_read_back_in_each_types_own_scale():
     batch = Batch(LOW_AND_HIGH, 2, units="neutral", kalman=True)
     physical = Batch(LOW_AND_HIGH, 2, units="physical", kalman=True)
-    batch.reset([0, 1]), physical.reset([0, 1])
+    batch.reset([0, 1])
+    physical.reset([0, 1])
     actions, layout = np.full((2, 5, 1), 0.3), batch.layout
     rows, expected = batch.step(actions).rows, physical.step(actions * layout.action_scale).rows
     assert layout.action_scale[-1] > 100 * layout.action_scale[0]
@@ -181,7 +182,8 @@ def first_rewards(action, **options):
         (c[1][names[0]], c[4][names[0]]["cost"]),
     ]
     for env in (AgentVecEnv(problem, **options), TeamVecEnv(problem, **options)):
-        env.seed(0), env.reset()
+        env.seed(0)
+        env.reset()
         _, rewards, _, infos = env.step(np.full((env.num_envs, *env.action_space.shape), action))
         results.append((rewards[0], infos[0]["cost"]))
     return np.transpose(results)
@@ -190,8 +192,11 @@ def first_rewards(action, **options):
 def test_rewards_are_scaled_and_costs_are_not():
     _, costs = first_rewards(0.5)
     np.testing.assert_allclose(first_rewards(0.5, reward_scale=0.01), [-0.01 * costs, costs], 1e-6)
-    local = [Batch("Coupled", reward="local", reward_scale=scale) for scale in (1, 3)]
-    rewards = [(b.reset([0]), b.step(np.ones((1, 30, 1))).agent_rewards)[1] for b in local]
+    rewards = []
+    for scale in (1, 3):
+        batch = Batch("Coupled", reward="local", reward_scale=scale)
+        batch.reset([0])
+        rewards.append(batch.step(np.ones((1, 30, 1))).agent_rewards)
     np.testing.assert_allclose(rewards[1], 3 * rewards[0])
 
 

@@ -19,9 +19,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor, VecNorma
 
 import mfgym
 from mfgym import MfgymError, load, score, tracked_score
-from mfgym.envs import Batch, MeanFieldEnv, MeanFieldVectorEnv
-from mfgym.envs import statistics as window
-from mfgym.envs import tracking as episode_log
+from mfgym.envs import Batch, MeanFieldEnv, MeanFieldVectorEnv, statistics, tracking
 from mfgym.envs.statistics import Moments
 from mfgym.scoring.episodes import episode_seed
 from mfgym.training import AgentVecEnv, TeamVecEnv
@@ -115,8 +113,9 @@ def test_envs_that_are_out_of_step_each_track_their_own_episode(mode, case):
         np.testing.assert_allclose(ours[4]["regret"], theirs[4]["regret"])
         mask = (ours[2] | ours[3]) & (mode is AutoresetMode.DISABLED)
         mask[1] |= t in (1, 18)
-        for env in (native, looped) if mask.any() else ():
-            env.reset(options={"reset_mask": mask})
+        if mask.any():
+            for env in (native, looped):
+                env.reset(options={"reset_mask": mask})
     ours, theirs = tracked_score(native), tracked_score(looped)
     np.testing.assert_allclose(np.sort(ours.episode_regrets), np.sort(theirs.episode_regrets))
     np.testing.assert_allclose(ours.by_step, theirs.by_step)
@@ -124,7 +123,7 @@ def test_envs_that_are_out_of_step_each_track_their_own_episode(mode, case):
 
 
 @pytest.mark.filterwarnings("ignore:Evaluation environment")
-def test_a_librarys_own_loop_gives_the_verdict():
+def test_a_librarys_own_loop_gives_the_score():
     env = gym.make(ID, problem=SMALL, track_regret=True)
     env.reset(seed=0)
     mean, _ = evaluate_policy(mfgym.RiccatiPolicy(SMALL), env, n_eval_episodes=7)
@@ -157,7 +156,7 @@ def test_the_last_episodes_of_a_list_of_envs_are_those_that_ended_last():
 
 def test_old_episodes_are_folded_away_and_still_count(monkeypatch):
     whole, regrets = single(SMALL, 60)
-    monkeypatch.setattr(episode_log, "KEPT_EPISODES", 8)
+    monkeypatch.setattr(tracking, "KEPT_EPISODES", 8)
     env = single(SMALL, 60)[0]
     folded, expected = tracked_score(env), tracked_score(whole)
     assert 8 <= len(folded.episode_regrets) <= 10 and folded.episodes == 60
@@ -186,7 +185,7 @@ def test_memory_stops_growing(keys):
 def test_long_episodes_share_bins_and_keep_their_sums(monkeypatch):
     problem = load(CASES / "infinite_discounted.toml")
     exact = score("zero", problem, 20, episode_steps=90)
-    monkeypatch.setattr(window, "MOST_BINS", 16)
+    monkeypatch.setattr(statistics, "MAX_BINS", 16)
     binned = score("zero", problem, 20, episode_steps=90)
     assert binned.by_step.shape == (90, 2)
     assert binned.by_step.sum(axis=0) == pytest.approx(exact.by_step.sum(axis=0))
@@ -246,18 +245,20 @@ def test_divergence_is_counted():
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
-def test_a_copy_carries_on_with_its_own_ledger(clone):
+def test_a_copy_carries_on_with_its_own_episode_log(clone):
     env = MeanFieldEnv("CoupledNoisy", horizon=4, track_regret=True)
     env.reset(seed=0)
     idle(env, 2)
     twin = clone(env)
-    idle(twin, 2), idle(env, 2)
+    idle(twin, 2)
+    idle(env, 2)
     assert tracked_score(twin).regret == tracked_score(env).regret
 
 
 def test_tracking_changes_no_episode_and_is_off_by_default():
     tracked, plain = MeanFieldEnv("CoupledNoisy", track_regret=True), MeanFieldEnv("CoupledNoisy")
-    tracked.reset(seed=1), plain.reset(seed=1)
+    tracked.reset(seed=1)
+    plain.reset(seed=1)
     for ours, theirs in zip(idle(tracked, 50), idle(plain, 50), strict=True):
         assert (ours[0] == theirs[0]).all() and ours[1:4] == theirs[1:4]
         assert ours[4].keys() - theirs[4].keys() == {"regret"}
