@@ -11,7 +11,7 @@ class MfgymError(ValueError):
 
 
 class UnknownKeywordError(MfgymError, TypeError):
-    """Also Python's own error for this, which libraries catch to try again without the keyword."""
+    """An unknown keyword. Also a TypeError, which libraries catch to retry without the keyword."""
 
 
 class MissingExtraError(ImportError):

@@ -1,4 +1,4 @@
-"""What mfgym writes: whole files with format versions, claimed folders, numbers and progress."""
+"""What mfgym writes: atomic files, format versions, folder locks, numbers and progress bars."""
 
 import errno
 import html
@@ -27,14 +27,77 @@ FORMAT_VERSIONS: dict[Format, int] = {
     "run": 1,
     "sweep": 1,
     "score": 1,
-    "spaces": 1,  # the note that an env leaves on its spaces, and so in stored models
+    "spaces": 1,  # the space info that an env attaches to its spaces, and so to stored models
     "published": 1,
     "command": 1,  # what --json prints
 }
 
+PARTIAL = ".mfgym-partial-"  # how the name of a file begins while it is being written
+LOCK = ".mfgym-lock"
+COMMITTED = ".mfgym-whole"  # the subfolder in which `write_together` commits new files
+_READ_ATTEMPTS = 100
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+# An underscore within a word means nothing to Markdown.
+_MARKDOWN = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
+
+LOG_SECONDS = 30  # between the updates of a progress bar that goes to a log file
+
+
+def write_output(path: Path, content: bytes | str, overwrite: bool = True) -> Path:
+    """Write a file atomically, making its folder if need be. A failure leaves the old file."""
+    if isinstance(content, str):  # which may hold a file's name that is not UTF-8
+        content = content.encode("utf-8", "backslashreplace")
+    target = Path(os.path.realpath(path))  # a link stays a link
+    partial = target.with_name(PARTIAL + secrets.token_hex(8))
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("xb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())  # some file systems report a full disk no sooner
+        if overwrite:
+            _replace(partial, target)
+        elif not _create(partial, target):
+            raise _exists_error(path)
+    except OSError as error:
+        raise MfgymError(
+            f"Cannot write {path}: {error.strerror or error}. A file that cannot be written in "
+            "full is left as it was. Fix the cause, or choose another path."
+        ) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    return path
+
+
+def check_output(path: str | os.PathLike[str], suffixes: tuple[str, ...], overwrite: bool) -> Path:
+    """Refuse a path of the wrong kind, or one that exists, before any work is done."""
+    path = Path(path)
+    if path.is_dir():
+        raise MfgymError(f"{path} is a folder. Give a file name ending in {suffixes[0]}.")
+    if path.suffix.lower() not in suffixes:
+        *others, last = suffixes
+        endings = f"{', '.join(others)} or {last}" if others else last
+        raise MfgymError(f"{path}: expected a file name ending in {endings}.")
+    if path.exists() and not overwrite:
+        raise _exists_error(path)
+    return path
+
+
+def check_writable(folder: Path) -> None:
+    """Make `folder`, and find out before any work is done whether files can be written in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(prefix=PARTIAL, dir=folder).close()
+    except OSError as error:
+        raise MfgymError(
+            f"out: cannot write a folder at {folder} ({error.strerror}). Choose another path."
+        ) from error
+
 
 def versioned(form: Format, content: Mapping[str, Any]) -> dict[str, Any]:
-    """`content` after its format's version."""
+    """`content`, with its format's version as the first key."""
     return {"format_version": FORMAT_VERSIONS[form], **content}
 
 
@@ -68,92 +131,9 @@ def parse_record(form: Format, text: str | bytes, source: Path | str) -> dict[st
     return dict(content)
 
 
-PARTIAL = ".mfgym-partial-"  # how the name of a file begins while it is being written
-
-
-def check_output(path: str | os.PathLike[str], suffixes: tuple[str, ...], overwrite: bool) -> Path:
-    """Refuse a path of the wrong kind, or one that is taken, before any work is done."""
-    path = Path(path)
-    if path.is_dir():
-        raise MfgymError(f"{path} is a folder. Give a file name ending in {suffixes[0]}.")
-    if path.suffix.lower() not in suffixes:
-        endings = " or ".join(filter(None, (", ".join(suffixes[:-1]), suffixes[-1])))
-        raise MfgymError(f"{path}: expected a file name ending in {endings}.")
-    if path.exists() and not overwrite:
-        raise _taken(path)
-    return path
-
-
-def check_writable(folder: Path) -> None:
-    """Make `folder`, and find out before any work is done whether files can be written in it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(prefix=PARTIAL, dir=folder).close()
-    except OSError as error:
-        raise MfgymError(
-            f"out: cannot write a folder at {folder} ({error.strerror}). Choose another path."
-        ) from error
-
-
-def write_output(path: Path, content: bytes | str, overwrite: bool = True) -> Path:
-    """Write a whole file, making its folder if need be, or leave what was there as it was."""
-    if isinstance(content, str):  # which may hold a file's name that is not UTF-8
-        content = content.encode("utf-8", "backslashreplace")
-    target = Path(os.path.realpath(path))  # a link stays a link
-    partial = target.with_name(PARTIAL + secrets.token_hex(8))
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())  # some file systems report a full disk no sooner
-        if overwrite:
-            _replace(partial, target)
-        elif not _create(partial, target):
-            raise _taken(path)
-    except OSError as error:
-        raise MfgymError(
-            f"Cannot write {path}: {error.strerror or error}. A file that cannot be written whole "
-            "is left as it was. Mend that, or choose another place."
-        ) from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-    return path
-
-
-def _replace(partial: Path, target: Path) -> None:
-    if target.exists():
-        if not os.access(target, os.W_OK):  # a rename would pass over the protection
-            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-        with suppress(OSError):  # not every file system has modes
-            shutil.copymode(target, partial)
-    os.replace(partial, target)
-
-
-def _create(partial: Path, target: Path) -> bool:
-    """Unlike a rename, a link fails if somebody else has taken the name meanwhile."""
-    try:
-        os.link(partial, target)
-    except OSError:  # the name is taken, or the file system has no links
-        if target.exists():
-            return False
-        os.replace(partial, target)
-    return True
-
-
-def _taken(path: Path) -> MfgymError:
-    return MfgymError(
-        f"{path} already exists. Choose another name, or pass overwrite=True (--overwrite)."
-    )
-
-
-LOCK = ".mfgym-lock"
-
-
 @contextmanager
 def claim(folder: Path, wait: bool = False) -> Iterator[None]:
-    """Hold `folder` against other processes. The system ends the claim of one that is killed."""
+    """Lock `folder` against other processes. The system releases the lock of a killed one."""
     lock = FileLock(folder / LOCK)
     try:
         lock.acquire(timeout=-1 if wait else 0)
@@ -171,20 +151,14 @@ def claim(folder: Path, wait: bool = False) -> Iterator[None]:
         lock.release()
 
 
-# Files that belong together, replaced as one in a folder that may hold others too.
-#
-# No system renames several files at once. So the new ones are gathered in a folder, and one rename
-# of that folder makes them count. Until they have all been moved out of it, readers look there
-# first.
-
-WHOLE = ".mfgym-whole"
-_READINGS = 100
-
-
 def write_together(
     folder: Path, files: Mapping[str, bytes | str], outdated: Iterable[str] = ()
 ) -> None:
-    """Replace `files`, and delete the `outdated` ones. The caller must have claimed `folder`."""
+    """Replace `files` as one, and delete the `outdated` ones. The caller must hold the `claim`.
+
+    No system renames several files at once. So the new ones are gathered in a subfolder, and one
+    rename of that commits them. Until all have been moved out of it, readers look there first.
+    """
     try:
         folder.mkdir(exist_ok=True)
         tidy_up(folder)
@@ -194,36 +168,21 @@ def write_together(
                 write_output(draft / file, content)
             for file in outdated:
                 (folder / file).unlink(missing_ok=True)
-            os.replace(draft, folder / WHOLE)
+            os.replace(draft, folder / COMMITTED)
         tidy_up(folder)
     except (OSError, MfgymError) as error:
         cause = getattr(error.__cause__ or error, "strerror", None) or error
         raise MfgymError(
-            f"{folder} cannot be written: {cause}. What it held can still be read. Mend that, or "
-            "choose another folder."
+            f"{folder} cannot be written: {cause}. Its earlier files can still be read. Fix the "
+            "cause, or choose another folder."
         ) from error
 
 
-def tidy_up(folder: Path) -> None:
-    """End what a killed writer began: move whole files into place, and delete partial ones."""
-    if (whole := folder / WHOLE).is_dir():
-        waiting = sorted(whole.iterdir())
-        for path in waiting:  # first, so that old and new files never stand side by side
-            (folder / path.name).unlink(missing_ok=True)
-        for path in waiting:
-            os.replace(path, folder / path.name)
-        whole.rmdir()
-    for path in folder.glob(f"{PARTIAL}*"):
-        if path.is_dir():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
-
-
 def read_together(folder: Path, names: Iterable[str]) -> dict[str, bytes]:
-    """Those of the files that are there, all of one writing, even while the next is under way."""
-    names, last = list(names), None
-    for _ in range(_READINGS):
+    """The files that exist, all from one `write_together`, even while the next is under way."""
+    names = list(names)
+    last = None
+    for _ in range(_READ_ATTEMPTS):
         found = {name: data for name in names if (data := _read(folder, name)) is not None}
         if found == last:
             return found
@@ -231,15 +190,21 @@ def read_together(folder: Path, names: Iterable[str]) -> dict[str, bytes]:
     raise MfgymError(f"{folder} changes too fast to be read. Stop the program that writes to it.")
 
 
-def _read(folder: Path, name: str) -> bytes | None:
-    for path in (folder / WHOLE / name, folder / name):
-        try:
-            return path.read_bytes()
-        except (FileNotFoundError, NotADirectoryError):
-            continue
-        except OSError as error:
-            raise MfgymError(f"{path} cannot be read: {error.strerror}.") from error
-    return None
+def tidy_up(folder: Path) -> None:
+    """Move committed files into place, and delete partial ones that a killed writer left."""
+    committed = folder / COMMITTED
+    if committed.is_dir():
+        waiting = sorted(committed.iterdir())
+        for path in waiting:  # first, so that old and new files never stand side by side
+            (folder / path.name).unlink(missing_ok=True)
+        for path in waiting:
+            os.replace(path, folder / path.name)
+        committed.rmdir()
+    for path in folder.glob(f"{PARTIAL}*"):
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
 
 
 def number(value: float) -> str:
@@ -258,11 +223,6 @@ def percent(fraction: float, digits: int = 2) -> str:
     return f"{value:,.0f}%" if is_whole else f"{value:.{digits}g}%"
 
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
-# An underscore within a word means nothing to Markdown.
-_MARKDOWN = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
-
-
 def for_figure(text: str) -> str:
     """Matplotlib parses a pair of dollar signs as maths, and fails on a name that is not UTF-8."""
     return text.encode("utf-8", "backslashreplace").decode("utf-8").replace("$", r"\$")
@@ -271,7 +231,7 @@ def for_figure(text: str) -> str:
 def for_spreadsheet(text: str) -> str:
     """A leading apostrophe keeps a cell from being run as a formula."""
     is_formula = text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r"))
-    return "'" * is_formula + text
+    return "'" + text if is_formula else text
 
 
 def for_markdown(text: str) -> str:
@@ -279,16 +239,50 @@ def for_markdown(text: str) -> str:
     return html.escape(_MARKDOWN.sub(r"\\\g<0>", " ".join(text.splitlines())), quote=False)
 
 
-LOG_SECONDS = 30  # between updates where each one stays, as in a log file
-
-
 def progress_bar(*steps: Any, **options: Any) -> "tqdm[Any]":
-    """Takes what `tqdm` does."""
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    pace = {} if is_watched else {"mininterval": LOG_SECONDS, "maxinterval": 2 * LOG_SECONDS}
-    return tqdm(*steps, **options, **pace)
+    """A `tqdm` bar, which updates seldom unless it is in a terminal or a notebook."""
+    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+        return tqdm(*steps, **options)
+    return tqdm(*steps, **options, mininterval=LOG_SECONDS, maxinterval=2 * LOG_SECONDS)
 
 
 def print_message(message: str) -> None:
-    """Print above any bar."""
+    """Print to stderr, above any progress bar."""
     tqdm.write(message, sys.stderr)
+
+
+def _replace(partial: Path, target: Path) -> None:
+    if target.exists():
+        if not os.access(target, os.W_OK):  # a rename would ignore the write protection
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        with suppress(OSError):  # not every file system has modes
+            shutil.copymode(target, partial)
+    os.replace(partial, target)
+
+
+def _create(partial: Path, target: Path) -> bool:
+    """Unlike a rename, a link fails if somebody else has taken the name meanwhile."""
+    try:
+        os.link(partial, target)
+    except OSError:  # the name is taken, or the file system has no links
+        if target.exists():
+            return False
+        os.replace(partial, target)
+    return True
+
+
+def _exists_error(path: Path) -> MfgymError:
+    return MfgymError(
+        f"{path} already exists. Choose another name, or pass overwrite=True (--overwrite)."
+    )
+
+
+def _read(folder: Path, name: str) -> bytes | None:
+    for path in (folder / COMMITTED / name, folder / name):
+        try:
+            return path.read_bytes()
+        except (FileNotFoundError, NotADirectoryError):
+            continue
+        except OSError as error:
+            raise MfgymError(f"{path} cannot be read: {error.strerror}.") from error
+    return None

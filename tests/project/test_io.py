@@ -44,7 +44,8 @@ def test_a_full_disk_leaves_the_old_file(name, tmp_path, full_disk):
 
 
 def test_a_replaced_file_keeps_its_mode_and_the_links_to_it(tmp_path):
-    real, link = write_output(tmp_path / "real", "old"), tmp_path / "link"
+    real = write_output(tmp_path / "real", "old")
+    link = tmp_path / "link"
     real.chmod(0o640)
     link.symlink_to(real)
     write_output(link, "new")
