@@ -1,9 +1,10 @@
 """Problems: validated data, problem files and the built-in tasks."""
 
+from mfgym.linalg import Array
 from mfgym.problem.loading import TASKS, ProblemLike, load, parse_setting, starter, task_summary
 from mfgym.problem.model import Problem
 from mfgym.problem.record import AgentType
-from mfgym.problem.values import Array, at, check_simulation_size
+from mfgym.problem.values import at, check_simulation_size
 
 __all__ = [
     "TASKS",

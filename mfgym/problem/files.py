@@ -1,6 +1,5 @@
-"""Read and write problem files, in the format that their suffix names."""
+"""A problem file's content, to and from keys, in the format that the file's suffix names."""
 
-import os
 import stat
 from importlib import import_module
 from pathlib import Path
@@ -8,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from mfgym.errors import MfgymError
-from mfgym.io import versioned, write_output
+from mfgym.io import versioned
 from mfgym.problem.values import MAX_BINARY_BYTES, MAX_NESTING, MAX_TEXT_BYTES, check_bytes, refuse
 
 _FORMATS = {
@@ -21,18 +20,24 @@ _FORMATS = {
 }
 
 
-def _format(path: Path) -> tuple[ModuleType, int]:
-    """The module for a file's format, imported only when needed, and its limit in bytes."""
-    if path.suffix.lower() not in _FORMATS:
-        raise MfgymError(f"expected a file whose name ends in one of {', '.join(_FORMATS)}.")
-    name, limit = _FORMATS[path.suffix.lower()]
-    return import_module(f"mfgym.problem.formats.{name}"), limit
+def read_file(path: Path) -> bytes:
+    """A problem file's content. Errors leave it to the caller to name the file."""
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise MfgymError("expected a problem file, got a folder or a device.")
+        _, limit = _format(path)
+        check_bytes("the file", status.st_size, limit)
+        return path.read_bytes()
+    except OSError as error:
+        raise MfgymError(f"cannot be read: {error.strerror}.") from None
 
 
 def parse_content(path: Path, data: bytes) -> dict[str, Any]:
     """The keys in a file's content, not yet validated."""
     try:
-        keys = _format(path)[0].parse(data)
+        module, _ = _format(path)
+        keys = module.parse(data)
     except RecursionError:
         raise MfgymError(f"nested deeper than the limit of {MAX_NESTING}.") from None
     if not isinstance(keys, dict):
@@ -40,18 +45,6 @@ def parse_content(path: Path, data: bytes) -> dict[str, Any]:
     if not keys:
         raise MfgymError("the file is empty. `mfgym new FILE` writes a problem to start from.")
     return keys
-
-
-def read_file(path: Path) -> bytes:
-    """A problem file's content. Errors leave it to the caller to name the file."""
-    try:
-        status = path.stat()
-        if not stat.S_ISREG(status.st_mode):
-            raise MfgymError("expected a problem file, got a folder or a device.")
-        check_bytes("the file", status.st_size, _format(path)[1])
-        return path.read_bytes()
-    except OSError as error:
-        raise MfgymError(f"cannot be read: {error.strerror}.") from None
 
 
 def file_content(path: Path, keys: dict[str, Any]) -> bytes:
@@ -69,7 +62,9 @@ def file_content(path: Path, keys: dict[str, Any]) -> bytes:
     return data
 
 
-def write_file(path: str | os.PathLike[str], keys: dict[str, Any], overwrite: bool) -> None:
-    """Write `keys` to a file that reads back, or leave the disk as it was."""
-    path = Path(os.path.expanduser(path))
-    write_output(path, file_content(path, keys), overwrite)
+def _format(path: Path) -> tuple[ModuleType, int]:
+    """The module for a file's format, imported only when needed, and its limit in bytes."""
+    if path.suffix.lower() not in _FORMATS:
+        raise MfgymError(f"expected a file whose name ends in one of {', '.join(_FORMATS)}.")
+    name, limit = _FORMATS[path.suffix.lower()]
+    return import_module(f"mfgym.problem.formats.{name}"), limit

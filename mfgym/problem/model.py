@@ -5,13 +5,15 @@ from __future__ import annotations
 import os
 from dataclasses import FrozenInstanceError
 from inspect import Parameter, Signature, cleandoc
+from pathlib import Path
 from typing import Any
 
-from mfgym.problem.continuous import stepped, warn_of_unstable_steps
-from mfgym.problem.files import write_file
+from mfgym.io import write_output
+from mfgym.problem.continuous import discretise, warn_of_unstable_steps
+from mfgym.problem.files import file_content
 from mfgym.problem.keys import Keys, tidy, to_plain
 from mfgym.problem.record import TOP_KEYS, ProblemRecord, key_table
-from mfgym.problem.validation import changed, check_existence, parse
+from mfgym.problem.validation import apply_changes, check_existence, record_fields
 from mfgym.problem.values import to_number
 
 
@@ -38,11 +40,11 @@ class Problem(ProblemRecord):
 
     __doc__ = f"{cleandoc(__doc__ or '')}\n\n{key_table()}"
     _keys: Keys
-    _content: dict[str, Any]
+    _content: dict[str, Any]  # what equality compares: see `record_fields`
 
     def __init__(self, /, **keys: Any) -> None:
         keys = tidy(keys)
-        fields, content = parse(keys)
+        fields, content = record_fields(keys)
         super().__init__(**fields)
         object.__setattr__(self, "_keys", keys)
         object.__setattr__(self, "_content", content)
@@ -71,17 +73,17 @@ class Problem(ProblemRecord):
         keys:            as for `Problem`. Sigma_W, Sigma_W_common and Sigma_V are intensities.
 
         It warns if the step makes a stable mode unstable.
-        The optimum is that of the stepped problem, which nears the continuous one as dt shrinks:
+        The optimum is that of the discrete problem, which nears the continuous one for small dt:
 
             Problem.from_continuous(0.01, duration=1, n_agents=10, A=0, B=1, Q=1, R=1, Sigma_W=0.09)
         """
-        problem = cls(**stepped(keys, dt, duration, steps, discount_rate))
+        problem = cls(**discretise(keys, dt, duration, steps, discount_rate))
         warn_of_unstable_steps(problem, to_number("dt", dt))
         return problem
 
     @property
     def agent_names(self) -> list[str]:
-        """Each agent's name, as in "heater_0", in the order of the rows."""
+        """Each agent's name, as in "heater_0", in the order of the observations."""
         return [
             f"{agent_type.name}_{i}"
             for agent_type in self.types
@@ -102,7 +104,8 @@ class Problem(ProblemRecord):
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a .toml, .json, .yaml, .npz or .mat file that loads as an equal problem."""
-        write_file(path, self.to_dict(), overwrite)
+        path = Path(os.path.expanduser(path))
+        write_output(path, file_content(path, self.to_dict()), overwrite)
 
     def differences(self, other: Problem) -> list[str]:
         """The keys in which `other` is a different problem."""
@@ -137,4 +140,4 @@ class Problem(ProblemRecord):
 
 def build_problem(keys: Keys, changes: dict[str, Any]) -> Problem:
     """The problem of `keys` with `changes` applied."""
-    return Problem(**changed(keys, changes))
+    return Problem(**apply_changes(keys, changes))

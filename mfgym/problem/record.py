@@ -16,9 +16,10 @@ from mfgym.linalg import FLOAT32_ROUNDING, ROUNDING, Array
 class Spec(NamedTuple):
     """An array key.
 
-    axes: x is a state's length, u an action's and y a reading's. X and U are that, to act on the
-          population's mean, or that for each type, to act on the types' means stacked. Z and V are
-          the same, but all keys with a Z agree in it, as do all with a V.
+    axes: a letter for each axis. x, u and y have the length of a state, an action and a
+          measurement. X and U have that length too, to act on the population's mean, or n_types
+          times it, to act on the types' means stacked. Z and V are like X and U, but all keys
+          with a Z have the same width, as do all with a V.
     """
 
     axes: str
@@ -66,8 +67,8 @@ class AgentType:
     init_mean: Array = key("x", "the first state's mean")
     Sigma_X: Array = key("xx", "its covariance", **_NOISE)
     Sigma_W: Array = key("xx", "the covariance of w_i", **_NOISE, dt_power=1)
-    Cx: Array = key("yx", "what a reading shows of the state (default: all)", per_step=True)
-    Cz: Array = key("yX", "what it shows of the mean state", per_step=True)
+    Cx: Array = key("yx", "the state's effect on the measurement (default: I)", per_step=True)
+    Cz: Array = key("yX", "the mean state's", per_step=True)
     Sigma_V: Array = key("yy", "its noise; giving it hides the state", **_NOISE, dt_power=-1)
 
 
@@ -86,17 +87,17 @@ class ProblemRecord:
     average: bool  # whether the cost is a long-run average per step
     discount: float
     noise: str  # the distribution of every random draw
-    noisy: bool  # whether agents have readings in place of their states
+    noisy: bool  # whether agents have noisy measurements in place of their states
     sharing: str
-    warp: int  # layers over an agent's row; 0 if it has none
+    warp: int  # layers of the map over an agent's observation; 0 if it has none
     dx: int
     du: int
     dy: int
     n_types: int
     types: tuple[AgentType, ...]
     slices: tuple[slice, ...]  # each type's agents
-    shares: Array  # (types,)
-    from_float32: frozenset[str]  # the keys whose values came from there
+    shares: Array  # each type's fraction of the agents
+    from_float32: frozenset[str]  # the keys whose values were once float32
     P: Array = key("ZZ", "the cost of the mean state", **_WEIGHT, shared=True)
     R_mean: Array = key("VV", "the cost of the mean action", **_WEIGHT, shared=True)
     cross_mean: Array = key("ZV", "half the cost of their product", **_RATE, shared=True)
@@ -121,9 +122,7 @@ class ProblemRecord:
 
     @property
     def has_final_cost(self) -> bool:
-        return bool(
-            self.P_final.any() or any(agent_type.Q_final.any() for agent_type in self.types)
-        )
+        return bool(self.P_final.any() or any(each.Q_final.any() for each in self.types))
 
     def rounding_of(self, *keys: str) -> float:
         """The relative error to allow for in these arrays."""
@@ -148,7 +147,7 @@ SETTINGS = {
     "discount": 'for each step (default: 1, which with "inf" means the long-run average)',
     "sharing": f"what agents see of each other: {', '.join(CHOICES['sharing'])}",
     "noise": f"the distribution of all draws: {', '.join(CHOICES['noise'])}",
-    "warp": "layers of a fixed, invertible map over each agent's row",
+    "warp": "layers of a fixed, invertible map over each agent's observation",
 }
 LABELS = ("name", "agent_name", "time_label", "state_labels", "action_labels")
 TOP_KEYS = (*LABELS, *SETTINGS, *ARRAYS, "types")
@@ -174,8 +173,8 @@ _CONTINUOUS = (
 _AMBIGUOUS = {
     "n": "If it is the number of agents, write 'n_agents'; if the cross term 2 x'Nu of MATLAB and "
     "python-control, 'cross'; if the number of steps, 'horizon'.",
-    "sigma": "Write 'Sigma_W' for the process noise, 'Sigma_V' for the readings' or 'Sigma_X' for "
-    "the start's. Each is a covariance, so square a standard deviation.",
+    "sigma": "Write 'Sigma_W' for the process noise, 'Sigma_V' for the measurement noise or "
+    "'Sigma_X' for the initial state. Each is a covariance, so square a standard deviation.",
     "beta": "If it is a step's discount factor, write 'discount'. A discount rate needs "
     "Problem.from_continuous(dt, discount_rate=...).",
     **dict.fromkeys(("dt", "ts", "delta_t", "time_step", "timestep", "sample_time"), _CONTINUOUS),
@@ -191,10 +190,6 @@ def key_table() -> str:
     lines.append(("types", "", "a table for each type of agent, with its n_agents and own keys"))
     table = [f"    {key:<16}{shape:<9}{meaning}" for key, shape, meaning in lines]
     return "\n".join(["Keys:", *table, f"    and for figures: {', '.join(LABELS)}"])
-
-
-def _fold(name: str) -> str:
-    return name.strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def find_name(name: str, choices: Iterable[str]) -> str | None:
@@ -227,3 +222,7 @@ def canonical_key(key: object, in_type: bool = False, where: str = "") -> str:
         raise MfgymError(f"{where}{misplaced} {place}.")
     advice = _AMBIGUOUS.get(_fold(text)) or suggestion(text, here)
     raise MfgymError(f"Unknown key {where + text[:80]!r}. {advice}")
+
+
+def _fold(name: str) -> str:
+    return name.strip().lower().replace("-", "_").replace(" ", "_")

@@ -1,4 +1,4 @@
-"""The matrices of the LQ problems that a team's splits into: each type's deviations, and Z.
+"""The LQ subproblems of a team: one for each type's deviations, and one for the means Z.
 
 A cost is a list of terms on the state and the action together, (s, u). Arrays have a time axis.
 """
@@ -30,24 +30,12 @@ class Subproblem(NamedTuple):
     final: list[Term]
 
 
-def joint(state: Array, cross: Array, action: Array) -> Array:
-    """The weight on (s, u) that gives s' state s + 2 s' cross u + u' action u."""
-    return stacked([stacked([state, cross], 2), stacked([transposed(cross), action], 2)])
-
-
-def own_term(agent_type: AgentType) -> Term:
-    """Of one agent."""
-    return Term(
-        joint(agent_type.Q, agent_type.cross, agent_type.R),
-        stacked([agent_type.x_ref, agent_type.u_ref]),
-    )
-
-
 def deviation_problem(problem: ProblemRecord, k: int) -> Subproblem:
-    """Of (x_i - z_k, u_i - v_k), without the type's weight."""
-    agent_type, origin = problem.types[k], np.zeros((1, problem.dx + problem.du))
+    """The subproblem of (x_i - z_k, u_i - v_k), without the type's weight."""
+    agent_type = problem.types[k]
+    origin = np.zeros((1, problem.dx + problem.du))
     return Subproblem(
-        "deviation system" + f" of type {agent_type.name!r}" * (problem.n_types > 1),
+        "deviation system" + type_suffix(problem, k),
         agent_type.A,
         agent_type.B,
         [Term(own_term(agent_type).weight, origin)],
@@ -56,19 +44,20 @@ def deviation_problem(problem: ProblemRecord, k: int) -> Subproblem:
 
 
 def mean_field_problem(problem: ProblemRecord) -> Subproblem:
-    """Of (Z, V). The first term of each cost is the agents' own, and the others are shared."""
-    types = problem.types
+    """The subproblem of (Z, V). Each cost's first term is the agents' own; the rest are shared."""
 
     def each(key: str) -> list[Array]:
-        return [getattr(agent_type, key) for agent_type in types]
+        return [getattr(agent_type, key) for agent_type in problem.types]
 
     def weighted(key: str) -> list[Array]:
         return [
-            agent_type.weight * np.array(getattr(agent_type, key), ndmin=3) for agent_type in types
+            agent_type.weight * np.array(getattr(agent_type, key), ndmin=3)
+            for agent_type in problem.types
         ]
 
     own = joint(*(diagonal(weighted(key)) for key in ("Q", "cross", "R")))
-    references, S = stacked(each("x_ref") + each("u_ref")), stacked(weighted("S"))
+    references = stacked(each("x_ref") + each("u_ref"))
+    S = stacked(weighted("S"))
     shared = joint(problem.P, problem.cross_mean, problem.R_mean)
     coupling = joint((S + transposed(S)) / 2, 0 * problem.cross_mean[:1], 0 * problem.R_mean[:1])
     return Subproblem(
@@ -87,13 +76,30 @@ def mean_field_problem(problem: ProblemRecord) -> Subproblem:
     )
 
 
+def own_term(agent_type: AgentType) -> Term:
+    """The cost that one agent pays on its own state and action."""
+    weight = joint(agent_type.Q, agent_type.cross, agent_type.R)
+    return Term(weight, stacked([agent_type.x_ref, agent_type.u_ref]))
+
+
+def joint(state: Array, cross: Array, action: Array) -> Array:
+    """The weight on (s, u) that gives s' state s + 2 s' cross u + u' action u."""
+    return stacked([stacked([state, cross], 2), stacked([transposed(cross), action], 2)])
+
+
 def common_covariance(problem: ProblemRecord, key: str) -> Array:
     """Sigma_X_common or Sigma_W_common as the covariance of the draws for Z."""
     given = getattr(problem, key)
-    return np.tile(given, (problem.n_types * problem.dx // len(given),) * 2)
+    copies = problem.n_types * problem.dx // len(given)
+    return np.tile(given, (copies, copies))
 
 
 def common_covariance_of(problem: ProblemRecord, key: str, k: int) -> Array:
     """The same for one type, (dx, dx)."""
-    mine = slice(k * problem.dx, (k + 1) * problem.dx)
-    return common_covariance(problem, key)[mine, mine]
+    block = slice(k * problem.dx, (k + 1) * problem.dx)
+    return common_covariance(problem, key)[block, block]
+
+
+def type_suffix(problem: ProblemRecord, k: int) -> str:
+    """What a message adds to name type `k`, if there are several."""
+    return f" of type {problem.types[k].name!r}" if problem.n_types > 1 else ""

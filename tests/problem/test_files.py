@@ -173,21 +173,7 @@ def test_state_space_objects(make):
 
 
 def mutated(data, rng):
-    pieces = [
-        b"",
-        b"[",
-        b"]",
-        b"{",
-        b",",
-        b"-",
-        b"e999",
-        b'"',
-        b"\n",
-        b"null",
-        b"true",
-        b"*a",
-        b":",
-    ]
+    tokens = [b"", *b'[ ] { , - e999 "'.split(), b"\n", b"null", b"true", b"*a", b":"]
     data = bytearray(data)
     for _ in range(rng.randint(1, 3)):
         at, window = rng.randrange(len(data) + 1), rng.randrange(40)
@@ -195,7 +181,7 @@ def mutated(data, rng):
         if kind < 3:
             data[at : at + 1] = rng.randbytes(1) if kind else b"%d" % rng.randrange(10)
         elif kind < 5:
-            data[at : at + window % 4] = rng.choice(pieces)
+            data[at : at + window % 4] = rng.choice(tokens)
         else:
             data[at:at] = data[at : at + window]
     return bytes(data)

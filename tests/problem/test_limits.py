@@ -9,8 +9,7 @@ import pytest
 
 from mfgym.errors import MfgymError
 from mfgym.problem import check_simulation_size, load
-from mfgym.problem.formats import mat as mat_check
-from mfgym.problem.formats import npz
+from mfgym.problem.formats import mat, npz
 
 CAPPED = """
 import resource, sys
@@ -91,7 +90,7 @@ def test_compression_does_not_get_round_the_size_limit(tmp_path, monkeypatch):
 
     np.savez_compressed(tmp_path / "a.npz", A=np.zeros((600, 600)))
     savemat(tmp_path / "a.mat", {"A": np.zeros((600, 600))}, do_compression=True)
-    for module, name in ((npz, "a.npz"), (mat_check, "a.mat")):
+    for module, name in ((npz, "a.npz"), (mat, "a.mat")):
         monkeypatch.setattr(module, "MAX_BINARY_BYTES", 2**20)
         with pytest.raises(MfgymError, match="decompressed"):
             load(tmp_path / name)

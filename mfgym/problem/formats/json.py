@@ -13,7 +13,8 @@ def parse(data: bytes) -> Any:
     try:
         return json.loads(text, object_pairs_hook=unique) if text.strip() else {}
     except json.JSONDecodeError as error:
-        before, after, advice = text[: error.pos].rstrip(), text[error.pos :], ""
+        before, after = text[: error.pos].rstrip(), text[error.pos :]
+        advice = ""
         if after.startswith(("//", "/*", "#")):
             advice = "JSON has no comments: remove it, or use TOML."
         elif re.match(r",\s*[]}]", before[-1:] + after) or re.match(r",\s*[]}]", after):

@@ -1,4 +1,8 @@
-"""Problem files in MATLAB's .mat, where every number is a matrix and time is the last axis."""
+"""Problem files in MATLAB's .mat, where every number is a matrix and time is the last axis.
+
+SciPy's compiled reader trusts the sizes and type codes in a file: a damaged one can exhaust memory
+or crash the interpreter. So the file's structure (MATLAB's level 5) is checked first.
+"""
 
 import io
 import math
@@ -17,17 +21,51 @@ from mfgym.problem.record import ARRAYS, TOP_KEYS, canonical_key, find_name
 from mfgym.problem.shapes import find_sizes
 from mfgym.problem.values import MAX_BINARY_BYTES, MAX_NESTING, check_bytes
 
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED = 14, 15  # element types
+_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_CELL, _STRUCT, _OBJECT = 1, 2, 17  # array classes
+_PLAIN_CLASSES = {4, *range(6, 16)}  # text and real numbers
+_COMPLEX_OR_LOGICAL = 0x0A00
+_MAX_PARTS = 10_000
 
-def _plain(value: Any) -> Any:
+
+def parse(data: bytes) -> Any:
+    try:
+        names = unique((name, None) for name in _variable_names(data))
+        _refuse_other_variables(list(names))
+        _check_structure(data)
+        variables = loadmat(io.BytesIO(data))
+        keys = {name: _from_matlab(variables[name]) for name in names}
+    except MfgymError:
+        raise
+    except Exception as error:  # struct, zlib and SciPy each fail in their own ways
+        raise MfgymError(
+            f"not a readable .mat file ({error!s:.100}). In MATLAB, use save(file, '-v7')."
+        ) from None
+    _orient(keys)
+    return keys
+
+
+def dump(keys: dict[str, Any]) -> bytes:
+    stream = io.BytesIO()
+    lengths = find_sizes(tidy(keys)).length
+    if "types" in keys and lengths["x"] == 1:  # which a 1 x 1 matrix cannot show here
+        keys = {"state_labels": ["state"], **keys}
+    savemat(stream, _to_matlab(keys, lengths, keys["horizon"]))
+    return stream.getvalue()
+
+
+def _from_matlab(value: Any) -> Any:
     """A struct array as a list of tables, a cell as a list, text as text, 1 x 1 as a number."""
     if value.dtype.names:
         # Every element of a struct array has every field: [] stands for one that is not given.
         return [
-            {key: _plain(entry[key]) for key in value.dtype.names if entry[key].size}
+            {key: _from_matlab(entry[key]) for key in value.dtype.names if entry[key].size}
             for entry in value.ravel("F")
         ]
     if value.dtype.kind == "O":
-        cells = [_plain(cell) for cell in value.ravel("F")]
+        cells = [_from_matlab(cell) for cell in value.ravel("F")]
         return [c[0] if isinstance(c, list) and len(c) == 1 else c for c in cells]
     if value.dtype.kind == "U" and value.size > 1 and "\ufffd" in "".join(value.ravel()):
         raise MfgymError(
@@ -39,43 +77,37 @@ def _plain(value: Any) -> Any:
     return [text.rstrip() for text in value.ravel()] if value.dtype.kind == "U" else value
 
 
-def _arrays(tables: list[dict[str, Any]]) -> list[tuple[dict[str, Any], str, str]]:
-    """Table, key as spelt and documented key of each array of more than one number."""
-    return [
+def _orient(keys: dict[str, Any]) -> None:
+    """Put time first, and tell vectors from schedules of numbers. Keys are still as spelt."""
+    types: Any = next((value for key, value in keys.items() if find_name(key, ["types"])), [])
+    types = [table for table in types if isinstance(table, dict)] if type(types) is list else []
+    horizon: Any = next((value for key, value in keys.items() if find_name(key, ["horizon"])), 0)
+    arrays = [
         (table, name, key)
-        for table in tables
+        for table in (keys, *types)
         for name, value in table.items()
         if isinstance(value, np.ndarray) and (key := find_name(name, ARRAYS))
     ]
-
-
-def _orient(keys: dict[str, Any]) -> None:
-    """Put time first, and tell vectors from schedules of numbers."""
-    types: Any = next((value for key, value in keys.items() if find_name(key, ["types"])), [])
-    types = [table for table in types if isinstance(table, dict)] if type(types) is list else []
-    arrays = _arrays([keys, *types])
-    horizon: Any = next((value for key, value in keys.items() if find_name(key, ["horizon"])), 0)
     # MATLAB cannot tell a number from a 1 x 1 matrix, so a state is scalar unless shown otherwise.
-    wide = {
-        letter
-        for table, name, key in arrays
-        if len((spec := ARRAYS[key]).axes) == 2 or not spec.per_step
-        for axis, letter, length in zip(
-            spec.axes * 2, spec.letters * 2, table[name].shape, strict=False
-        )
-        if length > 1 and (axis.islower() or len(types) < 2)
-    }
+    wide = set()  # those of x, u and y with several components
+    for table, name, key in arrays:
+        spec = ARRAYS[key]
+        if len(spec.axes) == 2 or not spec.per_step:
+            axes = zip(spec.axes * 2, spec.letters * 2, table[name].shape, strict=False)
+            for axis, letter, length in axes:
+                if length > 1 and (axis.islower() or len(types) < 2):
+                    wide.add(letter)
     if "x" in wide and not any(key == "B" for _, _, key in arrays):
         wide.add("u")  # a number for B is a multiple of the identity
     for table, name, key in arrays:
-        array = table[name]
+        array, spec = table[name], ARRAYS[key]
         if array.ndim == 3:
             array = np.moveaxis(array, 2, 0)
-            if len(ARRAYS[key].axes) == 1 and 1 in array.shape[1:]:
+            if len(spec.axes) == 1 and 1 in array.shape[1:]:
                 array = array.reshape(len(array), -1)
-        elif len(ARRAYS[key].axes) == 1 and array.ndim == 2 and 1 in array.shape:
-            stacked = ARRAYS[key].axes.isupper() and array.size == len(types)
-            scalar = ARRAYS[key].letters not in wide
+        elif len(spec.axes) == 1 and array.ndim == 2 and 1 in array.shape:
+            stacked = spec.axes.isupper() and array.size == len(types)
+            scalar = spec.letters not in wide
             if scalar and stacked and np.array_equal(horizon, array.size):
                 raise MfgymError(
                     f"{name}: its {array.size} numbers are ambiguous: one for each type, or one "
@@ -83,6 +115,32 @@ def _orient(keys: dict[str, Any]) -> None:
                 )
             array = array.reshape(-1, 1) if scalar and not stacked else array.ravel()
         table[name] = array
+
+
+def _to_matlab(table: dict[str, Any], lengths: dict[str, int], steps: int) -> dict[str, Any]:
+    result = {}
+    for key, value in table.items():
+        if key in ARRAYS:
+            spec = ARRAYS[key]
+            value = np.array(value)
+            if key == "A" and value.ndim == 0:  # written out, so that the reader knows dx
+                value = value * np.eye(lengths["x"])
+            if spec.axes in ("Z", "V") and value.shape == (steps,) and lengths[spec.letters] == 1:
+                value = np.tile(value, (steps, 1))  # as many types as steps: see _orient
+            if value.ndim > len(spec.axes):
+                value = np.moveaxis(np.atleast_3d(value), 0, 2)
+        elif key == "types":
+            value = _cell([_to_matlab(entry, lengths, steps) for entry in value])
+        elif isinstance(value, list):
+            value = _cell(value)
+        result[key] = value
+    return result
+
+
+def _cell(entries: list[Any]) -> Any:
+    cell = np.empty(len(entries), dtype=object)
+    cell[:] = entries
+    return cell
 
 
 def _refuse_other_variables(names: list[str]) -> None:
@@ -106,79 +164,8 @@ def _refuse_other_variables(names: list[str]) -> None:
         ) from None
 
 
-def parse(data: bytes) -> Any:
-    try:
-        names = unique((name, None) for name in variable_names(data))
-        _refuse_other_variables(list(names))
-        check_structure(data)
-        variables = loadmat(io.BytesIO(data))
-        keys = {name: _plain(variables[name]) for name in names}
-    except MfgymError:
-        raise
-    except Exception as error:  # struct, zlib and SciPy each fail in their own ways
-        raise MfgymError(
-            f"not a readable .mat file ({error!s:.100}). In MATLAB, use save(file, '-v7')."
-        ) from None
-    _orient(keys)
-    return keys
-
-
-def _cell(entries: list[Any]) -> Any:
-    cell = np.empty(len(entries), dtype=object)
-    cell[:] = entries
-    return cell
-
-
-def _variables(table: dict[str, Any], lengths: dict[str, int], steps: int) -> dict[str, Any]:
-    result = {}
-    for key, value in table.items():
-        if key in ARRAYS:
-            value = np.array(value)
-            if key == "A" and value.ndim == 0:
-                value = value * np.eye(
-                    lengths["x"]
-                )  # so that the reader knows the state's dimension
-            if (
-                ARRAYS[key].axes in ("Z", "V")
-                and value.shape == (steps,)
-                and lengths[ARRAYS[key].letters[0]] == 1
-            ):
-                value = np.tile(value, (steps, 1))  # as many types as steps: see _orient
-            if value.ndim > len(ARRAYS[key].axes):
-                value = np.moveaxis(np.atleast_3d(value), 0, 2)
-        elif key == "types":
-            value = _cell([_variables(entry, lengths, steps) for entry in value])
-        elif isinstance(value, list):
-            value = _cell(value)
-        result[key] = value
-    return result
-
-
-def dump(keys: dict[str, Any]) -> bytes:
-    stream = io.BytesIO()
-    lengths = find_sizes(tidy(keys)).length
-    if "types" in keys and lengths["x"] == 1:  # which a 1 x 1 matrix cannot show here
-        keys = {"state_labels": ["state"], **keys}
-    savemat(stream, _variables(keys, lengths, keys["horizon"]))
-    return stream.getvalue()
-
-
-# Walk a MATLAB level 5 file before SciPy reads it.
-#
-# SciPy's compiled reader trusts the sizes and type codes in a file: a damaged one can exhaust
-# memory or crash the interpreter.
-
-_HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15  # element types
-_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _OBJECT = 1, 2, 17  # array classes
-_PLAIN_CLASSES = {4, *range(6, 16)}  # text and real numbers
-_COMPLEX_OR_LOGICAL = 0x0A00
-_MAX_PARTS = 10_000
-
-
 class _Reader:
-    """Reads on from element to element, and so takes a matrix's size from its parts, as SciPy does.
+    """Reads element by element, and so takes a matrix's size from its parts, as SciPy does.
 
     The size that a matrix states is not to be trusted: Octave adds 4 bytes for a short text.
     """
@@ -194,24 +181,47 @@ class _Reader:
         return code, size
 
     def element(self) -> tuple[int, memoryview]:
-        start, (code, size) = self.data, self.tag()
+        start = self.data
+        code, size = self.tag()
         if code >> 16:  # a small element shares its eight bytes with its tag
-            code, size, content = code & 0xFFFF, code >> 16, start[4:8]
+            size, code = divmod(code, 2**16)
+            content = start[4:8]
         else:
-            content, self.data = self.data, self.data[size + -size % 8 :]
+            content = self.data
+            self.data = self.data[size + -size % 8 :]  # padded to a multiple of 8
         if size > len(content):
             raise ValueError("it is cut short")
         return code, content[:size]
 
     def numbers(self) -> tuple[int, ...]:
-        content = self.element()[1]
+        _, content = self.element()
         return struct.unpack(f"{self.order}{len(content) // 4}I", content)
 
-    def heading(self) -> tuple[int, int, str]:
+    def header(self) -> tuple[int, int, str]:
         """A matrix's flags, its number of entries and its name."""
         flags, _ = self.numbers()
         count = 1 if flags & 0xFF == _OBJECT else math.prod(self.numbers())
-        return flags, count, bytes(self.element()[1][:80]).decode("latin-1")
+        _, name = self.element()
+        return flags, count, bytes(name[:80]).decode("latin-1")
+
+
+def _variable_names(data: bytes) -> list[str]:
+    """Of whatever class. MATLAB's own store of objects has no name, and is left out."""
+    names = []
+    for reader in _stored_variables(data):
+        code, _ = reader.tag()
+        if code == _MATRIX:
+            _, _, name = reader.header()
+            names.append(name)
+    return [name for name in names if name]
+
+
+def _check_structure(data: bytes) -> None:
+    """Raise unless `data` holds just real arrays, text, cells and structs of their stated size."""
+    for reader in _stored_variables(data):
+        _check_matrix(reader, 0)
+        if len(reader.data):
+            raise ValueError("an array's size does not match its contents")
 
 
 def _check_matrix(reader: _Reader, depth: int) -> None:
@@ -220,8 +230,9 @@ def _check_matrix(reader: _Reader, depth: int) -> None:
         raise ValueError("an array is damaged or nested too deep")
     if not size:
         return
-    flags, count, name = reader.heading()
-    array_class, label = flags & 0xFF, name or "a field"
+    flags, count, name = reader.header()
+    array_class = flags & 0xFF
+    label = name or "a field"
     if array_class not in {_CELL, _STRUCT, *_PLAIN_CLASSES} or flags & _COMPLEX_OR_LOGICAL:
         raise MfgymError(
             f"{label!r} is sparse, complex, logical or an object, or the file is damaged. Save "
@@ -233,7 +244,8 @@ def _check_matrix(reader: _Reader, depth: int) -> None:
             raise ValueError(f"the size of {label!r} does not match its contents")
         return
     if array_class == _STRUCT:
-        (width,), (_, names) = reader.numbers(), reader.element()
+        (width,) = reader.numbers()
+        _, names = reader.element()
         count *= max(1, len(names) // width)
     if count > _MAX_PARTS:
         raise ValueError(f"{label!r} has more than {_MAX_PARTS:,} parts")
@@ -245,7 +257,8 @@ def _stored_variables(data: bytes) -> Iterator[_Reader]:
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[_HEADER_BYTES - 4 : _HEADER_BYTES])
     if order is None:
         raise ValueError("it is not of version 5 to 7; -v7.3 and text files are not read")
-    rest, total = memoryview(data)[_HEADER_BYTES:], 0
+    rest = memoryview(data)[_HEADER_BYTES:]
+    total = 0
     while len(rest):
         code, size = _Reader(rest, order).tag()
         variable, rest = rest[: 8 + size], rest[8 + size :]
@@ -257,19 +270,3 @@ def _stored_variables(data: bytes) -> Iterator[_Reader]:
             if not inflater.eof:
                 raise ValueError("it is cut short")
         yield _Reader(variable, order)
-
-
-def variable_names(data: bytes) -> list[str]:
-    """Of whatever class. MATLAB's own store of objects has no name, and is left out."""
-    names = [
-        reader.heading()[2] for reader in _stored_variables(data) if reader.tag()[0] == _MATRIX
-    ]
-    return list(filter(None, names))
-
-
-def check_structure(data: bytes) -> None:
-    """Raise unless `data` holds just real arrays, text, cells and structs of their stated size."""
-    for reader in _stored_variables(data):
-        _check_matrix(reader, 0)
-        if len(reader.data):
-            raise ValueError("an array's size does not match its contents")

@@ -12,29 +12,9 @@ from mfgym.problem.formats.text import unique
 from mfgym.problem.values import MAX_BINARY_BYTES, check_bytes, shape_of
 
 
-def _arrays(data: bytes) -> dict[str, Any]:
-    pairs = []
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        # zipfile never returns more than an entry declares, so the declared sizes are a bound.
-        size = sum(entry.file_size for entry in archive.infolist())
-        check_bytes("once decompressed it", size, MAX_BINARY_BYTES)
-        for entry in archive.infolist():
-            key = entry.filename.removesuffix(".npy")
-            with archive.open(entry) as stream:
-                if b"'|O'" in stream.peek(256)[:256]:  # type: ignore[attr-defined]
-                    raise MfgymError(
-                        f"{key}: holds pickled Python objects, which are never loaded. "
-                        "Save plain arrays; a type's are named like types.0.A."
-                    )
-                array = np.lib.format.read_array(stream, allow_pickle=False)
-            shape_of(key, array)
-            pairs.append((key, array))
-    return unique(pairs)
-
-
 def parse(data: bytes) -> Any:
     try:
-        arrays = _arrays(data)
+        arrays = _read_arrays(data)
     except MfgymError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each fail in their own ways
@@ -58,3 +38,23 @@ def dump(keys: dict[str, Any]) -> bytes:
     stream = io.BytesIO()
     np.savez(stream, **arrays)
     return stream.getvalue()
+
+
+def _read_arrays(data: bytes) -> dict[str, Any]:
+    pairs = []
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        # zipfile never returns more than an entry declares, so the declared sizes are a bound.
+        size = sum(entry.file_size for entry in archive.infolist())
+        check_bytes("once decompressed it", size, MAX_BINARY_BYTES)
+        for entry in archive.infolist():
+            key = entry.filename.removesuffix(".npy")
+            with archive.open(entry) as stream:
+                if b"'|O'" in stream.peek(256)[:256]:  # type: ignore[attr-defined]
+                    raise MfgymError(
+                        f"{key}: holds pickled Python objects, which are never loaded. "
+                        "Save plain arrays; a type's are named like types.0.A."
+                    )
+                array = np.lib.format.read_array(stream, allow_pickle=False)
+            shape_of(key, array)  # refuses one that is empty or too large
+            pairs.append((key, array))
+    return unique(pairs)

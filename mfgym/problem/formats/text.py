@@ -1,4 +1,4 @@
-"""What the text formats share: decoding, and errors that show the line and its likely fault."""
+"""What the formats share: decoding text, errors that show the faulty line, and unique keys."""
 
 import codecs
 import re
@@ -10,7 +10,7 @@ from mfgym.errors import MfgymError
 from mfgym.problem.values import COMMA_ADVICE, ENCODING_ADVICE
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -31,22 +31,11 @@ def decode(data: bytes) -> str:
     Bytes of a legacy code page become U+FFFD. That is harmless in a comment, and is refused in
     any value, so no code page is ever guessed.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for bom, name in _BYTE_ORDER_MARKS if data.startswith(bom)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _likely_fault(line: str) -> str:
-    code = re.sub(r'"[^"]*"', '""', line).partition("#")[0]
-    odd = next((c for c in code if not c.isascii() or not (c.isprintable() or c == "\t")), None)
-    if "\ufffd" in line.partition("#")[0]:
-        return ENCODING_ADVICE
-    if odd:
-        name = unicodedata.name(odd, "control character").lower()
-        return f"Replace the {name} (U+{ord(odd):04X}) with its plain ASCII form."
-    return next((advice for pattern, advice in _FAULTS if re.search(pattern, code)), "")
 
 
 def syntax_error(text: str, number: int, complaint: str, advice: str = "") -> MfgymError:
@@ -65,3 +54,14 @@ def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
             raise MfgymError(f"Duplicate key {key[:80]!r}. Keep one.")
         table[key] = value
     return table
+
+
+def _likely_fault(line: str) -> str:
+    code = re.sub(r'"[^"]*"', '""', line).partition("#")[0]
+    odd = next((c for c in code if not c.isascii() or not (c.isprintable() or c == "\t")), None)
+    if "\ufffd" in line.partition("#")[0]:
+        return ENCODING_ADVICE
+    if odd:
+        name = unicodedata.name(odd, "control character").lower()
+        return f"Replace the {name} (U+{ord(odd):04X}) with its plain ASCII form."
+    return next((advice for pattern, advice in _FAULTS if re.search(pattern, code)), "")

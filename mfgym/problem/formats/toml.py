@@ -31,16 +31,16 @@ def parse(data: bytes) -> Any:
         raise syntax_error(text, line, f"not valid TOML ({complaint})") from None
 
 
+def dump(keys: dict[str, Any]) -> bytes:
+    lines = [_line(key, value) for key, value in keys.items() if key != "types"]
+    for table in keys.get("types", []):
+        lines += ["\n[[types]]\n", *(_line(key, value) for key, value in table.items())]
+    return "".join(lines).encode()
+
+
 def _line(key: str, value: Any) -> str:
     # JSON's numbers, strings and lists are TOML's too, and its floats round-trip exactly.
     text = json.dumps(value, ensure_ascii=False)
     if len(text) > 80 and isinstance(value, list) and isinstance(value[0], list):
         text = "[\n" + "".join(f"  {json.dumps(row)},\n" for row in value) + "]"
     return f"{key} = {text}\n"
-
-
-def dump(keys: dict[str, Any]) -> bytes:
-    lines = [_line(key, value) for key, value in keys.items() if key != "types"]
-    for table in keys.get("types", []):
-        lines += ["\n[[types]]\n", *(_line(key, value) for key, value in table.items())]
-    return "".join(lines).encode()

@@ -18,6 +18,28 @@ _CORE = "tag:yaml.org,2002:"
 _TAGS = {None, *(_CORE + name for name in ("str", "int", "float", "seq", "map"))}
 
 
+def parse(data: bytes) -> Any:
+    text = decode(data)
+    try:
+        return _Builder(text).document()
+    except yaml.MarkedYAMLError as error:
+        # An unfinished key is only noticed a line later; its context is the line at fault.
+        mark = error.context_mark if "simple key" in str(error.context) else error.problem_mark
+        line = mark.line + 1 if mark else 1
+        if no_break := re.search(r":\xa0", text):  # read as part of a key, so noticed only later
+            line = text.count("\n", 0, no_break.start()) + 1
+        advice = "Indent with spaces, not tabs." if re.search(r"(?m)^ *\t", text) else ""
+        raise syntax_error(text, line, f"not valid YAML ({error.problem})", advice) from None
+    except yaml.YAMLError as error:
+        raise MfgymError(f"not valid YAML: {' '.join(str(error).split())}") from None
+
+
+def dump(keys: dict[str, Any]) -> bytes:
+    style = None if any(isinstance(value, list) for value in keys.values()) else False
+    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True}
+    return yaml.dump(keys, Dumper=_Dumper, default_flow_style=style, **options).encode()
+
+
 class _Builder:
     """Builds plain values, and counts them as if every alias were written out."""
 
@@ -44,7 +66,7 @@ class _Builder:
         while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
             yield event
 
-    def spend(self, event: Any, values: int) -> None:
+    def count_values(self, event: Any, values: int) -> None:
         self.count += values
         if self.count > MAX_YAML_VALUES:
             complaint = f"more than the limit of {MAX_YAML_VALUES:,} values, counting aliases"
@@ -53,16 +75,16 @@ class _Builder:
     def node(self, event: Any, depth: int) -> Any:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
-                raise self.error(event, "an alias of nothing complete above it")
+                raise self.error(event, "an alias with no complete anchor above it")
             value, size = self.anchors[event.anchor]
-            self.spend(event, size)
+            self.count_values(event, size)
             return value
         if depth > MAX_NESTING:
             raise self.error(event, f"nested deeper than the limit of {MAX_NESTING}")
         if event.tag not in _TAGS:
             raise self.error(event, "tags are not read", "Write plain numbers, lists and text.")
         start = self.count
-        self.spend(event, 1)
+        self.count_values(event, 1)
         if isinstance(event, yaml.SequenceStartEvent):
             value = [self.node(child, depth + 1) for child in self.children()]
         elif isinstance(event, yaml.MappingStartEvent):
@@ -82,34 +104,19 @@ class _Builder:
         for event in self.children():
             key = self.node(event, depth)
             if not isinstance(key, str):
-                advice = COMMA_ADVICE * isinstance(key, int)
+                advice = COMMA_ADVICE if isinstance(key, int) else ""
                 raise self.error(event, "expected the name of a key", advice)
             if key in table:
                 raise self.error(event, f"duplicate key {key[:80]!r}", "Keep one.")
             table[key] = self.node(next(self.events), depth)
             if key == "<<":
-                sources = table[key] = table[key] if isinstance(table[key], list) else [table[key]]
-                if not all(isinstance(source, dict) for source in sources):
+                if not isinstance(table[key], list):
+                    table[key] = [table[key]]
+                if not all(isinstance(source, dict) for source in table[key]):
                     raise self.error(event, "only tables can be merged")
         for source in table.pop("<<", []):
             table = source | table
         return table
-
-
-def parse(data: bytes) -> Any:
-    text = decode(data)
-    try:
-        return _Builder(text).document()
-    except yaml.MarkedYAMLError as error:
-        # An unfinished key is only noticed a line later; its context is the line at fault.
-        mark = error.context_mark if "simple key" in str(error.context) else error.problem_mark
-        line = mark.line + 1 if mark else 1
-        if stuck := re.search(r":\xa0", text):  # read as part of a key, so noticed only later
-            line = text.count("\n", 0, stuck.start()) + 1
-        advice = "Indent with spaces, not tabs." * bool(re.search(r"(?m)^ *\t", text))
-        raise syntax_error(text, line, f"not valid YAML ({error.problem})", advice) from None
-    except yaml.YAMLError as error:
-        raise MfgymError(f"not valid YAML: {' '.join(str(error).split())}") from None
 
 
 class _Dumper(yaml.SafeDumper):
@@ -120,9 +127,3 @@ class _Dumper(yaml.SafeDumper):
 
 
 _Dumper.add_representer(str, _Dumper.represent_str)
-
-
-def dump(keys: dict[str, Any]) -> bytes:
-    style = None if any(isinstance(value, list) for value in keys.values()) else False
-    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True}
-    return yaml.dump(keys, Dumper=_Dumper, default_flow_style=style, **options).encode()
