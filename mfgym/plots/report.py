@@ -16,11 +16,20 @@ from mfgym.problem import Problem, ProblemLike, load
 from mfgym.scoring import Comparison, GainFit, Score, compare, fit_gains, sweep_population
 from mfgym.scoring.result import Interval
 
-# The sweep reaches 10,000 agents, where an episode is dear and its regret hardly varies.
+# The sweep reaches 10,000 agents, where an episode is expensive and its regret hardly varies.
 SWEEP_EPISODES = 10
 # More columns than these two and the Riccati policy's are too narrow to read.
-POLICIES_A_FIGURE = 2
+POLICIES_PER_FIGURE = 2
 LINEAR = 0.95  # the R^2 from which fitted gains describe a policy
+SCORE_COLUMNS = (
+    "policy",
+    "regret (95% CI)",
+    "relative regret",
+    "cost",
+    "sampled cost (95% CI)",
+    "diverged",
+    "acts for",
+)
 
 # A policy's fitted gains, or the reason why it has none.
 Fits = Mapping[str, GainFit | str]
@@ -39,7 +48,7 @@ def write_report(
     """Write one HTML page on how far policies are from the optimum, and why.
 
     policies: a policy, a built-in policy's name, or `{name: policy}`, which are compared in pairs.
-    out:      the .html file, which has no scripts and loads no other. One that is there is
+    out:      the .html file, which has no scripts and loads no other. An existing one is
               refused without `overwrite`.
     problem, episodes, seed, options: as for `score`.
 
@@ -51,9 +60,14 @@ def write_report(
     problem = load(problem)
     policies = named_policies(policies, problem)
     comparison = compare(policies, problem, episodes, seed, **options)
-    playing = {key: value for key, value in options.items() if key != "episode_steps"}
+    play_options = {key: value for key, value in options.items() if key != "episode_steps"}
     scores = comparison.scores
-    fits = {name: _fit(p, problem, episodes, seed, playing) for name, p in policies.items()}
+    fits: dict[str, GainFit | str] = {}
+    for name, policy in policies.items():
+        try:
+            fits[name] = fit_gains(policy, problem, episodes, seed, **play_options)
+        except MfgymError as error:
+            fits[name] = f"No fit ({error})"
     title = f"Policy report: {problem.name}"
     document = page(
         title,
@@ -61,22 +75,13 @@ def write_report(
         element("p", _setting(problem, episodes, seed), css_class="aside"),
         *_verdicts(scores, fits, problem),
         *_pairs(comparison),
-        *_trajectories(policies, problem, seed, playing),
+        *_trajectories(policies, problem, seed, play_options),
         *_breakdowns(scores),
         *_gains(fits, problem),
         *_learning(policies),
         *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed, options),
     )
     return write_output(path, document, overwrite)
-
-
-def _fit(
-    policy: Any, problem: Problem, episodes: int, seed: int, options: Options
-) -> GainFit | str:
-    try:
-        return fit_gains(policy, problem, episodes, seed, **options)
-    except MfgymError as error:
-        return f"No fit ({error})"
 
 
 def _setting(problem: Problem, episodes: int, seed: int) -> str:
@@ -92,12 +97,6 @@ def _setting(problem: Problem, episodes: int, seed: int) -> str:
     )
 
 
-def _estimate(mean: float, interval: Interval) -> str:
-    if not all(map(math.isfinite, (mean, *interval))):
-        return number(mean)
-    return f"{number(mean)} ({number(interval[0])} to {number(interval[1])})"
-
-
 def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iterator[Element]:
     first = next(iter(scores.values()))
     proved = first.optimal_cost is not None
@@ -110,7 +109,10 @@ def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iter
             f"{first.lower_bound:.6g}, and the Riccati baseline's cost, {first.baseline_cost:.6g}."
         )
     if first.action_levels:
-        known += f" That baseline is rounded to {first.action_levels} levels, and its cost sampled."
+        known += (
+            f" The baseline's actions are rounded to {first.action_levels} levels, and its cost is "
+            "estimated from episodes."
+        )
     yield element(
         "p",
         f"The agents share one cost, and lower is better. {known} "
@@ -127,15 +129,7 @@ def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iter
             css_class=f"verdict {result.grade}",
         )
     yield table(
-        [
-            "policy",
-            "regret (95%)",
-            "relative",
-            "cost",
-            "sampled cost (95%)",
-            "diverged",
-            "acts for",
-        ],
+        SCORE_COLUMNS,
         (
             [
                 name,
@@ -161,23 +155,18 @@ def _pairs(comparison: Comparison) -> Iterator[Element]:
     if not comparison.differences:
         return
     yield element("h2", "Which is better")
-    yield element("p", "All policies met the same noise, so episodes are compared pair by pair.")
+    yield element("p", "All policies ran on the same noise, so the comparisons are paired.")
     yield table(
-        ["first", "second", "first's cost minus second's (95%)", "conclusion"],
+        ["first", "second", "first's cost minus second's (95% CI)", "conclusion"],
         (
             [
                 *pair,
                 _estimate(*difference),
-                paired_verdict(*pair, *difference) + _reservations(pair, comparison.scores),
+                paired_verdict(*pair, *difference) + _caveat_labels(pair, comparison.scores),
             ]
             for pair, difference in comparison.differences.items()
         ),
     )
-
-
-def _reservations(names: tuple[str, str], scores: Mapping[str, Score]) -> str:
-    flags = [(name, label) for name in names for label, _ in scores[name].caveats]
-    return "".join(f" ({name}: {label.lower()})" for name, label in flags if label != "NOTE")
 
 
 def _trajectories(
@@ -188,11 +177,11 @@ def _trajectories(
         "p",
         "One episode, with the same noise in every column. Thin lines are agents, and thick ones "
         "their mean, the mean-field. The last column is the model-based Riccati policy. Since "
-        "actions cost too, even the best policy need not reach a reference.",
+        "actions have a cost too, even the best policy need not reach a reference.",
     )
     items = list(policies.items())
-    for first in range(0, len(items), POLICIES_A_FIGURE):
-        group = dict(items[first : first + POLICIES_A_FIGURE])
+    for first in range(0, len(items), POLICIES_PER_FIGURE):
+        group = dict(items[first : first + POLICIES_PER_FIGURE])
         figure = plot_trajectories(group, problem, seed, **options)
         yield image(figure, f"Trajectories of {', '.join(group)}")
 
@@ -201,10 +190,10 @@ def _breakdowns(scores: Mapping[str, Score]) -> Iterator[Element]:
     yield element("h2", "Where the regret comes from")
     yield element(
         "p",
-        "Regret is the sum of two parts. The collective part comes from a wrong mean action. "
-        "The individual part comes from how each agent's action differs from that mean. A mean "
-        "action can be wrong on average, which puts the mean on a wrong path, or in its feedback "
-        "about that path.",
+        "Regret is the sum of two parts. The individual part comes from errors in how each agent's "
+        "action differs from the mean action. The collective part comes from errors in the mean "
+        "action itself: its expected error puts the mean state on the wrong path (mean path), and "
+        "the rest varies between episodes (feedback).",
     )
     for name, score in scores.items():
         yield element("h3", name)
@@ -218,10 +207,10 @@ def _gains(fits: Fits, problem: Problem) -> Iterator[Element]:
     yield element("h2", "How strongly it reacts")
     yield element(
         "p",
-        "The Riccati policy is linear: action = Kx (own state − mean) + Kz mean + k. The same form "
-        "is fitted to each policy's actions. A solid line further from zero than the dashed line "
-        "of its colour is an overreaction; one nearer to zero is too weak a reaction. Where the "
-        "mean varies little, errors in Kz and k can cancel.",
+        "The Riccati policy is linear: action = Kx (own state − mean state) + Kz (mean state) + k. "
+        "The same form is fitted to each policy's actions. A solid line further from zero than "
+        "the dashed line of its colour is an overreaction; one nearer to zero is too weak a "
+        "reaction. Where the mean state varies little, errors in Kz and k can cancel.",
     )
     for name, fit in fits.items():
         yield element("h3", name)
@@ -231,25 +220,25 @@ def _gains(fits: Fits, problem: Problem) -> Iterator[Element]:
         yield image(plot_gains(fit, problem), f"Gains fitted to {name} and the Riccati gains")
         if fit.r_squared < LINEAR:
             explained = percent(max(fit.r_squared, 0))
-            caution = f"The fit explains only {explained} of how its actions vary: a rough guide."
+            caution = f"The fit explains only {explained} of the actions' variance: a rough guide."
             yield element("p", caution, css_class="aside")
         if not fit.identified:
             caution = (
-                "At some steps the states did not vary in every direction. The fit sees no gain "
-                "along those, so the lines may part there even for an optimal policy."
+                "At some steps the states did not vary in every direction. The gains along those "
+                "cannot be identified, so the lines may differ there even for an optimal policy."
             )
             yield element("p", caution, css_class="aside")
 
 
 def _learning(policies: Mapping[str, Any]) -> Iterator[Element]:
-    """Only the policy of a run has a curve."""
+    """Only a policy from a training run has a learning curve."""
     curves = {name: getattr(policy, "learning_curve", None) for name, policy in policies.items()}
     if any(curves.values()):
         yield element("h2", "How it learned")
         yield element(
             "p",
-            "Regret during training, on the run's own problem. A line that still falls at its end "
-            "asks for more steps.",
+            "Regret during training, on the problem that the run trained on. If the line is still "
+            "falling at its end, train for longer.",
         )
     for name, curve in curves.items():
         if curve:
@@ -266,7 +255,8 @@ def _population(
     options: Options,
 ) -> Iterator[Element]:
     yield element("h2", "With fewer or more agents")
-    sweeps, skipped = {}, []
+    sweeps = {}
+    skipped = []
     for name, policy in policies.items():
         if scores[name].acts_for == "team":
             skipped.append(f"{name} acts for this whole team, so it cannot run at other sizes.")
@@ -278,9 +268,21 @@ def _population(
     if sweeps:
         yield element(
             "p",
-            f"Each policy in teams of other sizes, with no new training: {episodes} episodes a "
-            "size, with 95% intervals. A flat line means that it carries over.",
+            f"Each policy in teams of other sizes, without retraining: {episodes} episodes per "
+            "size, with 95% confidence intervals. A flat line means that the policy generalises.",
         )
         yield image(plot_population(sweeps), "Regret against the number of agents")
     for reason in skipped:
         yield element("p", reason, css_class="aside")
+
+
+def _estimate(mean: float, interval: Interval) -> str:
+    low, high = interval
+    if not all(map(math.isfinite, (mean, low, high))):
+        return number(mean)
+    return f"{number(mean)} ({number(low)} to {number(high)})"
+
+
+def _caveat_labels(names: tuple[str, str], scores: Mapping[str, Score]) -> str:
+    flags = [(name, label) for name in names for label, _ in scores[name].caveats]
+    return "".join(f" ({name}: {label.lower()})" for name, label in flags if label != "NOTE")

@@ -26,6 +26,14 @@ from mfgym.scoring import GainFit, Score
 
 PARTS = (("individual", INDIVIDUAL), ("collective", COLLECTIVE))
 
+MAX_ENTRIES = 4  # drawn of each gain
+ROUNDING = 1e-6  # relative to the largest gain
+GAIN_TITLES = {
+    "Kx": "Kx: response to own deviation",
+    "Kz": "Kz: response to the mean-field",
+    "k": "k: action bias",
+}
+
 
 def plot_breakdown(score: Score) -> Figure:
     """Regret at each step in its two parts, beside the totals by part and by type.
@@ -39,7 +47,8 @@ def plot_breakdown(score: Score) -> Figure:
     for (name, shade), part in zip(PARTS, drawable(score.by_step).T, strict=True):
         steps.stairs(part, baseline=None, color=shade, linewidth=2, label=name)
     steps.set(xlabel="step", ylabel="regret added", xlim=(0, len(score.by_step)), title="By step")
-    steps.set_ylim(bottom=-0.02 * steps.get_ylim()[1])  # so that a part of 0 shows above the axis
+    _, top = steps.get_ylim()
+    steps.set_ylim(bottom=-0.02 * top)  # so that a part of 0 shows above the axis
     if score.diverged:
         steps.set_title(f"By step: {score.diverged} of {score.episodes} episodes diverged")
 
@@ -53,9 +62,8 @@ def plot_breakdown(score: Score) -> Figure:
         bars += [(f"type {name}", value, "#888888") for name, value in score.by_type.items()]
     names, values, shades = zip(*bars, strict=True)
     drawn = totals.barh(range(len(bars)), np.nan_to_num(drawable(values)), 0.6, color=shades)
-    labels = [
-        "≈ 0" if abs(value) < 1e-12 * score.regret < np.inf else number(value) for value in values
-    ]
+    negligible = 1e-12 * score.regret
+    labels = ["≈ 0" if abs(value) < negligible < np.inf else number(value) for value in values]
     totals.bar_label(drawn, labels, padding=3)
     totals.set_yticks(range(len(bars)), [for_figure(name) for name in names], fontsize="small")
     totals.margins(x=0.35)
@@ -84,7 +92,8 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
     units = {n: score.lower_bound / 100 if relative else 1.0 for n, score in scores.items()}
 
     figure, ((axes,),) = panel_grid([3.0], 1, width=9.6)
-    notes, drawn = [], []
+    notes = []
+    drawn = []
     for i, (name, sweep) in enumerate(named.items()):
         sizes = sorted(sweep)
         regret, low, high = drawable(
@@ -100,9 +109,8 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
     sizes = sorted(scores)
     proved = all(score.optimal_cost is not None for score in scores.values())
     if not proved:
-        gap = drawable(
-            [(scores[n].baseline_cost - scores[n].lower_bound) / units[n] for n in sizes]
-        )
+        gaps = [(scores[n].baseline_cost - scores[n].lower_bound) / units[n] for n in sizes]
+        gap = drawable(gaps)
         how = "rounded" if any(score.action_levels for score in scores.values()) else "exact"
         axes.plot(sizes, gap, "--", color=INK, label=f"baseline (Riccati), {how}")
         drawn.append(gap)
@@ -154,27 +162,6 @@ def plot_learning_curve(curve: Sequence[Mapping[str, Any]]) -> Figure:
     return figure
 
 
-def _scale_regret(axes: Axes, values: Array) -> None:
-    """A logarithmic axis where the regrets span decades, else a linear one from zero."""
-    # Below this an optimal policy's rounding error would stretch the axis over empty decades.
-    visible = values[values > 1e-8]
-    if len(visible) and visible.max() > 20 * visible.min():
-        axes.set_yscale("log")
-        axes.set_ylim(visible.min() / 2, visible.max() * 2)
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    else:
-        axes.set_ylim(0, 1.3 * visible.max() if len(visible) else 1)
-
-
-MOST_ENTRIES = 4
-ROUNDING = 1e-6
-TITLES = {
-    "Kx": "Kx: response to own deviation",
-    "Kz": "Kz: response to the mean-field",
-    "k": "k: constant action",
-}
-
-
 def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
     """Fitted gains (solid) and Riccati gains (dashed) in u_i = Kx (x_i - z) + Kz z + k.
 
@@ -188,14 +175,15 @@ def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
     """
     problem = None if problem is None else load(problem)
     largest = max(np.abs(gain).max() for gain in fit.optimal.arrays)
-    figure, (panels,) = panel_grid([3.2], len(TITLES), width=3.2)
-    for axes, (name, title) in zip(panels, TITLES.items(), strict=True):
+    figure, (panels,) = panel_grid([3.2], len(GAIN_TITLES), width=3.2)
+    for axes, (name, title) in zip(panels, GAIN_TITLES.items(), strict=True):
         fitted, optimal = np.broadcast_arrays(getattr(fit.fitted, name), getattr(fit.optimal, name))
         size = np.abs(optimal).mean(axis=0) + np.abs(fitted).mean(axis=0)
         entries = list(np.ndindex(size.shape))
         if problem is not None and name == "Kx":
             entries = [entry for entry in entries if problem.types[entry[0]].n_agents > 1]
-        shown = sorted(sorted(entries, key=lambda entry: -size[entry])[:MOST_ENTRIES])
+        entries.sort(key=lambda entry: -size[entry])
+        shown = sorted(entries[:MAX_ENTRIES])
         for i, entry in enumerate(shown):
             label = for_figure(_entry_label(name, entry, size.shape, problem))
             # Earlier entries are wider, so that equal ones do not hide each other.
@@ -219,6 +207,18 @@ def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
             )
     figure.suptitle(f"Solid: fitted to the policy (R² = {fit.r_squared:.3f}). Dashed: Riccati.")
     return figure
+
+
+def _scale_regret(axes: Axes, values: Array) -> None:
+    """A logarithmic axis where the regrets span decades, else a linear one from zero."""
+    # Below this an optimal policy's rounding error would stretch the axis over empty decades.
+    visible = values[values > 1e-8]
+    if len(visible) and visible.max() > 20 * visible.min():
+        axes.set_yscale("log")
+        axes.set_ylim(visible.min() / 2, visible.max() * 2)
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    else:
+        axes.set_ylim(0, 1.3 * visible.max() if len(visible) else 1)
 
 
 def _line(gain: Array) -> Array:
@@ -248,4 +248,4 @@ def _component(problem: Problem, labels: tuple[str, ...], stacked: int) -> str:
     label = labels[index].split(" (")[0]
     if problem.n_types == 1:
         return label
-    return problem.types[k].name + (f" {label}" if len(labels) > 1 else "")
+    return f"{problem.types[k].name} {label}" if len(labels) > 1 else problem.types[k].name

@@ -63,11 +63,11 @@ def test_riccati_is_drawn_once_and_called_optimal_only_where_proved(keys, title)
     assert [axes.get_title() for axes in figure.axes if axes.get_title()] == [title]
 
 
-def test_exact_readings_lie_on_the_true_value():
+def test_exact_measurements_lie_on_the_true_value():
     axes = plot_trajectories("riccati", SMALL.replace(Sigma_V=0, Cx=2, Cz=0.5)).axes[1]
-    readings = line(axes, "its noisy readings").get_ydata()
-    np.testing.assert_allclose(readings, line(axes, "one agent, true value").get_ydata())
-    assert axes.get_ylabel() == "reading 0"
+    measured = line(axes, "its measurements").get_ydata()
+    np.testing.assert_allclose(measured, line(axes, "one agent, true value").get_ydata())
+    assert axes.get_ylabel() == "measurement 0"
 
 
 def test_types_show_the_mix_of_means_that_the_cost_tracks():

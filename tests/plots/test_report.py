@@ -76,9 +76,8 @@ def test_verdict_finds_a_planted_fault():
 
     assert findings(best.Kx, 0).startswith("Optimal")
     assert "100% of the regret is individual" in findings(0, 0)
-    assert "too weakly to an agent's difference from the mean: about 40%" in findings(
-        0.4 * best.Kx, 0
-    )
+    weak = findings(0.4 * best.Kx, 0)
+    assert "too weakly to an agent's deviation from the mean state: about 40%" in weak
     assert "wrong direction" in findings(-0.3 * best.Kx, 0)
     assert "reacts" not in findings(best.Kx, late)
     assert "100% of the regret is collective" in findings(best.Kx, late)
