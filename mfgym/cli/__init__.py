@@ -56,8 +56,9 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="mfgym")
     except (MfgymError, MissingExtraError, OSError) as error:
-        for own in filter(raised_by_policy, (error.__cause__, error)):
-            traceback.print_exception(own)
+        for raised in (error.__cause__, error):
+            if raised_by_policy(raised):
+                traceback.print_exception(raised)
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
     except SystemExit as stop:

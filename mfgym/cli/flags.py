@@ -15,11 +15,14 @@ from mfgym.problem import Problem, load, parse_setting
 from mfgym.training.sources import load_policy
 
 POLICY_HELP = (
-    "riccati (optimal if fully observed), selfish, printed (the paper's filter), zero, random, "
-    "a run's folder, an SB3 .zip, or module:attribute."
+    "riccati (optimal if fully observed), selfish, printed (the filter as printed in Arabneydi and "
+    "Mahajan 2015), zero, random, a run's folder, an SB3 .zip, or module:attribute."
 )
+UNITS_HELP = "The env's units: normalized, neutral or physical."
 
-UNITS_HELP = "normalized, neutral or physical."
+
+def option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
 
 
 def count(help: str, least: int = 1) -> Any:
@@ -35,10 +38,10 @@ Settings = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Override a problem key. Repeatable."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
-Seed = Annotated[int, count("The same seed gives the same result.", 0)]
-Episodes = Annotated[int, count("Episodes to score on.", 2)]
-FigureFile = Annotated[Path, typer.Option(metavar="FILE", help="The .png, .svg or .pdf to write.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+Seed = Annotated[int, count("The random seed.", 0)]
+Episodes = Annotated[int, count("The number of evaluation episodes.", 2)]
+FigureFile = Annotated[Path, option("FILE", "The .png, .svg or .pdf to write.")]
 
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:
@@ -58,42 +61,32 @@ def print_json(data: dict[str, Any]) -> None:
     print(record_text("command", data), end="")
 
 
-Text = str | None
-Count = int | None
-
-
 @dataclass(frozen=True)
-class Playing:
-    """A flag that is left out leaves the choice to the policy."""
+class PolicyFlags:
+    """How a policy is run. A flag that is left out leaves the choice to the policy."""
 
     acts_for: Annotated[
-        Text,
-        typer.Option(
-            metavar="WHOM", help="agent, team or dict, for a function that could be several."
-        ),
+        str | None,
+        option("WHOM", "agent, team or dict: whose observations a function takes, if unclear."),
     ] = None
     stochastic: Annotated[
-        bool, typer.Option("--stochastic", help="Keep the policy's exploration.")
+        bool, typer.Option("--stochastic", help="Sample actions, with the policy's exploration.")
     ] = False
     vecnormalize: Annotated[
-        Text,
-        typer.Option(
-            metavar="FILE", help="A .zip's VecNormalize statistics, or none. Default: beside it."
-        ),
+        str | None,
+        option("FILE", "A .zip's VecNormalize statistics, or none. Default: the file beside it."),
     ] = None
-    units: Annotated[Text, typer.Option(metavar="NAME", help=UNITS_HELP)] = None
-    action_levels: Annotated[
-        Count, typer.Option(metavar="N", help="Choices for each discrete action.")
-    ] = None
-    dtype: Annotated[
-        Text, typer.Option(metavar="DTYPE", help="The rows' type: float32 or float64.")
-    ] = None
-    history: Annotated[Count, count("Earlier rows that it sees.", 0)] = None
-    kalman: Annotated[bool, typer.Option("--kalman", help="It sees a Kalman estimate.")] = False
+    units: Annotated[str | None, option("NAME", UNITS_HELP)] = None
+    action_levels: Annotated[int | None, option("N", "Choices for each discrete action.")] = None
+    dtype: Annotated[str | None, option("DTYPE", "Observations' dtype: float32 or float64.")] = None
+    history: Annotated[int | None, count("Past observations that the policy sees.", 0)] = None
+    kalman: Annotated[
+        bool, typer.Option("--kalman", help="The policy sees a Kalman estimate of its state.")
+    ] = False
     consensus: Annotated[
-        Text, typer.Option(metavar="GRAPH", help="Share the mean over a graph: ring or complete.")
+        str | None, option("GRAPH", "Agents estimate the mean by consensus: ring or complete.")
     ] = None
-    rounds: Annotated[Count, count("Averagings in each step. Default: 1.", 0)] = None
+    rounds: Annotated[int | None, count("Consensus rounds in each step. Default: 1.", 0)] = None
 
     def load(self, source: str) -> Any:
         """The policy that `--policy` names."""
@@ -112,18 +105,18 @@ class Playing:
         return {key: value for key, value in options.items() if value is not None}
 
 
-def with_playing_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Offer the fields of `Playing` as flags, and pass them to the command as `playing`."""
-    flags = inspect.signature(Playing).parameters
+def with_policy_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the fields of `PolicyFlags` as options, and pass them to the command as `flags`."""
+    shared = inspect.signature(PolicyFlags).parameters
     own = dict(inspect.signature(command).parameters)
-    del own["playing"]
+    del own["flags"]
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        playing = Playing(**{name: arguments.pop(name) for name in flags})
-        command(playing=playing, **arguments)
+        flags = PolicyFlags(**{name: arguments.pop(name) for name in shared})
+        command(flags=flags, **arguments)
 
-    parameters = {**own, **flags}
+    parameters = {**own, **shared}
     vars(run)["__signature__"] = inspect.Signature(list(parameters.values()))
     run.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}
     return run

@@ -19,6 +19,7 @@ from mfgym.cli.flags import (
     Settings,
     count,
     load_problem,
+    option,
     parse_settings,
     print_json,
 )
@@ -29,11 +30,9 @@ from mfgym.training.recipes import ALGOS
 
 RECIPES = ", ".join(ALGOS)
 
-Steps = Annotated[int | None, count("Team steps to train for. Default: the recipe's.")]
+Steps = Annotated[int | None, count("Team steps (all agents act once). Default: the recipe's.")]
 Names = list[str] | None
-SweepFolder = Annotated[
-    Path, typer.Option(metavar="FOLDER", help="The sweep's folder. Run again to resume it.")
-]
+SweepFolder = Annotated[Path, option("FOLDER", "For the results. Run again to resume.")]
 Algos = Annotated[Names, typer.Option("--algo", metavar="RECIPE", help=f"{RECIPES} or default.")]
 Trainers = Annotated[
     Names,
@@ -45,31 +44,29 @@ Trainers = Annotated[
     ),
 ]
 Rerun = Annotated[
-    bool, typer.Option("--rerun", help="Run again the stored runs of a trainer that has changed.")
+    bool, typer.Option("--rerun", help="Repeat the stored runs of a trainer that has changed.")
 ]
 Policies = Annotated[Names, typer.Option("--policy", metavar="POLICY", help=POLICY_HELP)]
-Seeds = Annotated[int, count("How many seeds.")]
-FirstSeed = Annotated[int, count("The first of them.", 0)]
-Workers = Annotated[int | None, count("Local processes. Default: one a core.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Seeds = Annotated[int, count("The number of seeds.")]
+FirstSeed = Annotated[int, count("The first seed.", 0)]
+Workers = Annotated[int | None, count("Local worker processes. Default: one per core.")]
+Scheduler = Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")]
 
 
 def train(
     problem: ProblemArgument,
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for this run.")],
+    out: Annotated[Path, option("FOLDER", "The folder for this run.")],
     algo: Annotated[
         str | None,
-        typer.Option(metavar="RECIPE", help=f"{RECIPES}. Default: one that suits the problem."),
+        option("RECIPE", f"{RECIPES}. Default: one that suits the problem."),
     ] = None,
-    seed: Annotated[int | None, count("Default: 0.", 0)] = None,
+    seed: Annotated[int | None, count("The random seed. Default: 0.", 0)] = None,
     steps: Steps = None,
-    units: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"{UNITS_HELP} Default: normalized.")
-    ] = None,
+    units: Annotated[str | None, option("NAME", f"{UNITS_HELP} Default: normalized.")] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Carry on the stopped run in that folder.")
+        bool, typer.Option("--resume", help="Resume the stopped run in the --out folder.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -105,7 +102,7 @@ def curve(
     out: FigureFile,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw a run's regret against its training steps."""
+    """Plot a run's learning curve: regret against training steps."""
     from mfgym.plots import plot_learning_curve, save_figure
     from mfgym.training import load_run
 
@@ -131,7 +128,10 @@ def benchmark(
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run tasks by learners by seeds. --task, --algo, --trainer and --policy are repeatable."""
+    """Train and score every learner on every task and seed.
+
+    --task, --algo, --trainer and --policy are repeatable.
+    """
     from mfgym.benchmark import run_benchmark
     from mfgym.benchmark.tables import as_markdown, summarise
 
@@ -172,13 +172,13 @@ def suite(
     ] = None,
     seeds: Seeds = 3,
     first_seed: FirstSeed = 0,
-    budget: Annotated[int, count("Agent steps for each run.")] = BUDGET,
+    budget: Annotated[int, count("Training budget of each run, in agent steps.")] = BUDGET,
     workers: Workers = None,
     scheduler: Scheduler = None,
     rerun: Rerun = False,
     as_json: AsJson = False,
 ) -> None:
-    """Score learners on the suite's 27 levels, beside the published ones.
+    """Score learners on the 27 levels, beside the published results.
 
     --trainer, --algo, --policy, --ability and --level are repeatable.
     """

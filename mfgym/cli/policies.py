@@ -14,12 +14,13 @@ from mfgym.cli.flags import (
     Episodes,
     FigureFile,
     Overwrite,
-    Playing,
+    PolicyFlags,
     Seed,
     Settings,
+    option,
     parse_settings,
     print_json,
-    with_playing_flags,
+    with_policy_flags,
 )
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem, load
@@ -29,7 +30,7 @@ ProblemOrRun = Annotated[
     str,
     typer.Argument(
         metavar="PROBLEM",
-        help="A task's name, a file, or a run's folder, which brings its problem and its policy.",
+        help="A task's name, a file, or a run's folder, for that run's problem and policy.",
     ),
 ]
 Policies = Annotated[
@@ -37,14 +38,79 @@ Policies = Annotated[
 ]
 EpisodeSteps = Annotated[
     int | None,
-    typer.Option(metavar="N", help="The episodes' length on an infinite horizon. Default: enough."),
+    option("N", "Episode length on an infinite horizon. Default: automatic."),
 ]
 
 
+@with_policy_flags
+def score(
+    flags: PolicyFlags,
+    problem: ProblemOrRun,
+    policy: Annotated[
+        str | None, typer.Option("--policy", metavar="POLICY", help=POLICY_HELP)
+    ] = None,
+    episodes: Episodes = 100,
+    seed: Seed = 0,
+    episode_steps: EpisodeSteps = None,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a policy's regret: its cost above the lower bound."""
+    loaded, (source,) = _problem_and_policies(problem, settings, [policy] if policy else [])
+    options = flags.options() | {"episode_steps": episode_steps}
+    with redirect_stdout(sys.stderr):  # What a user's policy prints must not spoil the JSON.
+        result = scoring.score(flags.load(source), loaded, episodes, seed, **options)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(result)
+
+
+@with_policy_flags
+def plot(
+    flags: PolicyFlags,
+    problem: ProblemOrRun,
+    out: FigureFile,
+    policies: Policies = None,
+    seed: Seed = 0,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Plot an episode beside the Riccati policy's, on the same noise."""
+    from mfgym.plots import plot_trajectories, save_figure
+
+    loaded, sources = _problem_and_policies(problem, settings, policies or [], add_to_run=True)
+    named = {source: flags.load(source) for source in sources}
+    save_figure(plot_trajectories(named, loaded, seed, **flags.options()), out, overwrite)
+    print(f"Wrote {out}")
+
+
+@with_policy_flags
+def report(
+    flags: PolicyFlags,
+    problem: ProblemOrRun,
+    out: Annotated[Path, option("FILE", "The .html file to write.")],
+    policies: Policies = None,
+    episodes: Episodes = 100,
+    seed: Seed = 0,
+    episode_steps: EpisodeSteps = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write an HTML report on each policy's regret and its causes."""
+    from mfgym.plots import write_report
+
+    loaded, sources = _problem_and_policies(problem, settings, policies or [], add_to_run=True)
+    named = {source: flags.load(source) for source in sources}
+    options = flags.options() | {"episode_steps": episode_steps}
+    write_report(named, loaded, out, episodes, seed, overwrite, **options)
+    print(f"Wrote {out}")
+
+
 def _problem_and_policies(
-    source: str, settings: list[str] | None, policies: list[str], beside_run: bool = False
+    source: str, settings: list[str] | None, policies: list[str], add_to_run: bool = False
 ) -> tuple[Problem, list[str]]:
-    """A task's name goes before a folder's. With `beside_run`, `policies` join a run's own."""
+    """A task's name wins over a folder's. With `add_to_run`, `policies` join a run's own."""
     if find_task(source) or not Path(source).is_dir():
         problem = load(source, **parse_settings(settings))
         if not policies:
@@ -56,69 +122,6 @@ def _problem_and_policies(
     from mfgym.training import load_run
 
     problem = load(load_run(source).policy.problem, **parse_settings(settings))
-    return problem, [source, *policies] if beside_run or not policies else policies
-
-
-@with_playing_flags
-def score(
-    playing: Playing,
-    problem: ProblemOrRun,
-    policy: Annotated[
-        str | None, typer.Option("--policy", metavar="POLICY", help=POLICY_HELP)
-    ] = None,
-    episodes: Episodes = 100,
-    seed: Seed = 0,
-    episode_steps: EpisodeSteps = None,
-    settings: Settings = None,
-    as_json: AsJson = False,
-) -> None:
-    """Measure a policy's regret against the exact lower bound."""
-    loaded, (source,) = _problem_and_policies(problem, settings, [policy] if policy else [])
-    options = playing.options() | {"episode_steps": episode_steps}
-    with redirect_stdout(sys.stderr):  # What a user's policy prints must not spoil the JSON.
-        result = scoring.score(playing.load(source), loaded, episodes, seed, **options)
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        print(result)
-
-
-@with_playing_flags
-def plot(
-    playing: Playing,
-    problem: ProblemOrRun,
-    out: FigureFile,
-    policies: Policies = None,
-    seed: Seed = 0,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Draw an episode of a policy beside the Riccati policy's, on the same noise."""
-    from mfgym.plots import plot_trajectories, save_figure
-
-    loaded, sources = _problem_and_policies(problem, settings, policies or [], beside_run=True)
-    named = {source: playing.load(source) for source in sources}
-    save_figure(plot_trajectories(named, loaded, seed, **playing.options()), out, overwrite)
-    print(f"Wrote {out}")
-
-
-@with_playing_flags
-def report(
-    playing: Playing,
-    problem: ProblemOrRun,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The .html file to write.")],
-    policies: Policies = None,
-    episodes: Episodes = 100,
-    seed: Seed = 0,
-    episode_steps: EpisodeSteps = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Write one self-contained page on how far policies are from the optimum, and why."""
-    from mfgym.plots import write_report
-
-    loaded, sources = _problem_and_policies(problem, settings, policies or [], beside_run=True)
-    named = {source: playing.load(source) for source in sources}
-    options = playing.options() | {"episode_steps": episode_steps}
-    write_report(named, loaded, out, episodes, seed, overwrite, **options)
-    print(f"Wrote {out}")
+    if add_to_run or not policies:
+        return problem, [source, *policies]
+    return problem, policies

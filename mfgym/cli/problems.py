@@ -13,11 +13,12 @@ from mfgym.cli.flags import (
     ProblemArgument,
     Settings,
     load_problem,
+    option,
     print_json,
 )
 from mfgym.errors import MfgymError
 from mfgym.io import check_output, write_output
-from mfgym.problem import TASKS, load, starter, task_summary
+from mfgym.problem import TASKS, Array, load, starter, task_summary
 
 
 def list_tasks(as_json: AsJson = False) -> None:
@@ -57,39 +58,39 @@ def new(
 def solve(
     problem: ProblemArgument,
     settings: Settings = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Export the gains: .npz, .json or .mat.")
-    ] = None,
+    out: Annotated[Path | None, option("FILE", "Export the gains: .npz, .json or .mat.")] = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
     stabilising: Annotated[
         bool,
         typer.Option(
-            "--stabilising",
-            help="If the optimal law lets a mode explode, take the best that does not.",
+            "--stabilising", help="If the optimal policy is unstable, use the best stable one."
         ),
     ] = False,
 ) -> None:
-    """Compute the optimal cost, or a bracket on it, and the Riccati policy's gains."""
+    """Compute the optimal cost, or bounds on it, and Riccati gains."""
     solution = control.solve(load_problem(problem, settings))
     if stabilising and solution.caveats:
         if solution.stabilising is None:
             raise MfgymError(f"--stabilising: {solution.caveats[0]}")
         solution = solution.stabilising
         if not as_json:
-            print("Among the stabilising laws:")
+            print("Among the stabilising policies:")
     if out is not None:
         solution.save(out, overwrite=overwrite)
     other = solution.stabilising
     if as_json:
-        more = {"caveats": solution.caveats, "stabilising": other and _costs(other)}
-        print_json(_costs(solution) | (more if solution.caveats else {}))
+        result: dict[str, Any] = _costs(solution)
+        if solution.caveats:
+            result["caveats"] = solution.caveats
+            result["stabilising"] = None if other is None else _costs(other)
+        print_json(result)
         return
     _print_solution(solution)
     for caveat in solution.caveats:
         print(f"\n{caveat}")
     if other is not None:
-        print("Among the stabilising laws, which --stabilising selects:")
+        print("Among the stabilising policies, which --stabilising selects:")
         _print_solution(other)
 
 
@@ -110,20 +111,18 @@ def _print_solution(solution: control.Solution) -> None:
         _print_field("lower bound", f"{solution.lower_bound:.11g}")
         _print_field("baseline cost", f"{solution.baseline_cost:.11g}")
         _print_field("optimal cost", "not known: it lies between those two")
-    _print_gains(solution)
-
-
-def _print_gains(solution: control.Solution) -> None:
     problem, gains = solution.problem, solution.gains
     when = f", here at the first of {problem.steps} steps" if problem.stages > 1 else ""
-    _print_field("law", f"u = Kx (x - z) + Kz z + k{when}; --out exports the gains")
-    named = {
-        "Kx" + f" {agent_type.name}" * (problem.n_types > 1): gain
-        for agent_type, gain in zip(problem.types, gains.Kx[0], strict=True)
-    }
-    for name, gain in {**named, "Kz": gains.Kz[0], "k": gains.k[0]}.items():
-        shown = {"float_kind": lambda value: f"{value + 0.0:.5g}"}
-        _print_field(name, np.array2string(gain, threshold=64, formatter=shown))  # type: ignore[arg-type]
+    _print_field("policy", f"u = Kx (x - z) + Kz z + k{when}; --out exports the gains")
+    for agent_type, Kx in zip(problem.types, gains.Kx[0], strict=True):
+        _print_gain(f"Kx {agent_type.name}" if problem.n_types > 1 else "Kx", Kx)
+    _print_gain("Kz", gains.Kz[0])
+    _print_gain("k", gains.k[0])
+
+
+def _print_gain(name: str, gain: Array) -> None:
+    formatter: Any = {"float_kind": lambda value: f"{value + 0.0:.5g}"}  # 0.0 + -0.0 is 0.0
+    _print_field(name, np.array2string(gain, threshold=64, formatter=formatter))
 
 
 def _print_field(name: str, text: str) -> None:

@@ -43,7 +43,7 @@ def test_new_solve_and_export(run):
 
 
 def test_score_takes_a_users_function_and_keeps_stdout_clean(run):
-    Path("idle_policy.py").write_text("print('hello')\ndef act(row):\n    return [0.0]\n")
+    Path("idle_policy.py").write_text("print('hello')\ndef act(observation):\n    return [0.0]\n")
     options = "--episodes 3 --set horizon=5 --json"
     mine = run(f"score Coupled --policy idle_policy:act --acts-for agent {options}")
     assert mine["regret"] == pytest.approx(run(f"score Coupled --policy zero {options}")["regret"])
@@ -76,7 +76,8 @@ def test_a_zip_brings_its_options_and_statistics(run):
 
     env = VecNormalize(AgentVecEnv("CoupledNoisy", history=2))
     model = PPO("MlpPolicy", env, n_steps=32, n_epochs=1, seed=0).learn(1)
-    model.save("m"), env.save("kept.pkl")
+    model.save("m")
+    env.save("kept.pkl")
     line = "score CoupledNoisy --policy m.zip --episodes 3 --stochastic --json"
     assert "--vecnormalize" in run(line, status=2)
     expected = mfgym.score(model, "CoupledNoisy", 3, deterministic=False).regret
@@ -84,17 +85,22 @@ def test_a_zip_brings_its_options_and_statistics(run):
 
 
 def test_a_report_builds_a_named_policy_for_each_size(run, monkeypatch):
-    from mfgym.plots import report
+    from mfgym.plots import plot_population, report
 
-    drawn, plot = {}, report.plot_population
-    monkeypatch.setattr(report, "plot_population", lambda s: drawn.update(s) or plot(s))
+    drawn = {}
+
+    def record(sweeps):
+        drawn.update(sweeps)
+        return plot_population(sweeps)
+
+    monkeypatch.setattr(report, "plot_population", record)
     run("report CoupledNoisy --set horizon=5 --policy riccati --episodes 4 --out r.html")
     pair = mfgym.load("CoupledNoisy", horizon=5, n_agents=2)
     assert drawn["riccati"][2].regret == mfgym.score("riccati", pair, 4).regret
 
 
 def test_an_error_in_a_users_policy_shows_where_it_arose(run):
-    Path("lost_file.py").write_text("def act(row):\n    return open('weights.txt')\n")
+    Path("lost_file.py").write_text("def act(observation):\n    return open('weights.txt')\n")
     assert 'lost_file.py", line 2, in act' in run("score Coupled --policy lost_file:act", status=2)
     Path("lost_import.py").write_text("import no_such_module\n")
     with pytest.raises(ModuleNotFoundError, match="no_such_module"):
