@@ -1,4 +1,4 @@
-"""The course of one run, in memory: its plan, its learner, and its curve so far."""
+"""`train` and the `Trainer` behind it: one run, with its checkpoints, signals and resuming."""
 
 import json
 import math
@@ -30,128 +30,18 @@ from mfgym.training.recipes import Recipe, default_algo, recipe_for
 from mfgym.training.run_folder import (
     REPLAY,
     SCORE,
-    SETTINGS,
     Run,
-    check_unprotected,
-    claimed,
-    drop_unfinished,
-    latest_run,
-    place_for_new_run,
-    replay_of,
+    RunFolder,
+    damaged_settings,
     restore_replay,
-    save_run,
     save_score,
 )
 
-CURVE_POINTS = 10  # evenly spaced
-EARLIEST = 32  # times sooner than the first of those, more points begin
-PACKAGES = ("mfgym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch")
-
-
-class Plan(NamedTuple):
-    """All that decides a run's result, beside its problem."""
-
-    algo: str
-    recipe: Recipe
-    seed: int
-
-
-def plan_for(
-    problem: Problem,
-    algo: str | Recipe | None,
-    seed: int | None,
-    steps: int | None,
-    units: str | None = None,
-) -> Plan:
-    """`train`'s arguments, checked, with defaults in place of None."""
-    if isinstance(algo, Recipe):
-        name, recipe = "custom", algo
-    else:
-        name = default_algo(problem) if algo is None else algo
-        recipe = recipe_for(name, problem)
-    steps = check_integer("steps", recipe.steps if steps is None else steps, 1)
-    recipe = replace(recipe, steps=steps, units=recipe.units if units is None else units)
-    return Plan(name, recipe, 0 if seed is None else check_integer("seed", seed, 0))
-
-
-class Trainer:
-    """Build it and let it learn inside `isolated()`. With `earlier` it carries that run on."""
-
-    def __init__(self, problem: Problem, plan: Plan, earlier: Run | None = None) -> None:
-        solve(problem)  # a problem that cannot be scored is refused now, not after training
-        self.problem, self.plan, self._started = problem, plan, time.process_time()
-        self._resumed_at: list[int] = []
-        done = earlier.policy.model.num_timesteps if earlier else 0
-        self.learner = learner_for(problem, plan.recipe, plan.seed, steps_done=done)
-        every = max(plan.recipe.steps // CURVE_POINTS, 1)
-        first = max(every // EARLIEST, self.learner.rollout_steps + 1)  # once it has learned at all
-        self.regret = RegretCallback(problem, every, first=first)
-        self.regret.init_callback(self.learner.model)
-        if earlier:
-            self._carry_on(earlier)
-
-    def _carry_on(self, earlier: Run) -> None:
-        model = self.learner.model
-        parameters: Any = earlier.policy.model.get_parameters()  # the optimisers' too
-        try:
-            model.set_parameters(parameters)
-            self._started -= earlier.settings["cpu_seconds"]
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise MfgymError(
-                f"resume: the model and the settings in {earlier.folder} are damaged, or not of "
-                f"one run ({error!r:.150}). Restore them, or use --overwrite in place of --resume."
-            ) from error
-        restore_replay(model, earlier.folder / REPLAY)
-        done = self.regret.team_steps
-        self.regret.curve = [point for point in earlier.curve if point["team_steps"] <= done]
-        self._resumed_at = [*earlier.settings.get("resumed_at", []), done]
-
-    def learn(self, *callbacks: BaseCallback) -> None:
-        self.learner.learn([self.regret, *callbacks])
-
-    def policy(self) -> TrainedPolicy:
-        model, recipe = self.learner.model, self.plan.recipe
-        return TrainedPolicy(model, self.problem, recipe.acts_for, recipe.history, recipe.units)
-
-    def settings(self, finished: bool) -> dict[str, Any]:
-        """As they read back from a run's folder."""
-        return {
-            "algo": self.plan.algo,
-            "seed": self.plan.seed,
-            "recipe": json.loads(json.dumps(asdict(self.plan.recipe))),
-            "team_steps": self.regret.team_steps,
-            "agent_steps": self.regret.team_steps * self.regret.team_size,
-            "interrupted": not finished,
-            "resumed_at": self._resumed_at,
-            "cpu_seconds": round(time.process_time() - self._started, 1),
-            "versions": {"python": platform.python_version(), **{p: version(p) for p in PACKAGES}},
-        }
-
-
-@contextmanager
-def isolated() -> Iterator[None]:
-    """Leave the global generators as they were, and use one thread.
-
-    Networks this small gain nothing from more, and results then ignore the number of cores.
-    """
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with keeping_generators():
-            yield
-    finally:
-        torch.set_num_threads(threads)
-
-
 CHECKPOINT_SECONDS = 15.0
-
-
-class Terminated(SystemExit):
-    """SIGTERM came during training. `.run` is saved, and the program ends with status 143."""
-
-    def __init__(self, run: Run) -> None:
-        super().__init__(128 + signal.SIGTERM)
-        self.run = run
+CURVE_POINTS = 10  # evenly spaced on the learning curve
+EARLY_FACTOR = 32  # extra points begin this many times sooner than the first of those
+PACKAGES = ("mfgym", "numpy", "scipy", "gymnasium", "stable-baselines3", "torch")
+_DEFAULT_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)
 
 
 def train(
@@ -174,7 +64,7 @@ def train(
     steps:     team steps, rounded up to whole rollouts; by default the recipe's.
     units:     the env option; by default the recipe's, which is "normalized".
     overwrite: replace the run in `out`, once the new one is finished.
-    resume:    carry on the stopped run in `out`, with its own algo, seed, steps and units. A
+    resume:    continue the stopped run in `out`, with its own algo, seed, steps and units. A
                finished run is returned as it is, and an empty folder gets a new one.
     progress:  show a bar on standard error.
 
@@ -183,18 +73,18 @@ def train(
 
     >>> print(train("Coupled", "runs/coupled", seed=1).score)  # doctest: +SKIP
     """
-    problem, folder, earlier = load(problem), Path(out), None
-    with ExitStack() as stack:
-        stack.enter_context(isolated())
+    problem = load(problem)
+    folder = RunFolder(Path(out))
+    with isolated(), ExitStack() as stack:
+        earlier = None
         if resume:
-            stack.enter_context(claimed(folder))
-            earlier = latest_run(folder)
-            if earlier and overwrite and not earlier.settings.get("interrupted"):
-                earlier = None
-            if earlier is None:
-                print_message(f"{folder} holds no stopped run: training from the start.")
-        if earlier:
-            plan = stored_plan(earlier, problem, algo, seed=seed, steps=steps, units=units)
+            stack.enter_context(folder.claimed())
+            earlier = _run_to_resume(folder, overwrite)
+
+        if earlier is None:
+            plan = plan_for(problem, algo, seed, steps, units)
+        else:
+            plan = _stored_plan(earlier, problem, algo, seed=seed, steps=steps, units=units)
             if not earlier.settings.get("interrupted"):
                 print_message(
                     f"The run in {earlier.folder} is finished: there is nothing to resume."
@@ -202,18 +92,18 @@ def train(
                 if not (earlier.folder / SCORE).exists():
                     save_score(earlier)
                 return earlier
-        else:
-            plan = plan_for(problem, algo, seed, steps, units)
         trainer = Trainer(problem, plan, earlier)  # a mistake is found before a folder is made
-        with noting_signals() as signals:
+
+        with _deferred_signals() as signals:
             if not resume:
-                stack.enter_context(claimed(folder))
-            place = earlier.folder if earlier else place_for_new_run(folder, overwrite)
-            check_unprotected(folder)
-            if place != folder and not earlier:  # or after a kill, the old run would pass for this
-                _save(trainer, place, finished=False)
-            run = _learn_and_save(trainer, folder, place, signals, progress)
+                stack.enter_context(folder.claimed())
+            folder.prepare(earlier, overwrite)
+            if earlier is None and folder.keeps_old_run:
+                # Otherwise, after a kill, resuming would take the old run for this one.
+                trainer.save(folder, finished=False)
+            run = trainer.learn_and_save(folder, signals, progress)
         save_score(run)
+
     if signal.SIGTERM in signals:
         raise Terminated(run)
     if signals and not run.settings["interrupted"]:  # too late to stop the run, but not its caller
@@ -221,42 +111,208 @@ def train(
     return run
 
 
-def _learn_and_save(
-    trainer: Trainer, folder: Path, place: Path, signals: list[int], progress: bool
-) -> Run:
-    """A finished run goes to `folder`, and an unfinished one to `place`."""
-    plan, done = trainer.plan, trainer.regret.team_steps
-    shown = {"desc": plan.algo, "unit": " team steps", "disable": not progress}
-    try:
-        with progress_bar(total=plan.recipe.steps, initial=done, **shown) as bar:
-            trainer.learn(_Progress(bar, trainer), _Checkpoints(trainer, place, signals))
-    except KeyboardInterrupt:
-        _save(trainer, place, finished=False)  # first, since a large team takes long to score
-        trainer.regret.record()
-        run = _save(trainer, place, finished=False)
-        kept = f" The earlier run in {folder} is unchanged." * (place != folder)
-        print_message(
-            f"Interrupted: the policy so far is in {place}.{kept} Repeat with --resume to carry on."
+class Terminated(SystemExit):
+    """SIGTERM came during training. `.run` is saved, and the program ends with status 143."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(128 + signal.SIGTERM)
+        self.run = run
+
+
+class Trainer:
+    """One run in memory: its plan, its learner and its learning curve so far.
+
+    Build it and let it learn inside `isolated()`. Given an `earlier` run, it resumes that.
+    """
+
+    def __init__(self, problem: Problem, plan: "Plan", earlier: Run | None = None) -> None:
+        solve(problem)  # a problem that cannot be scored is refused now, not after training
+        self.problem = problem
+        self.plan = plan
+        self._started = time.process_time()
+        self._resumed_at: list[int] = []
+        steps_done = earlier.policy.model.num_timesteps if earlier else 0
+        self.learner = learner_for(problem, plan.recipe, plan.seed, steps_done=steps_done)
+        every = max(plan.recipe.steps // CURVE_POINTS, 1)
+        first = max(every // EARLY_FACTOR, self.learner.rollout_steps + 1)  # after the first update
+        self.regret = RegretCallback(problem, every, first=first)
+        self.regret.init_callback(self.learner.model)
+        if earlier:
+            self._restore(earlier)
+
+    def learn(self, *callbacks: BaseCallback) -> None:
+        self.learner.learn([self.regret, *callbacks])
+
+    def learn_and_save(self, folder: RunFolder, signals: list[int], progress: bool) -> Run:
+        """Learn with checkpoints, to the end or until a signal appears in `signals`."""
+        try:
+            with progress_bar(
+                total=self.plan.recipe.steps,
+                initial=self.regret.team_steps,
+                desc=self.plan.algo,
+                unit=" team steps",
+                disable=not progress,
+            ) as bar:
+                self.learn(_Progress(bar, self.regret), _Checkpoints(self, folder, signals))
+        except KeyboardInterrupt:
+            self.save(folder, finished=False)  # first, since a large team takes long to score
+            self.regret.record()
+            run = self.save(folder, finished=False)
+            message = f"Interrupted: the policy so far is in {run.folder}."
+            if folder.keeps_old_run:
+                message += f" The earlier run in {folder.path} is unchanged."
+            print_message(f"{message} Repeat with --resume to carry on.")
+            return run
+        return self.save(folder, finished=True)
+
+    def save(self, folder: RunFolder, finished: bool) -> Run:
+        return folder.save(self.policy(), self.settings(finished), self.regret.curve)
+
+    def policy(self) -> TrainedPolicy:
+        recipe = self.plan.recipe
+        return TrainedPolicy(
+            self.learner.model, self.problem, recipe.acts_for, recipe.history, recipe.units
         )
-        return run
-    run = _save(trainer, folder, finished=True)
-    if place != folder:
-        drop_unfinished(folder)
+
+    def settings(self, finished: bool) -> dict[str, Any]:
+        """As they read back from a run's folder."""
+        return {
+            "algo": self.plan.algo,
+            "seed": self.plan.seed,
+            "recipe": json.loads(json.dumps(asdict(self.plan.recipe))),
+            "team_steps": self.regret.team_steps,
+            "agent_steps": self.regret.team_steps * self.regret.team_size,
+            "interrupted": not finished,
+            "resumed_at": self._resumed_at,
+            "cpu_seconds": round(time.process_time() - self._started, 1),
+            "versions": {"python": platform.python_version(), **{p: version(p) for p in PACKAGES}},
+        }
+
+    def _restore(self, earlier: Run) -> None:
+        model = self.learner.model
+        parameters: Any = earlier.policy.model.get_parameters()  # the optimisers' too
+        try:
+            model.set_parameters(parameters)
+            self._started -= earlier.settings["cpu_seconds"]
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise MfgymError(
+                f"resume: the model and the settings in {earlier.folder} are damaged, or not of "
+                f"one run ({error!r:.150}). Restore them, or use --overwrite in place of --resume."
+            ) from error
+        restore_replay(model, earlier.folder / REPLAY)
+        done = self.regret.team_steps
+        self.regret.curve = [point for point in earlier.curve if point["team_steps"] <= done]
+        self._resumed_at = [*earlier.settings.get("resumed_at", []), done]
+
+
+class Plan(NamedTuple):
+    """All that decides a run's result, beside its problem."""
+
+    algo: str
+    recipe: Recipe
+    seed: int
+
+
+def plan_for(
+    problem: Problem,
+    algo: str | Recipe | None,
+    seed: int | None,
+    steps: int | None,
+    units: str | None = None,
+) -> Plan:
+    """`train`'s arguments, checked, with defaults in place of None."""
+    if isinstance(algo, Recipe):
+        name = "custom"
+        recipe = algo
+    else:
+        name = default_algo(problem) if algo is None else algo
+        recipe = recipe_for(name, problem)
+    steps = check_integer("steps", recipe.steps if steps is None else steps, 1)
+    recipe = replace(recipe, steps=steps, units=recipe.units if units is None else units)
+    return Plan(name, recipe, 0 if seed is None else check_integer("seed", seed, 0))
+
+
+def _run_to_resume(folder: RunFolder, overwrite: bool) -> Run | None:
+    """The folder's latest run, unless that is finished and is to be overwritten."""
+    run = folder.latest_run()
+    if run is None or (overwrite and not run.settings.get("interrupted")):
+        print_message(f"{folder.path} holds no stopped run: training from the start.")
+        return None
     return run
 
 
-def _save(trainer: Trainer, folder: Path, finished: bool) -> Run:
-    run = Run(folder, trainer.policy(), trainer.settings(finished), trainer.regret.curve)
-    save_run(run, None if finished else replay_of(trainer.learner.model))
-    return run
+def _stored_plan(
+    run: Run, problem: Problem, algo: str | Recipe | None, **given: int | str | None
+) -> Plan:
+    """The run's own plan, with which `train`'s arguments must agree unless they are None."""
+    try:
+        fields = run.settings["recipe"]
+        recipe = Recipe(**{**fields, "hidden": tuple(fields["hidden"])})
+        plan = Plan(run.settings["algo"], recipe, run.settings["seed"])
+    except (KeyError, TypeError) as error:
+        raise damaged_settings(run.folder, error) from error
+
+    fix = "Repeat the first command, or start anew with --overwrite in place of --resume."
+    if keys := run.policy.problem.differences(problem):
+        raise MfgymError(
+            f"resume: the run in {run.folder} has a problem that differs in {', '.join(keys)}. "
+            f"{fix}"
+        )
+    stored = {"algo": plan.algo, "seed": plan.seed, **asdict(recipe)}
+    wanted: dict[str, Any] = {}
+    if isinstance(algo, Recipe):
+        wanted = asdict(algo) | {"hidden": tuple(algo.hidden)}
+    elif algo is not None:
+        wanted = {"algo": algo}
+    wanted |= {key: value for key, value in given.items() if value is not None}
+    for key, value in wanted.items():
+        if value != stored[key]:
+            raise MfgymError(
+                f"{key}: expected {stored[key]!r}, as in the run in {run.folder}, got {value!r}. "
+                f"{fix}"
+            )
+    return plan
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Leave the global generators as they were, and use one thread.
+
+    Networks this small gain nothing from more, and results then ignore the number of cores.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with keeping_generators():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect SIGINT and SIGTERM in the yielded list. A handler of the user's stays in place."""
+    received: list[int] = []
+    replaced = {}
+    if threading.current_thread() is threading.main_thread():  # no other may set a handler
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) in _DEFAULT_HANDLERS:
+                replaced[number] = signal.signal(number, lambda sent, frame: received.append(sent))
+    try:
+        yield received
+    finally:
+        for number, handler in replaced.items():
+            signal.signal(number, handler)
 
 
 class _Checkpoints(BaseCallback):
-    """Saves the run as it goes, and stops it on a signal: between steps, the model is whole."""
+    """Saves the run as it goes, and stops it on a signal: between steps, no update is half done."""
 
-    def __init__(self, trainer: Trainer, place: Path, signals: list[int]) -> None:
+    def __init__(self, trainer: Trainer, folder: RunFolder, signals: list[int]) -> None:
         super().__init__()
-        self._trainer, self._place, self._signals = trainer, place, signals
+        self._trainer = trainer
+        self._folder = folder
+        self._signals = signals
         self._saved_at = time.monotonic()
 
     def _on_step(self) -> bool:
@@ -264,7 +320,7 @@ class _Checkpoints(BaseCallback):
             raise KeyboardInterrupt
         if time.monotonic() - self._saved_at >= CHECKPOINT_SECONDS:
             try:
-                _save(self._trainer, self._place, finished=False)
+                self._trainer.save(self._folder, finished=False)
             except MfgymError as error:  # the disk may have room again by the end
                 print_message(f"Warning: training goes on without a new checkpoint. {error}")
             self._saved_at = time.monotonic()
@@ -274,68 +330,15 @@ class _Checkpoints(BaseCallback):
 class _Progress(BaseCallback):
     """Moves the bar, and shows the latest regret beside it."""
 
-    def __init__(self, bar: "tqdm[None]", trainer: Trainer) -> None:
+    def __init__(self, bar: "tqdm[None]", regret: RegretCallback) -> None:
         super().__init__()
-        self._bar, self._regret = bar, trainer.regret
+        self._bar = bar
+        self._regret = regret
 
     def _on_step(self) -> bool:
-        bar, latest = self._bar, self._regret.curve[-1]
-        share = latest["relative_regret"]  # NaN if the least cost is not positive
-        shown = f"{latest['regret']:.4g}" if not math.isfinite(share) else percent(share, 3)
-        bar.set_postfix_str(f"regret {shown}", refresh=False)
-        bar.update(min(self._regret.team_steps, bar.total) - bar.n)
+        latest = self._regret.curve[-1]
+        relative = latest["relative_regret"]  # NaN if the optimal cost is not positive
+        shown = percent(relative, 3) if math.isfinite(relative) else f"{latest['regret']:.4g}"
+        self._bar.set_postfix_str(f"regret {shown}", refresh=False)
+        self._bar.update(min(self._regret.team_steps, self._bar.total) - self._bar.n)
         return True
-
-
-_FIX = "Repeat the first command, or start anew with --overwrite in place of --resume."
-
-
-def stored_plan(
-    run: Run, problem: Problem, algo: str | Recipe | None, **asked: int | str | None
-) -> Plan:
-    """`asked` are `train`'s seed, steps and units. None leaves one to the run."""
-    try:
-        stored = run.settings["recipe"]
-        recipe = Recipe(**{**stored, "hidden": tuple(stored["hidden"])})
-        plan = Plan(run.settings["algo"], recipe, run.settings["seed"])
-    except (KeyError, TypeError) as error:
-        raise MfgymError(
-            f"{run.folder / SETTINGS} is damaged ({error!r}). Restore it, or train again."
-        ) from error
-    if keys := run.policy.problem.differences(problem):
-        raise MfgymError(
-            f"resume: the run in {run.folder} has a problem that differs in {', '.join(keys)}. "
-            f"{_FIX}"
-        )
-    had = {"algo": plan.algo, "seed": plan.seed, **asdict(recipe)}
-    wanted: dict[str, Any] = {"algo": algo}
-    if isinstance(algo, Recipe):
-        wanted = asdict(algo) | {"hidden": tuple(algo.hidden)}
-    wanted |= {key: value for key, value in asked.items() if value is not None}
-    for key, value in wanted.items():
-        if value != had[key] and (key, value) != ("algo", None):
-            raise MfgymError(
-                f"{key}: expected {had[key]!r}, as in the run in {run.folder}, got {value!r}. "
-                f"{_FIX}"
-            )
-    return plan
-
-
-_DEFAULT_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)
-
-
-@contextmanager
-def noting_signals() -> Iterator[list[int]]:
-    """Yield the list of the signals received. One that has a handler of the user's keeps it."""
-    received: list[int] = []
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    taken = [number for number, handler in before.items() if handler in _DEFAULT_HANDLERS]
-    if threading.current_thread() is not threading.main_thread():  # which alone may take them
-        taken = []
-    for number in taken:
-        signal.signal(number, lambda number, frame: received.append(number))
-    try:
-        yield received
-    finally:
-        for number in taken:
-            signal.signal(number, before[number])
