@@ -25,26 +25,27 @@ from mfgym.training.recipes import Recipe, training_episode_steps, training_prob
 from mfgym.training.vec_envs import AgentVecEnv, PopulationVecEnv, TeamVecEnv
 
 MOST_STORED_NUMBERS = 250_000_000  # 1 GB of float32 observations
+LONGEST_ROLLOUT = 200  # steps of each population between two PPO updates
+
 MakeEnv = Callable[..., PopulationVecEnv]
 
 
-@dataclass(frozen=True)
-class FallingRate:
-    """`first` times the square of the share of the steps left: a long, low end averages out noise.
-
-    A recipe with pieces learns in two calls, so its rate falls twice: nearly to 0 over the pieces,
-    and then again from where the share of all its steps puts it.
-    """
-
-    first: float
-    least_share: float = 0.05  # of the steps left, so that the last update counts too
-
-    def __call__(self, progress_remaining: float) -> float:
-        return self.first * max(progress_remaining, self.least_share) ** 2
+def learner_for(
+    problem: Problem,
+    recipe: Recipe,
+    seed: int,
+    make_env: MakeEnv | None = None,
+    steps_done: int = 0,
+) -> "Learner":
+    """The one that `recipe.learner` names."""
+    learners: dict[str, type[Learner]] = {"ppo": PairedPPO, "td3": DeepSetsTD3}
+    if recipe.learner not in learners:
+        raise MfgymError(f"learner: expected one of {', '.join(learners)}, got {recipe.learner!r}.")
+    return learners[recipe.learner](problem, recipe, seed, make_env, steps_done)
 
 
 class Learner(ABC):
-    """A recipe's model and envs. It meets the problem through observations and rewards alone.
+    """A recipe's model and envs. It learns the problem from observations and rewards alone.
 
     steps_done: the `num_timesteps` of a stopped model, whose weights the caller then sets.
     """
@@ -57,12 +58,15 @@ class Learner(ABC):
         make_env: MakeEnv | None = None,
         steps_done: int = 0,
     ) -> None:
-        self.problem, self.recipe = training_problem(problem, recipe), recipe
+        self.problem = training_problem(problem, recipe)
+        self.recipe = recipe
         self._scaled_for = problem  # small teams learn in the units that they will be scored in
-        self._make_env = make_env or (AgentVecEnv if recipe.acts_for == "agent" else TeamVecEnv)
+        if make_env is None:
+            make_env = AgentVecEnv if recipe.acts_for == "agent" else TeamVecEnv
+        self._make_env = make_env
         self.episode_steps = training_episode_steps(problem)
         # SB3 numbers its envs' seeds upward, so runs 0 and 1 would share most of their noise.
-        entropy = [seed, steps_done] if steps_done else seed  # a resumed run meets new noise
+        entropy = [seed, steps_done] if steps_done else seed  # a resumed run gets new noise
         self._seed = int(np.random.SeedSequence(entropy).generate_state(1)[0] // 2)
         env = self._env(recipe.pieces)
         self.slots_per_team = env.slots_per_team
@@ -85,28 +89,37 @@ class Learner(ABC):
     def wrapped(self, env: PopulationVecEnv) -> VecEnv:
         return env
 
+    def common_settings(self) -> dict[str, Any]:
+        return {
+            "learning_rate": FallingRate(self.recipe.learning_rate),
+            "gamma": min(self.recipe.gamma, self.problem.discount),
+            "seed": self._seed,
+            "device": "cpu",
+        }
+
     def learn(self, callbacks: list[BaseCallback]) -> None:
-        """Train on pieces first, if the recipe has any, and then on whole episodes."""
-        recipe, model = self.recipe, self.model
+        """Train on short segments first, if the recipe has `pieces`, then on whole episodes."""
+        recipe = self.recipe
         total = recipe.steps * self.slots_per_team
         if recipe.pieces is not None:
             self._learn_until(math.ceil(recipe.warm_up * total), callbacks)
-            if model.num_timesteps >= total:
+            if self.model.num_timesteps >= total:
                 return
             env = self._env(None)
             env.seed(self._seed + recipe.populations)
-            model.set_env(self.wrapped(env))
+            self.model.set_env(self.wrapped(env))
         self._learn_until(total, callbacks)
 
     def _learn_until(self, steps: int, callbacks: list[BaseCallback]) -> None:
-        if (left := steps - self.model.num_timesteps) > 0:
+        left = steps - self.model.num_timesteps
+        if left > 0:
             self.model.learn(left, callbacks, log_interval=steps, reset_num_timesteps=False)
 
-    def _env(self, pieces: int | None) -> PopulationVecEnv:
+    def _env(self, segment_length: int | None) -> PopulationVecEnv:
         recipe = self.recipe
-        length: dict[str, Any] = {"pieces" if pieces else "episode_steps": self.episode_steps}
-        if pieces:
-            length["pieces"] = min(pieces, self.episode_steps)
+        length: dict[str, Any] = {"episode_steps": self.episode_steps}
+        if segment_length:
+            length = {"pieces": min(segment_length, self.episode_steps)}
         return self._make_env(
             problem=self.problem,
             populations=recipe.populations,
@@ -118,31 +131,61 @@ class Learner(ABC):
             **self.env_options(),
         )
 
-    def common_settings(self) -> dict[str, Any]:
-        return {
-            "learning_rate": FallingRate(self.recipe.learning_rate),
-            "gamma": min(self.recipe.gamma, self.problem.discount),
-            "seed": self._seed,
-            "device": "cpu",
+
+class PairedPPO(Learner):
+    """PPO with no critic: its advantages come from a `PairedRolloutBuffer`."""
+
+    def env_options(self) -> dict[str, Any]:
+        return {"copies": self.recipe.copies, "bootstrap": False}
+
+    def make_model(self, env: PopulationVecEnv) -> PPO:
+        recipe = self.recipe
+        layout = env.batch.layout
+        n_steps = min(self.episode_steps, LONGEST_ROLLOUT)
+        _check_memory(env, n_steps * recipe.populations)
+        whole_episodes = self.problem.finite and n_steps == self.episode_steps
+        policy_kwargs = {
+            "net_arch": {"pi": list(recipe.hidden), "vf": []},
+            "activation_fn": getattr(torch.nn, recipe.activation),
+            "log_std_init": math.log(recipe.exploration * layout.action_bound.mean()),
         }
-
-
-def check_memory(env: PopulationVecEnv, team_steps: int) -> None:
-    numbers = team_steps * env.problem.n_agents * env.batch.row_size
-    if numbers > MOST_STORED_NUMBERS:
-        raise MfgymError(
-            f"n_agents: training with {env.problem.n_agents:,} agents would store {numbers:,} "
-            f"numbers, above the limit of {MOST_STORED_NUMBERS:,}. Train with fewer agents: a "
-            "shared policy can then be scored with any number."
+        if env.per_agent and layout.units != "physical":
+            policy_kwargs["features_extractor_class"] = RowFeatures
+            policy_kwargs["features_extractor_kwargs"] = {
+                "fields": layout.fields,
+                "horizon": env.problem.stages,
+                "noisy": env.problem.noisy,
+                **SHAPE,
+            }
+        model = PPO(
+            "MlpPolicy",
+            env,
+            n_steps=n_steps,
+            batch_size=max(math.ceil(n_steps * env.num_envs / recipe.minibatches), 2),
+            clip_range=recipe.clip_range,
+            n_epochs=recipe.epochs,
+            normalize_advantage=False,
+            rollout_buffer_class=PairedRolloutBuffer,
+            rollout_buffer_kwargs={
+                "copies": recipe.copies,
+                "slots_per_team": env.slots_per_team,
+                "tail": 0 if whole_episodes else n_steps // 4,
+            },
+            vf_coef=0.0,
+            policy_kwargs=policy_kwargs,
+            **self.common_settings(),
         )
+        # Noise only ever adds cost here, so a learned level would shrink until learning stalls.
+        model.policy.log_std.requires_grad_(False)
+        return model
 
 
 class PairedRolloutBuffer(RolloutBuffer):
     """advantage = a slot's discounted return - the mean return of that slot in the other copies.
 
-    Copies meet the same noise and explore independently. That mean therefore does not depend
+    Copies get the same noise and explore independently. That mean therefore does not depend
     on the slot's own actions, and it removes the noise's direct effect on the return, most of
-    which a critic that sees one agent's row cannot predict.
+    which a critic that sees one agent's observation cannot predict.
 
     copies, slots_per_team: those of the env.
     tail: this many last steps of a rollout get no advantage, as their returns are cut short.
@@ -154,7 +197,9 @@ class PairedRolloutBuffer(RolloutBuffer):
         if copies < 2:
             raise MfgymError(f"copies: expected at least 2 to compare, got {copies}.")
         super().__init__(*args, **kwargs)
-        self.copies, self.slots_per_team, self.tail = copies, slots_per_team, tail
+        self.copies = copies
+        self.slots_per_team = slots_per_team
+        self.tail = tail
 
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: NDArray[Any]) -> None:
         returns = self.rewards.astype(np.float64)
@@ -174,65 +219,16 @@ class PairedRolloutBuffer(RolloutBuffer):
         self.returns = self.values.copy()  # leaves the unused critic without a gradient
 
 
-LONGEST_ROLLOUT = 200
-
-
-class PairedPPO(Learner):
-    def env_options(self) -> dict[str, Any]:
-        return {"copies": self.recipe.copies, "bootstrap": False}
-
-    def make_model(self, env: PopulationVecEnv) -> PPO:
-        recipe, layout = self.recipe, env.batch.layout
-        n_steps = min(self.episode_steps, LONGEST_ROLLOUT)
-        check_memory(env, n_steps * recipe.populations)
-        whole_episodes = self.problem.finite and n_steps == self.episode_steps
-        model = PPO(
-            "MlpPolicy",
-            env,
-            n_steps=n_steps,
-            batch_size=max(math.ceil(n_steps * env.num_envs / recipe.minibatches), 2),
-            clip_range=recipe.clip_range,
-            n_epochs=recipe.epochs,
-            normalize_advantage=False,
-            rollout_buffer_class=PairedRolloutBuffer,
-            rollout_buffer_kwargs={
-                "copies": recipe.copies,
-                "slots_per_team": env.slots_per_team,
-                "tail": 0 if whole_episodes else n_steps // 4,
-            },
-            vf_coef=0.0,
-            policy_kwargs={
-                "net_arch": {"pi": list(recipe.hidden), "vf": []},
-                "activation_fn": getattr(torch.nn, recipe.activation),
-                "log_std_init": math.log(recipe.exploration * layout.action_bound.mean()),
-                **(_row_features(env) if env.per_agent and layout.units != "physical" else {}),
-            },
-            **self.common_settings(),
-        )
-        # Noise only ever adds cost here, so a learned level would shrink until learning stalls.
-        model.policy.log_std.requires_grad_(False)
-        return model
-
-
-def _row_features(env: PopulationVecEnv) -> dict[str, Any]:
-    return {
-        "features_extractor_class": RowFeatures,
-        "features_extractor_kwargs": {
-            "fields": env.batch.layout.fields,
-            "horizon": env.problem.stages,
-            "noisy": env.problem.noisy,
-            **SHAPE,
-        },
-    }
-
-
 class DeepSetsTD3(Learner):
+    """TD3 with one actor for all agents, and a permutation-invariant critic of the team."""
+
     def env_options(self) -> dict[str, Any]:
         return {"copies": 1, "bootstrap": True}
 
     def make_model(self, env: PopulationVecEnv) -> TD3:
-        recipe, size = self.recipe, self.problem.n_agents * self.problem.du
-        check_memory(env, 2 * recipe.steps)
+        recipe = self.recipe
+        size = self.problem.n_agents * self.problem.du
+        _check_memory(env, 2 * recipe.steps)
         return TD3(
             DeepSetsPolicy,
             self.wrapped(env),
@@ -255,17 +251,26 @@ class DeepSetsTD3(Learner):
         return VecNormalize(env, norm_obs=False, clip_reward=np.inf, gamma=self.recipe.gamma)
 
 
-LEARNERS: dict[str, type[Learner]] = {"ppo": PairedPPO, "td3": DeepSetsTD3}
+@dataclass(frozen=True)
+class FallingRate:
+    """`first` times the square of the share of the steps left: a long, low end averages out noise.
+
+    A recipe with `pieces` learns in two calls, so its rate falls twice: nearly to 0 over the
+    segments, and then again from where the share of all its steps puts it.
+    """
+
+    first: float
+    least_share: float = 0.05  # of the steps left, so that the last update counts too
+
+    def __call__(self, progress_remaining: float) -> float:
+        return self.first * max(progress_remaining, self.least_share) ** 2
 
 
-def learner_for(
-    problem: Problem,
-    recipe: Recipe,
-    seed: int,
-    make_env: MakeEnv | None = None,
-    steps_done: int = 0,
-) -> Learner:
-    """The one that `recipe.learner` names."""
-    if recipe.learner not in LEARNERS:
-        raise MfgymError(f"learner: expected one of {', '.join(LEARNERS)}, got {recipe.learner!r}.")
-    return LEARNERS[recipe.learner](problem, recipe, seed, make_env, steps_done)
+def _check_memory(env: PopulationVecEnv, team_steps: int) -> None:
+    numbers = team_steps * env.problem.n_agents * env.batch.row_size
+    if numbers > MOST_STORED_NUMBERS:
+        raise MfgymError(
+            f"n_agents: training with {env.problem.n_agents:,} agents would store {numbers:,} "
+            f"numbers, above the limit of {MOST_STORED_NUMBERS:,}. Train with fewer agents: a "
+            "shared policy can then be scored with any number."
+        )

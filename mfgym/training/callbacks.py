@@ -1,4 +1,4 @@
-"""Callbacks for any Stable-Baselines3 algorithm."""
+"""A callback that logs the regret of any Stable-Baselines3 algorithm."""
 
 import math
 from typing import Any
@@ -14,6 +14,7 @@ from mfgym.scoring.result import CURVE_KEYS
 class RegretCallback(BaseCallback):
     """Score the model at the start, every `every` team steps and at the end.
 
+    Before the first `every` steps, it also scores after `first` and each time the steps double.
     Each score goes to SB3's logger under regret/, and so to TensorBoard, and into `.curve`.
     `options` go to `mfgym.score`, which reads the wrappers and env options from the model's env.
     """
@@ -47,10 +48,11 @@ class RegretCallback(BaseCallback):
 
     def record(self) -> None:
         """Add the present policy's score, in place of any earlier one at this step."""
-        report, steps = score(self.model, self.problem, **self._options), self.team_steps
+        result = score(self.model, self.problem, **self._options)
+        steps = self.team_steps
         if self.curve and self.curve[-1]["team_steps"] == steps:
             self.curve.pop()
-        self.curve.append(report.curve_point(steps, self.team_size))
+        self.curve.append(result.curve_point(steps, self.team_size))
         for name, key in CURVE_KEYS.items():
             self.logger.record(key, self.curve[-1][name])
 
@@ -62,7 +64,8 @@ class RegretCallback(BaseCallback):
             self.logger.dump(self.model.num_timesteps)
 
     def _on_step(self) -> bool:
-        now, last = self.team_steps, self.curve[-1]["team_steps"]
+        now = self.team_steps
+        last = self.curve[-1]["team_steps"]
         is_early = max(self.first, 2 * last) <= now < self.every
         if is_early or now // self.every > last // self.every:
             self.record()

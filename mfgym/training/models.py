@@ -1,6 +1,5 @@
 """Trained models: loading a Stable-Baselines3 .zip, and playing one as a `Policy`."""
 
-import base64
 import importlib
 import json
 import os
@@ -10,7 +9,7 @@ import zipfile
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
+from mfgym.compat.pickles import unpickle_settings
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError
 from mfgym.policies import Policy
@@ -26,6 +26,33 @@ from mfgym.policies.sb3 import KNOWN_STATISTICS, Statistics
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.training.algorithms import FallingRate, PairedRolloutBuffer
 from mfgym.training.networks import DeepSetsPolicy, RowFeatures
+
+# Our classes in stored models, under the names that they were stored with. An entry stays for good.
+STORED_CLASSES: dict[str, type] = {
+    "DeepSetsPolicy": DeepSetsPolicy,
+    "FallingRate": FallingRate,
+    "PairedRolloutBuffer": PairedRolloutBuffer,
+    "RowFeatures": RowFeatures,
+}
+
+# The file does not name its algorithm, but each one stores a setting that those below it lack.
+_ALGORITHM_BY_SETTING = {
+    "cg_max_steps": "sb3_contrib.TRPO",
+    "top_quantiles_to_drop_per_net": "sb3_contrib.TQC",
+    "n_delta": "sb3_contrib.ARS",
+    "n_quantiles": "sb3_contrib.QRDQN",
+    "clip_range": "stable_baselines3.PPO",
+    "gae_lambda": "stable_baselines3.A2C",
+    "target_entropy": "stable_baselines3.SAC",
+    "policy_delay": "stable_baselines3.TD3",
+    "exploration_fraction": "stable_baselines3.DQN",
+}
+# These store what SAC and PPO do, and are known by their policies' modules.
+_ALGORITHM_BY_POLICY_MODULE = {
+    ".crossq.": "sb3_contrib.CrossQ",
+    ".maskable.": "sb3_contrib.MaskablePPO",
+    ".recurrent.": "sb3_contrib.RecurrentPPO",
+}
 
 
 class TrainedPolicy(Policy):
@@ -44,12 +71,13 @@ class TrainedPolicy(Policy):
         history: int,
         units: str = "normalized",
     ) -> None:
-        self.model, self.problem = model, problem
+        self.model = model
+        self.problem = problem
         self.env_options: dict[str, Any] = {"units": units, "history": history}
         if units != "normalized":  # whose scales alone are the same for any number of agents
             self.env_options["scaled_for"] = problem
         self._action_bound = Layout(problem, units).action_bound
-        # The Deep Sets actor is trained on the team, but each action depends on one row alone.
+        # The Deep Sets actor is trained on the team, but each agent acts on its own observation.
         self.acts_for = "agent" if isinstance(model.policy, DeepSetsPolicy) else acts_for
 
     def predict(
@@ -59,12 +87,12 @@ class TrainedPolicy(Policy):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[NDArray[Any], None]:
-        """As in SB3. A per-agent policy takes any number of rows, flattened or not."""
-        observation, policy = np.asarray(observation, dtype=np.float32), self.model.policy
-        is_set = isinstance(policy, DeepSetsPolicy)
-        width = getattr(policy, "row_size", None) or int(
-            np.prod(policy.observation_space.shape or 0)
-        )
+        """As in SB3. A per-agent policy takes any number of observations, flattened or not."""
+        observation = np.asarray(observation, dtype=np.float32)
+        policy = self.model.policy
+        width = getattr(policy, "row_size", None)
+        if width is None:
+            width = int(np.prod(policy.observation_space.shape or 0))
         given = observation.shape[-1] if observation.ndim else 0
         if given == 0 or given % width or (self.acts_for == "team" and given != width):
             raise MfgymError(
@@ -72,7 +100,7 @@ class TrainedPolicy(Policy):
                 f"{observation.shape}. Make the env with the options {self.env_options}."
             )
         inputs = observation.reshape(-1, width)
-        if is_set:
+        if isinstance(policy, DeepSetsPolicy):
             with torch.no_grad():
                 actions = policy(torch.tensor(inputs, device=policy.device)).cpu().numpy()
             actions = actions * self._action_bound.astype(np.float32)
@@ -120,87 +148,11 @@ def load_model(
     return model
 
 
-def statistics_files(path: Path) -> dict[Path, bool]:
-    """The file of statistics that may belong to a model, if any, and whether that is a guess.
-
-    It is the one named after the model, or else the only one in its folder or one below it.
-    """
-    checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
-    for stem in (f"{path.stem}_vecnormalize", *{checkpoint} - {path.stem}):
-        if (named := path.with_name(f"{stem}.pkl")).is_file():
-            return {named: False}
-    nearby = [*path.parent.glob("*.pkl"), *path.parent.glob("*/vecnormalize.pkl")]
-    likely = [
-        file
-        for file in nearby
-        if re.search("norm", file.stem, re.IGNORECASE) and not file.stem.endswith("_steps")
-    ]
-    return {likely[0]: True} if len(likely) == 1 else {}
-
-
-def _statistics_beside(path: Path, model: BaseAlgorithm) -> Statistics | None:
-    if model._last_obs is not None and model._last_original_obs is None:
-        return None  # any VecNormalize would have set the second
-    for file, guessed in statistics_files(path).items():
-        try:
-            return _read_statistics(file, model)._replace(guessed=guessed)
-        except MfgymError:
-            if not guessed:  # a guess may be another model's, or no statistics at all
-                raise
-    return None
-
-
-def _read_statistics(path: Path, model: BaseAlgorithm) -> Statistics:
-    expected = f"vecnormalize: expected a file written by VecNormalize.save(), but {path}"
-    try:
-        statistics = pickle.loads(path.read_bytes())
-    except Exception as error:  # unpickling a damaged file can fail in any way
-        raise MfgymError(f"{expected} cannot be read ({error}). Check the path.") from error
-    if not isinstance(statistics, VecNormalize):
-        raise MfgymError(f"{expected} holds a {type(statistics).__name__}. Check the path.")
-    shape, wanted = statistics.observation_space.shape, model.observation_space.shape
-    if shape != wanted:
-        raise MfgymError(
-            f"vecnormalize: expected statistics for observations of shape {wanted}, but {path} "
-            f"has them for {shape}. Name the file that was saved with this model."
-        )
-    return Statistics(statistics if statistics.norm_obs else None)
-
-
-# Our classes in stored models, under the names that they were stored with. An entry stays for good.
-STORED_CLASSES: dict[str, type] = {
-    "DeepSetsPolicy": DeepSetsPolicy,
-    "FallingRate": FallingRate,
-    "PairedRolloutBuffer": PairedRolloutBuffer,
-    "RowFeatures": RowFeatures,
-}
-_IS_NUMPY_1 = np.__version__.startswith("1.")
-
-# The file does not name its algorithm, but each one stores a setting that those below it lack.
-_MARKS = {
-    "cg_max_steps": "sb3_contrib.TRPO",
-    "top_quantiles_to_drop_per_net": "sb3_contrib.TQC",
-    "n_delta": "sb3_contrib.ARS",
-    "n_quantiles": "sb3_contrib.QRDQN",
-    "clip_range": "stable_baselines3.PPO",
-    "gae_lambda": "stable_baselines3.A2C",
-    "target_entropy": "stable_baselines3.SAC",
-    "policy_delay": "stable_baselines3.TD3",
-    "exploration_fraction": "stable_baselines3.DQN",
-}
-# These store what SAC and PPO do, and are known by their policies' modules.
-_POLICIES = {
-    ".crossq.": "sb3_contrib.CrossQ",
-    ".maskable.": "sb3_contrib.MaskablePPO",
-    ".recurrent.": "sb3_contrib.RecurrentPPO",
-}
-
-
 def read_model(path: Path, content: bytes) -> BaseAlgorithm:
     """The model in `content`, which errors call `path`."""
     try:
         with zipfile.ZipFile(BytesIO(content)) as archive:
-            if damaged := archive.testzip():  # torch would load wrong weights without a word
+            if damaged := archive.testzip():  # torch would load wrong weights silently
                 raise ValueError(f"its {damaged} fails its checksum")
             data = json.loads(archive.read("data"))
         module = data["policy_class"].get("__module__", "")
@@ -209,8 +161,9 @@ def read_model(path: Path, content: bytes) -> BaseAlgorithm:
     algorithm = _algorithm(path, data, module)
     try:
         with keeping_generators():
+            objects = unpickle_settings(data, STORED_CLASSES)
             model: BaseAlgorithm = algorithm.load(
-                BytesIO(content), device="cpu", custom_objects=_own_objects(data)
+                BytesIO(content), device="cpu", custom_objects=objects
             )
     except ModuleNotFoundError as error:
         raise MfgymError(
@@ -230,8 +183,9 @@ def _unreadable(path: Path, error: Exception) -> MfgymError:
 
 
 def _algorithm(path: Path, data: dict[str, Any], module: str) -> Any:
-    names = [name for part, name in _POLICIES.items() if part in module]
-    names += [name for mark, name in _MARKS.items() if mark in data]
+    """The class that saved these settings. `module` is that of their policy."""
+    names = [name for part, name in _ALGORITHM_BY_POLICY_MODULE.items() if part in module]
+    names += [name for setting, name in _ALGORITHM_BY_SETTING.items() if setting in data]
     if not names or module.startswith("sbx."):
         raise MfgymError(
             f"{path}: expected a model of Stable-Baselines3 or sb3-contrib. Load any other "
@@ -243,36 +197,58 @@ def _algorithm(path: Path, data: dict[str, Any], module: str) -> Any:
     return getattr(importlib.import_module(package), name)
 
 
-def _own_objects(data: dict[str, Any]) -> dict[str, Any]:
-    """The pickled settings that SB3 could fail to read by itself."""
-    pickles = {
-        key: base64.b64decode(value[":serialized:"])
-        for key, value in data.items()
-        if isinstance(value, dict) and ":serialized:" in value
-    }
-    marks = [b"mfgym.training", *[b"numpy._core"] * _IS_NUMPY_1]
-    return {
-        key: _Unpickler(BytesIO(pickled)).load()
-        for key, pickled in pickles.items()
-        if any(mark in pickled for mark in marks)
-    }
+class StatisticsFile(NamedTuple):
+    """A file that may hold a model's VecNormalize statistics."""
+
+    path: Path
+    guessed: bool  # it is not named after the model, and only lies nearby
 
 
-class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("mfgym.") and name in STORED_CLASSES:
-            return STORED_CLASSES[name]
-        if _IS_NUMPY_1 and module.startswith("numpy.random"):
-            # NumPy 1 cannot read NumPy 2's generators. A space makes a new one when it has none.
-            return (lambda *_: None) if name == "__generator_ctor" else _Unread
-        if _IS_NUMPY_1:
-            module = module.replace("numpy._core", "numpy.core")
-        return super().find_class(module, name)
+def find_statistics(path: Path) -> StatisticsFile | None:
+    """The one named after the model, or else the only one in its folder or one level below."""
+    stems = [f"{path.stem}_vecnormalize"]
+    if re.search(r"_\d+_steps$", path.stem):  # as SB3's CheckpointCallback names its files
+        stems.append(re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem))
+    for stem in stems:
+        named = path.with_name(f"{stem}.pkl")
+        if named.is_file():
+            return StatisticsFile(named, guessed=False)
+    nearby = [*path.parent.glob("*.pkl"), *path.parent.glob("*/vecnormalize.pkl")]
+    likely = [
+        file
+        for file in nearby
+        if re.search("norm", file.stem, re.IGNORECASE) and not file.stem.endswith("_steps")
+    ]
+    return StatisticsFile(likely[0], guessed=True) if len(likely) == 1 else None
 
 
-class _Unread:
-    def __init__(self, *arguments: Any) -> None:
-        """Takes the place of a generator's part."""
+def _statistics_beside(path: Path, model: BaseAlgorithm) -> Statistics | None:
+    if model._last_obs is not None and model._last_original_obs is None:
+        return None  # any VecNormalize would have set the second
+    file = find_statistics(path)
+    if file is None:
+        return None
+    try:
+        return _read_statistics(file.path, model)._replace(guessed=file.guessed)
+    except MfgymError:
+        if file.guessed:  # it may be another model's, or no statistics at all
+            return None
+        raise
 
-    def __setstate__(self, state: Any) -> None:
-        """Its state is dropped."""
+
+def _read_statistics(path: Path, model: BaseAlgorithm) -> Statistics:
+    expected = f"vecnormalize: expected a file written by VecNormalize.save(), but {path}"
+    try:
+        statistics = pickle.loads(path.read_bytes())
+    except Exception as error:  # unpickling a damaged file can fail in any way
+        raise MfgymError(f"{expected} cannot be read ({error}). Check the path.") from error
+    if not isinstance(statistics, VecNormalize):
+        raise MfgymError(f"{expected} holds a {type(statistics).__name__}. Check the path.")
+    shape = statistics.observation_space.shape
+    wanted = model.observation_space.shape
+    if shape != wanted:
+        raise MfgymError(
+            f"vecnormalize: expected statistics for observations of shape {wanted}, but {path} "
+            f"has them for {shape}. Name the file that was saved with this model."
+        )
+    return Statistics(statistics if statistics.norm_obs else None)

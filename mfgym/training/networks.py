@@ -9,7 +9,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, create_
 from stable_baselines3.td3.policies import Actor, TD3Policy
 from torch import nn
 
-# What new models get, and store.
+# The arguments of `RowFeatures` that new models get, and store.
 SHAPE = {
     "waves": 8,
     "wave_height": 0.5,
@@ -20,10 +20,10 @@ SHAPE = {
 
 
 class RowFeatures(BaseFeaturesExtractor):
-    """The row, the agent's offset from each mean, and a basis for the time left.
+    """An agent's observation, its offset from each mean, and a basis for the time left.
 
     The basis has slow waves, for references that move, and sharp decays, for the last few steps.
-    `fields` is the layout's, for normalized rows, and `horizon` the problem's number of steps.
+    `fields` is the layout's, for scaled observations, and `horizon` the problem's number of steps.
     The first release stored none of the later arguments, so their defaults must never change.
     """
 
@@ -39,30 +39,33 @@ class RowFeatures(BaseFeaturesExtractor):
         end_height: float = 2.0,
         offset_gain: float = 2.0,
     ) -> None:
-        self._own, self._time = fields["own"], fields.get("time_left")
-        self._mean = None if noisy else fields.get("mean")  # a reading is not in a state's units
+        self._own = fields["own"]
+        self._time = fields.get("time_left")
+        self._mean = None if noisy else fields.get("mean")  # a measurement has other units
         self._waves = torch.pi * torch.arange(1, waves + 1)
         self._decays = -horizon / torch.tensor(end_steps)
-        self._horizon, self._offset_gain = horizon, offset_gain
-        self._wave_height, self._end_height = wave_height, end_height
+        self._horizon = horizon
+        self._offset_gain = offset_gain
+        self._wave_height = wave_height
+        self._end_height = end_height
         super().__init__(space, self.forward(torch.zeros(1, *space.shape)).shape[1])
 
-    def forward(self, rows: torch.Tensor) -> torch.Tensor:
-        parts = [rows]
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        parts = [observations]
         if self._mean is not None:
-            own, means = rows[:, self._own], rows[:, self._mean]
+            own, means = observations[:, self._own], observations[:, self._mean]
             offsets = own.repeat(1, means.shape[1] // own.shape[1]) - means
             parts.append(self._offset_gain * offsets)
         if self._time is not None:
-            left = rows[:, self._time]
+            left = observations[:, self._time]
             after = (left - 1 / self._horizon).clamp(min=0)  # 0 at the last action
-            parts.append(self._wave_height * torch.cos(left * self._waves.to(rows.device)))
-            parts.append(self._end_height * torch.exp(after * self._decays.to(rows.device)))
+            parts.append(self._wave_height * torch.cos(left * self._waves.to(left.device)))
+            parts.append(self._end_height * torch.exp(after * self._decays.to(left.device)))
         return torch.cat(parts, dim=1)
 
 
 class SharedActor(nn.Module):
-    """One network applied to each row: permuting the agents permutes the actions."""
+    """One network applied to each agent's observation, and so permutation-equivariant."""
 
     def __init__(self, row_size: int, du: int, hidden: list[int], activation: type[nn.Module]):
         super().__init__()
@@ -78,19 +81,21 @@ class SharedActor(nn.Module):
 
 
 class SetCritic(nn.Module):
-    """Q = head(mean_i embed(row_i, action_i)), which no permutation of the agents changes."""
+    """Q = head(mean_i embed(observation_i, action_i)), which is permutation-invariant."""
 
     def __init__(self, row_size: int, du: int, hidden: list[int], activation: type[nn.Module]):
         super().__init__()
-        self.row_size, self.du = row_size, du
+        self.row_size = row_size
+        self.du = du
         self.embed = nn.Sequential(*create_mlp(row_size + du, -1, hidden, activation))
         self.head = nn.Sequential(*create_mlp(hidden[-1], 1, hidden[-1:], activation))
 
     def forward(self, joined: torch.Tensor) -> torch.Tensor:
         n = joined.shape[1] // (self.row_size + self.du)
-        rows, actions = joined[:, : n * self.row_size], joined[:, n * self.row_size :]
-        # Actions span 5 standard deviations each way, and rows are in units of one.
-        pairs = torch.cat([rows.unflatten(1, (n, -1)), 5 * actions.unflatten(1, (n, -1))], dim=2)
+        observations = joined[:, : n * self.row_size].unflatten(1, (n, -1))
+        actions = joined[:, n * self.row_size :].unflatten(1, (n, -1))
+        # Actions span 5 standard deviations each way, and observations are in units of one.
+        pairs = torch.cat([observations, 5 * actions], dim=2)
         value: torch.Tensor = self.head(self.embed(pairs).mean(dim=1))
         return value
 

@@ -16,22 +16,22 @@ UNSTABLE_GROWTH = 10.0  # of an uncontrolled state over one episode
 class Recipe:
     """A learner's settings. Change one with `dataclasses.replace` and pass it to `train`."""
 
-    learner: str = "ppo"  # a module in mfgym.training.learners
+    learner: str = "ppo"  # or "td3"
     acts_for: Literal["agent", "team"] = "agent"
     reward: str = "team"
     units: str = "normalized"
     steps: int = 150_000  # team steps
     populations: int = 8
     agents: int | None = None  # train on teams with at most this many agents of each type
-    history: int = 0  # earlier rows shown to the policy, under noisy observation only
-    pieces: int | None = None  # the length of the short pieces that training begins on
-    warm_up: float = 0.2  # the share of the steps spent on those pieces
+    history: int = 0  # earlier observations shown to the policy, under noisy observation only
+    pieces: int | None = None  # the length of the short segments that training begins on
+    warm_up: float = 0.2  # the share of the steps spent on those segments
     hidden: tuple[int, ...] = (32, 32)
     activation: str = "SiLU"  # a class in torch.nn
     learning_rate: float = 5e-3  # the first; see FallingRate
     gamma: float = 0.9  # or the problem's discount, if that is lower
     exploration: float = 0.1  # the action noise's standard deviation, as a share of the box
-    copies: int = 4  # PPO: populations that meet the same noise
+    copies: int = 4  # PPO: populations that get the same noise
     clip_range: float = 0.5  # PPO
     epochs: int = 1  # PPO
     minibatches: int = 8  # PPO
@@ -61,7 +61,7 @@ def default_algo(problem: ProblemLike) -> str:
     'ppo-pieces'
     """
     problem = load(problem)
-    if _runs_away(problem):
+    if _diverges_without_control(problem):
         return "ppo-pieces"
     return "ppo-history" if problem.noisy else "ppo-small"
 
@@ -91,25 +91,24 @@ def training_problem(problem: Problem, recipe: Recipe) -> Problem:
         return problem
     if problem.n_types == 1:
         return problem.with_agents(min(problem.n_agents, recipe.agents))
-    tables = zip(problem.to_dict()["types"], problem.types, strict=True)
-    return problem.replace(
-        types=[
-            table
-            | {"n_agents": min(agent_type.n_agents, recipe.agents), "weight": agent_type.weight}
-            for table, agent_type in tables
-        ]
-    )
+    types = []
+    for table, agent_type in zip(problem.to_dict()["types"], problem.types, strict=True):
+        n_agents = min(agent_type.n_agents, recipe.agents)
+        types.append(table | {"n_agents": n_agents, "weight": agent_type.weight})
+    return problem.replace(types=types)
 
 
 def training_episode_steps(problem: Problem) -> int:
     """The horizon; if that is infinite, a length that covers the steps which weigh most."""
     if problem.finite:
         return problem.steps
-    return 100 if problem.average else int(np.clip(2 / (1 - problem.discount), 20, 100))
+    if problem.average:
+        return 100
+    return int(np.clip(2 / (1 - problem.discount), 20, 100))
 
 
-def _runs_away(problem: Problem) -> bool:
-    """Whether a deviation or the mean-field grows manyfold in an episode without control."""
+def _diverges_without_control(problem: Problem) -> bool:
+    """Whether a deviation or the mean-field grows over `UNSTABLE_GROWTH`-fold in an episode."""
     log_growth = np.zeros(2)
     for t in range(problem.stages):
         own = block_diag(*(at(agent_type.A, t) for agent_type in problem.types))

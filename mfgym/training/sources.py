@@ -51,9 +51,11 @@ def source_digest(source: str) -> str | None:
 
         contents = list(read_together(path, POLICY_FILES).values())
     elif path.is_file():
-        from mfgym.training.models import statistics_files
+        from mfgym.training.models import find_statistics
 
-        contents = [file.read_bytes() for file in (path, *statistics_files(path))]
+        contents = [path.read_bytes()]
+        if statistics := find_statistics(path):
+            contents.append(statistics.path.read_bytes())
     elif file := file_of(source.partition(":")[0]):
         contents = [file.read_bytes()]
     else:

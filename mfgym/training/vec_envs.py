@@ -21,9 +21,9 @@ from mfgym.problem.split import common_covariance_of
 class PopulationVecEnv(VecEnv):
     """`populations` teams whose episodes begin and end together.
 
-    copies:    this many neighbouring populations meet the same noise, so that they differ by
+    copies:    this many neighbouring populations get the same noise, so that they differ by
                their actions alone. See `PairedRolloutBuffer`.
-    pieces:    episodes last this many steps, from a random time and spread-out states.
+    pieces:    episodes are segments of this many steps, from a random time and spread-out states.
     bootstrap: False leaves "TimeLimit.truncated" off, for a learner that has no critic to ask.
     keywords:  the options of `Batch`, and problem keys.
 
@@ -53,24 +53,27 @@ class PopulationVecEnv(VecEnv):
             if "episode_steps" in keywords:
                 raise MfgymError("pieces and episode_steps both set the length: give only one.")
             keywords["episode_steps"] = check_integer("pieces", pieces, 1)
-        self.batch = batch = EnvCore(problem, populations, render_mode, keywords, self.per_agent)
-        self.problem, self.render_mode = batch.problem, render_mode
-        self.pieces, self._bootstrap = pieces, bootstrap
-        self._generators: list[np.random.Generator] = []
-        self.episode_log, n = batch.episode_log, self.problem.n_agents
-        self.slots_per_team = n if self.per_agent else 1
-        agents = n // self.slots_per_team
+        self.batch = EnvCore(problem, populations, render_mode, keywords, self.per_agent)
+        self.problem = self.batch.problem
+        self.episode_log = self.batch.episode_log
+        self.render_mode = render_mode
+        self.pieces = pieces
+        self._bootstrap = bootstrap
+        self._generators: list[np.random.Generator] = []  # for the starts of segments
+        self.slots_per_team = self.problem.n_agents if self.per_agent else 1
+        agents_per_slot = self.problem.n_agents // self.slots_per_team
         super().__init__(
             populations * self.slots_per_team,
-            batch.observation_space(agents),
-            batch.action_space(agents),
+            self.batch.observation_space(agents_per_slot),
+            self.batch.action_space(agents_per_slot),
         )
         self.metadata = dict(METADATA)
 
     def reset(self) -> Observations:
-        seed, seeds = self._seeds[0], None
+        seed = self._seeds[0]
         if seed is None and not self._generators:
             seed = int(np.random.default_rng().integers(2**62))
+        seeds = None
         if seed is not None:
             seeds = [seed + i // self.copies for i in range(self.populations)]
             self._generators = [np.random.default_rng([each, 1]) for each in seeds]
@@ -87,20 +90,20 @@ class PopulationVecEnv(VecEnv):
     def _begin(
         self, seeds: Sequence[int] | None, options: dict[str, Any] | None = None
     ) -> Observations:
-        rows = self.batch.begin(seeds, None, options)
+        observations = self.batch.begin(seeds, None, options)
         if self.pieces is not None and "state" not in (options or {}):
-            rows = self.batch.restart(*piece_starts(self.batch, self._generators))
-        return rows.reshape(self.num_envs, -1)
+            observations = self.batch.restart(*_segment_starts(self.batch, self._generators))
+        return observations.reshape(self.num_envs, -1)
 
     def step_async(self, actions: NDArray[Any]) -> None:
         n, du = self.problem.n_agents, self.problem.du
         by_slot = (self.num_envs, n * du // self.slots_per_team)
-        self._actions = shaped(
-            actions, by_slot, (self.num_envs, *(self.action_space.shape or ()))
-        ).reshape(self.populations, n, du)
+        by_space = (self.num_envs, *(self.action_space.shape or ()))
+        self._actions = shaped(actions, by_slot, by_space).reshape(self.populations, n, du)
 
     def step_wait(self) -> VecEnvStepReturn:
-        step, slots = self.batch.step(self._actions), self.slots_per_team
+        step = self.batch.step(self._actions)
+        slots = self.slots_per_team
         rewards = self.batch.agent_rewards(step)[:, :slots]
         observations = step.rows.reshape(self.num_envs, -1)
         dones = np.repeat(step.terminated | step.truncated, slots)
@@ -111,7 +114,8 @@ class PopulationVecEnv(VecEnv):
         if dones.any():
             truncated = np.repeat(step.truncated & self._bootstrap, slots).tolist()
             for info, last, cut in zip(infos, observations, truncated, strict=True):
-                info["terminal_observation"], info["TimeLimit.truncated"] = last, cut
+                info["terminal_observation"] = last
+                info["TimeLimit.truncated"] = cut
             observations = self._begin(None)
         with np.errstate(over="ignore"):  # only in an episode already flagged as diverged
             return observations, rewards.reshape(-1).astype(np.float32), dones, infos
@@ -153,7 +157,7 @@ class TeamVecEnv(PopulationVecEnv):
     per_agent = False
 
 
-def piece_starts(
+def _segment_starts(
     batch: Batch, generators: Sequence[np.random.Generator]
 ) -> tuple[NDArray[np.int64], Array]:
     """A random step (envs,) and spread-out states (dx, envs, n) for a batch that was just reset.

@@ -15,8 +15,7 @@ import pytest
 
 from mfgym.errors import MfgymError
 from mfgym.problem import load
-from mfgym.training import ALGOS, RegretCallback, load_model, load_run, train, trainer
-from mfgym.training import networks as features
+from mfgym.training import ALGOS, RegretCallback, load_model, load_run, networks, train, trainer
 from mfgym.training.trainer import Trainer, isolated, plan_for
 
 TINY = load("Coupled", n_agents=4, horizon=7)
@@ -191,7 +190,7 @@ def test_one_command_with_resume_serves_a_job_that_is_queued_again(tmp_path):
 
 def test_a_model_stores_its_features_constants(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setitem(features.SHAPE, "offset_gain", 7.0)
+        patch.setitem(networks.SHAPE, "offset_gain", 7.0)
         regret = brief(tmp_path, steps=3000).score.regret
     assert load_run(tmp_path).score.regret == regret
 
@@ -243,7 +242,8 @@ def test_a_curve_that_lacks_a_figure_is_damaged(tmp_path):
 def test_damaged_settings_are_named_on_resuming(change, tmp_path, monkeypatch):
     with signalled(monkeypatch, 100):
         settings = brief(tmp_path, steps=3000).settings
-    (settings if "cpu_seconds" in change else settings["recipe"]).update(change)
+    table = settings if "cpu_seconds" in change else settings["recipe"]
+    table.update(change)
     (tmp_path / "settings.json").write_text(json.dumps({"format_version": 1, **settings}))
     with pytest.raises(MfgymError, match="damaged"):
         brief(tmp_path, steps=None, resume=True)

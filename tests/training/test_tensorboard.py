@@ -13,6 +13,7 @@ def test_regret_and_its_parts_reach_tensorboard(tmp_path):
     model.learn(1, callback=callback)
     model.logger.close()
     events = EventAccumulator(str(tmp_path / "PPO_1")).Reload()
-    for tag, key in [("total", "regret"), ("individual",) * 2, ("collective",) * 2]:
+    keys = {"total": "regret", "individual": "individual", "collective": "collective"}
+    for tag, key in keys.items():
         logged = [event.value for event in events.Scalars(f"regret/{tag}")]
         assert logged == pytest.approx([point[key] for point in callback.curve], rel=1e-6)

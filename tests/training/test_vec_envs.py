@@ -32,7 +32,7 @@ def test_same_episodes_as_the_gymnasium_env(kind, task):
     np.testing.assert_allclose(vec.reset()[last].ravel(), single.reset(seed=9)[0], atol=1e-6)
     for _ in range(10):
         actions = rng.uniform(-0.2, 0.2, (vec.num_envs, *vec.action_space.shape))
-        rows, rewards, dones, infos = vec.step(actions)
+        obs, rewards, dones, infos = vec.step(actions)
         expected, reward, _, truncated, _ = single.step(actions[last].ravel())
         np.testing.assert_allclose(rewards[last], reward, rtol=1e-6)
         assert (dones == truncated).all()
@@ -40,7 +40,7 @@ def test_same_episodes_as_the_gymnasium_env(kind, task):
             final = np.concatenate([info["terminal_observation"] for info in infos[last]])
             np.testing.assert_allclose(final, expected, atol=1e-6)
             expected, _ = single.reset()
-        np.testing.assert_allclose(rows[last].ravel(), expected, atol=1e-6)
+        np.testing.assert_allclose(obs[last].ravel(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -85,17 +85,17 @@ def test_copies_share_noise_across_episodes_even_unseeded(pieces):
     env = TeamVecEnv("CoupledNoisy", 4, copies=2, pieces=pieces, horizon=7)
     env.reset()
     for _ in range(16):
-        rows = idle(env)[0]
-        np.testing.assert_allclose(rows[0], rows[1], atol=1e-6)
-        assert not np.allclose(rows[1], rows[2])
+        obs = idle(env)[0]
+        np.testing.assert_allclose(obs[0], obs[1], atol=1e-6)
+        assert not np.allclose(obs[1], obs[2])
 
 
-def test_pieces_start_at_every_time_that_fits_with_a_spread_mean():
+def test_segments_start_at_every_time_that_fits_with_a_spread_mean():
     env = TeamVecEnv("Unstable", 200, pieces=4, horizon=9)
     env.seed(0)
-    rows, layout = env.reset().reshape(200, 30, -1), env.batch.layout
-    assert set(layout.step_of(rows[:, 0])) == set(range(6))
-    assert layout.read(rows[:, 0], "mean").var() == pytest.approx(2 + 1 / 30, rel=0.4)
+    obs, layout = env.reset().reshape(200, 30, -1), env.batch.layout
+    assert set(layout.step_of(obs[:, 0])) == set(range(6))
+    assert layout.read(obs[:, 0], "mean").var() == pytest.approx(2 + 1 / 30, rel=0.4)
     assert [idle(env)[2].all() for _ in range(4)] == [False, False, False, True]
 
 
@@ -139,18 +139,16 @@ def test_deep_sets_symmetry():
     env = TeamVecEnv("Swarm", n_agents=5)
     options = {"row_size": env.batch.row_size, "net_arch": [8, 8]}
     model = TD3(DeepSetsPolicy, env, buffer_size=10, policy_kwargs=options, seed=0)
-    rows, actions, order = (
-        torch.randn(3, 5, options["row_size"]),
-        torch.randn(3, 5, 2),
-        [2, 0, 4, 1, 3],
-    )
-    acted = model.actor(rows.flatten(1)).reshape(3, 5, 2)
-    torch.testing.assert_close(model.actor(rows[:, order].flatten(1)), acted[:, order].flatten(1))
-    values = model.critic(rows.flatten(1), actions.flatten(1))
-    both = model.critic(rows[:, order].flatten(1), actions[:, order].flatten(1))
+    obs = torch.randn(3, 5, options["row_size"])
+    actions = torch.randn(3, 5, 2)
+    order = [2, 0, 4, 1, 3]
+    acted = model.actor(obs.flatten(1)).reshape(3, 5, 2)
+    torch.testing.assert_close(model.actor(obs[:, order].flatten(1)), acted[:, order].flatten(1))
+    values = model.critic(obs.flatten(1), actions.flatten(1))
+    both = model.critic(obs[:, order].flatten(1), actions[:, order].flatten(1))
     torch.testing.assert_close(both, values)
     assert not torch.allclose(
-        model.critic(rows[:, order].flatten(1), actions.flatten(1))[0], values[0]
+        model.critic(obs[:, order].flatten(1), actions.flatten(1))[0], values[0]
     )
     optimised = {id(p) for group in model.critic.optimizer.param_groups for p in group["params"]}
     assert optimised == {id(p) for net in model.critic.q_networks for p in net.parameters()}
