@@ -38,13 +38,13 @@ def jax_env(problem: ProblemLike | None = None, **options: Any) -> "JaxEnv":
     options: problem keys, and the env options units, reward, reward_scale, track_regret, history,
              episode_steps, scaled_for and dtype. Any other is refused.
 
-    Returns an env with `reset` and `step`, whose rows are (n, row_size) and actions (n, du).
+    Returns an env with `reset` and `step`. Observations are (n, row_size), and actions (n, du).
 
     >>> import jax
     >>> env = mfgym.jax_env("Coupled", units="neutral", reward_scale="auto")
-    >>> rows, state = env.reset(jax.random.key(0))
-    >>> rows, state, reward, done, info = env.step(jax.random.key(1), state, -0.1 * rows[:, :1])
-    >>> rows.shape, reward.shape
+    >>> obs, state = env.reset(jax.random.key(0))
+    >>> obs, state, reward, done, info = env.step(jax.random.key(1), state, -0.1 * obs[:, :1])
+    >>> obs.shape, reward.shape
     ((30, 3), ())
     """
     require_extra("jax", "jax")

@@ -43,22 +43,26 @@ class MeanFieldTask(TaskClass):
     evaluation_options: dict[str, Any] = {}  # what differs in the env that an experiment tests on
 
     def __init__(self, problem: ProblemLike, **options: Any) -> None:
-        env = TorchRLEnv(load(problem), **{**DEFAULTS, **options})
-        self.problem, self._for_training = env.problem, True
-        keys = env.batch.problem_keys
-        config = {key: value for key, value in {**DEFAULTS, **options}.items() if key not in keys}
+        options = {**DEFAULTS, **options}
+        env = TorchRLEnv(load(problem), **options)
+        self.problem = env.problem
+        self._for_training = True
+        config = {key: value for key, value in options.items() if key not in env.batch.problem_keys}
         super().__init__(_task_name(env, config), config)
 
     def get_env_fun(
         self, num_envs: int, continuous_actions: bool, seed: int | None, device: Any
     ) -> Callable[[], TorchRLEnv]:
-        options = {**self.config, **({"action_levels": None} if continuous_actions else {})}
+        options = dict(self.config)
+        if continuous_actions:
+            options["action_levels"] = None
         if seed is not None:
             # Env i gets seed + i, so runs with seeds 0 and 1 would share most of their noise. So
             # would evaluation and training, for which an experiment asks in turn with one seed.
             self._for_training = not self._for_training
             seed = int(np.random.SeedSequence([seed, self._for_training]).generate_state(1)[0])
-            options |= {} if self._for_training else self.evaluation_options
+            if not self._for_training:
+                options |= self.evaluation_options
         return partial(
             TorchRLEnv,
             self.problem,
@@ -88,13 +92,13 @@ class MeanFieldTask(TaskClass):
         return dict(env.group_map)
 
     def observation_spec(self, env: Any) -> Any:
-        return _part(env.full_observation_spec_unbatched, *env.group_map)
+        return _only_keys(env.full_observation_spec_unbatched, *env.group_map)
 
     def state_spec(self, env: Any) -> Any:
-        return _part(env.full_observation_spec_unbatched, "state")
+        return _only_keys(env.full_observation_spec_unbatched, "state")
 
     def info_spec(self, env: Any) -> Any:
-        return _part(env.full_observation_spec_unbatched, "info")
+        return _only_keys(env.full_observation_spec_unbatched, "info")
 
     def action_spec(self, env: Any) -> Any:
         # The models keep this very object, so `score` can read from it how they were trained.
@@ -117,68 +121,6 @@ class MeanFieldTask(TaskClass):
         return super().__eq__(other) and self.problem == getattr(other, "problem", None)
 
 
-def _task_name(env: TorchRLEnv, config: dict[str, Any]) -> str:
-    problem, batch = env.problem, env.batch
-    options = {key: value for key, value in config.items() if key not in _NO_EFFECT_ON_RESULTS}
-    built_in = find_task(problem.name)
-    if built_in and load(built_in) == problem and options.items() <= DEFAULTS.items():
-        return built_in
-    played = {
-        **batch.policy_options,
-        "reward": config.get("reward", "team"),
-        "reward_scale": batch.reward_scale,
-        "episode_steps": batch.episode_steps,
-        "problem": problem.to_dict(),
-        "scaled_for": batch.layout.scaled_for.to_dict(),
-    }
-    digest = hashlib.sha256(json.dumps(played, sort_keys=True).encode()).hexdigest()[:8]
-    stem = re.sub(r"[^\w-]+", "-", problem.name)  # it also names a folder
-    return f"{stem}_{problem.n_agents}agents_{digest}"
-
-
-class RestorableRewardSum(RewardSum):
-    """BenchMARL's sum of rewards, which also gives a restored experiment new episodes.
-
-    BenchMARL builds the env anew from the experiment's seed, and restores only its transforms.
-    This is the one that only the training env has. It counts steps, and a new seed follows from
-    the count.
-    """
-
-    def __init__(self, **keywords: Any) -> None:
-        super().__init__(**keywords)
-        self.steps: torch.Tensor
-        self.register_buffer("steps", torch.zeros((), dtype=torch.int64))
-        self._unplayed_start: Any = None
-
-    def _reset(self, tensordict: Any, tensordict_reset: Any) -> Any:
-        start = super()._reset(tensordict, tensordict_reset)
-        if not self.steps:
-            self._unplayed_start = start
-        return start
-
-    def _step(self, tensordict: Any, next_tensordict: Any) -> Any:
-        self.steps += 1
-        self._unplayed_start = None
-        return super()._step(tensordict, next_tensordict)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        state.setdefault(f"{prefix}steps", torch.tensor(1))  # an older checkpoint has no count
-        super()._load_from_state_dict(state, prefix, *others)
-        if self._unplayed_start is not None:
-            stream = self.parent.base_env.batch.simulator.noise.generators[0]
-            entropy = [int(stream.integers(2**32)), int(self.steps)]
-            seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
-            # The collector has reset the env already, and holds on to these tensors.
-            self._unplayed_start.update_(self.parent.reset(seed=seed))
-
-
-def _part(spec: Any, *keys: str) -> Any:
-    part = spec.clone()
-    for key in set(part.keys()) - set(keys):
-        del part[key]
-    return part
-
-
 class RegretCallback(Callback):
     """Score the policy at the start, after every `every` collected batches, and at the end.
 
@@ -187,7 +129,9 @@ class RegretCallback(Callback):
 
     def __init__(self, every: int = 1, episodes: int = 10, seed: int = 1) -> None:
         super().__init__()
-        self.every, self.episodes, self.seed = check_integer("every", every, 1), episodes, seed
+        self.every = check_integer("every", every, 1)
+        self.episodes = episodes
+        self.seed = seed
         self.curve: list[dict[str, float]] = []
 
     def on_setup(self) -> None:
@@ -202,10 +146,9 @@ class RegretCallback(Callback):
     def on_train_end(self, training_td: Any, group: str) -> None:
         experiment = self.experiment
         done = experiment.n_iters_performed + 1
-        is_due = done % self.every == 0 or done == experiment.config.get_max_n_iters(
-            experiment.on_policy
-        )
-        if is_due and group == [*experiment.train_group_map][-1]:
+        last = experiment.config.get_max_n_iters(experiment.on_policy)
+        is_due = done % self.every == 0 or done == last
+        if is_due and group == list(experiment.train_group_map)[-1]:
             point = self._record(experiment.total_frames)
             logged = {key: point[name] for name, key in CURVE_KEYS.items()}
             experiment.logger.log(logged, step=experiment.n_iters_performed)
@@ -215,3 +158,66 @@ class RegretCallback(Callback):
         result = score(self.experiment.policy, problem, self.episodes, self.seed)
         self.curve.append(result.curve_point(team_steps, problem.n_agents))
         return self.curve[-1]
+
+
+class RestorableRewardSum(RewardSum):
+    """BenchMARL's sum of rewards, which also gives a restored experiment new episodes.
+
+    BenchMARL builds the env anew from the experiment's seed, and restores only its transforms.
+    This is the one that only the training env has. It counts steps, and a new seed follows from
+    the count.
+    """
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self.steps: torch.Tensor
+        self.register_buffer("steps", torch.zeros((), dtype=torch.int64))
+        self._first_reset: Any = None  # what `reset` returned, until the first step
+
+    def _reset(self, tensordict: Any, tensordict_reset: Any) -> Any:
+        start = super()._reset(tensordict, tensordict_reset)
+        if not self.steps:
+            self._first_reset = start
+        return start
+
+    def _step(self, tensordict: Any, next_tensordict: Any) -> Any:
+        self.steps += 1
+        self._first_reset = None
+        return super()._step(tensordict, next_tensordict)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        state.setdefault(f"{prefix}steps", torch.tensor(1))  # an older checkpoint has no count
+        super()._load_from_state_dict(state, prefix, *others)
+        if self._first_reset is not None:
+            generator = self.parent.base_env.batch.simulator.noise.generators[0]
+            entropy = [int(generator.integers(2**32)), int(self.steps)]
+            seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+            # The collector has reset the env already, and holds on to these tensors.
+            self._first_reset.update_(self.parent.reset(seed=seed))
+
+
+def _task_name(env: TorchRLEnv, config: dict[str, Any]) -> str:
+    problem = env.problem
+    batch = env.batch
+    options = {key: value for key, value in config.items() if key not in _NO_EFFECT_ON_RESULTS}
+    built_in = find_task(problem.name)
+    if built_in and load(built_in) == problem and options.items() <= DEFAULTS.items():
+        return built_in
+    identity = {
+        **batch.policy_options,
+        "reward": config.get("reward", "team"),
+        "reward_scale": batch.reward_scale,
+        "episode_steps": batch.episode_steps,
+        "problem": problem.to_dict(),
+        "scaled_for": batch.layout.scaled_for.to_dict(),
+    }
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
+    stem = re.sub(r"[^\w-]+", "-", problem.name)  # it also names a folder
+    return f"{stem}_{problem.n_agents}agents_{digest}"
+
+
+def _only_keys(spec: Any, *keys: str) -> Any:
+    part = spec.clone()
+    for key in set(part.keys()) - set(keys):
+        del part[key]
+    return part

@@ -25,29 +25,31 @@ class JaxMARLEnv(MultiAgentEnv):
     Each entry of an info has one value for each agent, as JaxMARL's baselines expect. Example:
 
         env = JaxMARLEnv(mfgym.jax_env("Coupled", n_agents=4, reward_scale="auto"))
-        observations, state = env.reset(jax.random.key(0))  # {"agent_0": row, ...}
+        observations, state = env.reset(jax.random.key(0))  # {"agent_0": array, ...}
     """
 
     def __init__(self, env: JaxEnv) -> None:
         if not isinstance(env, JaxEnv):
             raise MfgymError(f"env: expected mfgym.jax_env(problem, ...), got {env!r:.80}.")
         super().__init__(env.n_agents)
-        self.jax_env, self.agents = env, env.problem.agent_names
-        dtype, bound = jnp.dtype(env.dtype), jnp.asarray(env.action_bound, env.dtype)
-        rows = Box(-ROW_BOUND, ROW_BOUND, (env.row_size,), dtype)
-        self.observation_spaces = dict.fromkeys(self.agents, rows)
+        self.jax_env = env
+        self.agents = env.problem.agent_names
+        dtype = jnp.dtype(env.dtype)
+        bound = jnp.asarray(env.action_bound, env.dtype)
+        observation_space = Box(-ROW_BOUND, ROW_BOUND, (env.row_size,), dtype)
+        self.observation_spaces = dict.fromkeys(self.agents, observation_space)
         self.action_spaces = dict.fromkeys(self.agents, Box(-bound, bound, bound.shape, dtype))
 
     @jax.jit(static_argnums=0)
     def reset(self, key: jax.Array) -> tuple[ByAgent, Any]:
-        rows, state = self.jax_env.reset(key)
-        return self._by_agent(rows), state
+        observations, state = self.jax_env.reset(key)
+        return self._by_agent(observations), state
 
     @jax.jit(static_argnums=0)
     def step(
         self, key: jax.Array, state: Any, actions: Any, reset_state: Any = None
     ) -> tuple[ByAgent, Any, ByAgent, ByAgent, ByAgent]:
-        """The env resets itself, for less than JaxMARL's own way costs."""
+        """The env resets itself, which is faster than JaxMARL's own auto-reset."""
         if reset_state is not None:
             return super().step(key, state, actions, reset_state)
         return self._in_dicts(*self.jax_env.step(key, state, self._stacked(actions)))
@@ -80,13 +82,18 @@ class JaxMARLEnv(MultiAgentEnv):
         return jnp.stack([action.ravel() for action in arrays.values()])
 
     def _in_dicts(
-        self, rows: jax.Array, state: State, reward: jax.Array, done: jax.Array, info: ByAgent
+        self,
+        observations: jax.Array,
+        state: State,
+        reward: jax.Array,
+        done: jax.Array,
+        info: ByAgent,
     ) -> tuple[ByAgent, State, ByAgent, ByAgent, ByAgent]:
         n = self.num_agents
         rewards = self._by_agent(jnp.broadcast_to(reward, (n,)))
         dones = dict.fromkeys([*self.agents, "__all__"], done)
         infos = {key: jnp.full(n, value) for key, value in info.items() if key != "final_rows"}
-        return self._by_agent(rows), state, rewards, dones, infos
+        return self._by_agent(observations), state, rewards, dones, infos
 
     def _by_agent(self, values: jax.Array) -> ByAgent:
         return dict(zip(self.agents, values, strict=True))

@@ -21,7 +21,7 @@ from mfgym.suite.scorecard.outcomes import outcomes_of
 jax = pytest.importorskip("jax")  # it needs NumPy 2, which `make test-lowest` lacks
 jnp = jax.numpy
 
-from mfgym.integrations.jax import random_numbers as noise  # noqa: E402
+from mfgym.integrations.jax import random_numbers  # noqa: E402
 from mfgym.suite.jax_task import DECLARED, GRADIENTS  # noqa: E402
 
 KEY = jax.random.key(0)
@@ -52,8 +52,8 @@ def assert_equals_numpy(problem, dtype, **options):
     steps = min(env.episode_steps, 6)
     actions = 0.2 * rng.normal(size=(steps, env.n_agents, env.action_size)).astype(dtype)
     first = draw(env.draws.per_start)
-    rows, ours = play(first, draw((steps, env.draws.per_step)), actions)
-    np.testing.assert_allclose(rows, batch.reset([7])[0], atol=tolerance, rtol=tolerance)
+    obs, ours = play(first, draw((steps, env.draws.per_step)), actions)
+    np.testing.assert_allclose(obs, batch.reset([7])[0], atol=tolerance, rtol=tolerance)
     for t in range(steps):
         step = batch.step(actions[t][None])
         theirs = {"rows": step.rows, "reward": batch.agent_rewards(step), **batch.info(step)}
@@ -90,10 +90,10 @@ def test_every_task_and_level_is_offered_in_float32_even_in_64_bit_mode():
         envs = {name: mfgym.jax_env(name, **options) for name in [*mfgym.TASKS, *mfgym.SUITE]}
         for name in ("CoupledNoisy", "DemandResponse", "Representation3"):
             env = envs[name]
-            rows, state = jax.eval_shape(env.reset, KEY)
+            obs, state = jax.eval_shape(env.reset, KEY)
             actions = np.zeros((env.n_agents, env.action_size))
             result = jax.eval_shape(env.step, KEY, state, actions)
-            assert rows.shape == (env.n_agents, Batch(name).row_size) and result[1] == state
+            assert obs.shape == (env.n_agents, Batch(name).row_size) and result[1] == state
             assert "float64" not in {str(each.dtype) for each in jax.tree.leaves(result)}
 
 
@@ -127,7 +127,7 @@ def test_float32_is_refused_once_a_free_mode_swamps_the_states(keys):
 
 def test_float32_is_refused_where_it_cannot_hold_the_states():
     far = SMALL.replace(A=1, D=0, init_mean=1e7, x_ref=1e7, z_ref=1e7)
-    with pytest.raises(MfgymError, match="float32 cannot carry.*jax_enable_x64"):
+    with pytest.raises(MfgymError, match="float32 is too imprecise.*jax_enable_x64"):
         mfgym.jax_env(far)
     with jax.enable_x64():
         env = mfgym.jax_env(far)
@@ -138,8 +138,9 @@ def test_float32_is_refused_where_it_cannot_hold_the_states():
 
 def episode_cost(env, policy, key):
     def step(carry, key):
-        rows, state, _, _, info = env.step(key, carry[1], policy(*carry))
-        return (rows, state), jnp.array([info["cost"], info.get("regret", 0)])
+        obs, state = carry
+        obs, state, _, _, info = env.step(key, state, policy(obs, state))
+        return (obs, state), jnp.array([info["cost"], info.get("regret", 0)])
 
     keys = jax.random.split(key, env.episode_steps + 1)
     costs = jax.lax.scan(step, env.reset(keys[0]), keys[1:])[1]
@@ -157,19 +158,21 @@ def assert_mean_is(samples, expected):
     [("uniform", stats.uniform(-1, 2)), ("laplace", stats.laplace), ("student", stats.t(5))],
 )
 def test_each_kind_of_noise_has_its_distribution(name, law):
-    numbers = np.asarray(noise.draw(KEY, 1, 50_000, name, "float32"))
+    numbers = np.asarray(random_numbers.draw(KEY, 1, 50_000, name, "float32"))
     assert stats.kstest(numbers * law.std(), law.cdf).pvalue > 1e-3
 
 
 def test_sampled_costs_and_gradients_are_the_exact_ones():
     problem = mfgym.load(ROOT / "tests/cases/wide_every_term.toml")
     env = mfgym.jax_env(problem, units="physical", track_regret=True)
-    rng, fields, (du, dx) = np.random.default_rng(0), env.layout.fields, (problem.du, problem.dx)
+    rng = np.random.default_rng(0)
+    fields = env.layout.fields
+    du, dx = problem.du, problem.dx
     gains = [0.1 * rng.normal(size=shape) for shape in [(du, dx), (du, dx), du]]
 
     def cost(gains, key):
-        def policy(rows, state):
-            own, mean = rows[:, fields["own"]], rows[:, fields["mean"]]
+        def policy(obs, state):
+            own, mean = obs[:, fields["own"]], obs[:, fields["mean"]]
             return (own - mean) @ gains[0].T + mean @ gains[1].T + gains[2]
 
         return tuple(episode_cost(env, policy, key))
@@ -187,7 +190,7 @@ def test_our_threefry_is_jaxs():
     from jax.extend.random import threefry_2x32
 
     words = np.random.default_rng(0).integers(2**32, size=(2, 101), dtype=np.uint32)
-    ours = noise.threefry(*map(jnp.asarray, (words[:, 0], *words)))
+    ours = random_numbers.threefry(*map(jnp.asarray, (words[:, 0], *words)))
     np.testing.assert_array_equal(ours, threefry_2x32(jnp.asarray(words[:, 0]), words))
 
 
@@ -198,7 +201,7 @@ def test_normal_numbers_follow_the_formula_up_to_the_last_words():
     point = np.sqrt(-2 * np.log((first + 0.5) / 2**32)) * np.exp(2j * np.pi * (second / 2**32))
     for dtype, tolerance in [("float32", 1e-4), ("float64", 1e-8)]:
         with jax.enable_x64():
-            pair = jax.jit(noise.normal_pair, static_argnums=2)(first, second, dtype)
+            pair = jax.jit(random_numbers.normal_pair, static_argnums=2)(first, second, dtype)
         np.testing.assert_allclose(pair, [point.real, point.imag], atol=tolerance)
 
 
@@ -224,9 +227,9 @@ def test_each_env_of_a_batch_resets_by_itself_as_it_would_alone():
     state = jax.vmap(jax.vmap(env.reset))(keys)[1]
     state = state._replace(t=jnp.array([[0, 6, 3], [6, 1, 2]]))
     result = twice(keys, state, jnp.zeros((2, 3, 4, 1)))
-    rows, after, _, done, info = result
+    obs, after, _, done, info = result
     assert after.t.tolist() == [[1, 0, 4], [0, 2, 3]] and (done == (after.t == 0)).all()
-    assert rows[0, 1, 0, 2] == 1 and info["final_rows"][0, 1, 0, 2] == 0  # the time left
+    assert obs[0, 1, 0, 2] == 1 and info["final_rows"][0, 1, 0, 2] == 0  # the time left
     assert not info["truncated"].any()
     for i in range(2):
         alone = env.step(keys[0, i], jax.tree.map(lambda a, i=i: a[0, i], state), np.zeros((4, 1)))
@@ -234,14 +237,14 @@ def test_each_env_of_a_batch_resets_by_itself_as_it_would_alone():
             np.testing.assert_allclose(one, many[0, i], atol=1e-5)
 
 
-def test_ends_and_bad_actions_never_pay():
+def test_steps_after_the_end_and_bad_actions_cost_inf():
     env = pickle.loads(pickle.dumps(mfgym.jax_env(SMALL, horizon="inf", episode_steps=1)))
     start, idle = env.reset(KEY)[1], np.zeros((4, 1))
     _, state, reward, done, info = env.step(KEY, start, idle, autoreset=False)
     assert done and info["truncated"] and reward.shape == () and not info["diverged"]
     for before, actions in [(state, idle), (start, idle + np.nan), (start, idle + 1e30)]:
-        rows, _, reward, _, info = env.step(KEY, before, actions, autoreset=False)
-        assert reward == -np.inf and np.isfinite(rows).all()
+        obs, _, reward, _, info = env.step(KEY, before, actions, autoreset=False)
+        assert reward == -np.inf and np.isfinite(obs).all()
         assert info["diverged"] == (before is start)
 
 
@@ -250,9 +253,9 @@ def test_masked_steps_after_the_end_leave_the_gradient_alone():
 
     def cost(gain, steps):
         def step(carry, key):
-            rows, state = carry
-            rows, after, _, _, info = env.step(key, state, gain * rows[:, :1], autoreset=False)
-            return (rows, after), jnp.where(state.t < 7, info["cost"], 0)
+            obs, state = carry
+            obs, after, _, _, info = env.step(key, state, gain * obs[:, :1], autoreset=False)
+            return (obs, after), jnp.where(state.t < 7, info["cost"], 0)
 
         return jax.lax.scan(step, env.reset(KEY), jax.random.split(KEY, 9)[:steps])[1].sum()
 
@@ -302,23 +305,23 @@ def test_mistakes_are_named(call, message):
 
 
 FORMS = {
-    "one row": lambda row: (-0.1 * row[0] - 0.05 * row[1])[None],
-    "any rows": lambda rows: -0.1 * rows[..., :1] - 0.05 * rows[..., 1:2],
-    "the team's rows": lambda rows: -0.1 * rows[:, :1] - 0.05 * rows[:, :1].mean(axis=0),
+    "one observation": lambda obs: (-0.1 * obs[0] - 0.05 * obs[1])[None],
+    "any number": lambda obs: -0.1 * obs[..., :1] - 0.05 * obs[..., 1:2],
+    "the team's matrix": lambda obs: -0.1 * obs[:, :1] - 0.05 * obs[:, :1].mean(axis=0),
     "the flat team": lambda flat: -0.1 * flat[::3] - 0.05 * flat[1::3],
 }
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_jitted_function_is_scored(form):
-    expected = mfgym.score(FORMS["any rows"], SMALL, 10).regret
+    expected = mfgym.score(FORMS["any number"], SMALL, 10).regret
     result = mfgym.score(jax.jit(FORMS[form]), SMALL, 10)
     assert (result.regret, result.notes) == (pytest.approx(expected, rel=1e-5), ())
 
 
 def test_actions_may_be_bfloat16():
-    coarse = jax.jit(lambda rows: FORMS["any rows"](rows).astype(jnp.bfloat16))
-    expected = mfgym.score(FORMS["any rows"], SMALL, 10).regret
+    coarse = jax.jit(lambda obs: FORMS["any number"](obs).astype(jnp.bfloat16))
+    expected = mfgym.score(FORMS["any number"], SMALL, 10).regret
     assert mfgym.score(coarse, SMALL, 10).regret == pytest.approx(expected, rel=1e-2)
 
 
@@ -370,15 +373,17 @@ def test_jaxmarl_runs_it_under_its_own_wrapper():
     plain = mfgym.jax_env(SMALL, n_agents=None, types=types, reward="local")
     env = LogWrapper(JaxMARLEnv(plain))
     assert env.agent_classes == {"car": ["car_0", "car_1"], "bus": ["bus_0"]}
-    (observations, state), own, total = env.reset(KEY), plain.reset(KEY)[1], 0
+    observations, state = env.reset(KEY)
+    _, own = plain.reset(KEY)
+    total = 0
     for key in jax.random.split(KEY, 7):
         keys = dict(zip(env.agents, jax.random.split(key, 3), strict=True))
         actions = {agent: env.action_space(agent).sample(keys[agent]) for agent in env.agents}
         before = state.env_state
         observations, state, _, dones, info = env.step(key, state, actions)
-        rows, own, reward, _, _ = plain.step(key, own, jnp.stack(list(actions.values())))
+        obs, own, reward, _, _ = plain.step(key, own, jnp.stack(list(actions.values())))
         total += reward
-        np.testing.assert_allclose([observations[a] for a in env.agents], rows, atol=1e-5)
+        np.testing.assert_allclose([observations[a] for a in env.agents], obs, atol=1e-5)
     assert dones["__all__"] and {value.shape for value in info.values()} == {(3,)}
     assert env.observation_space("bus_0").contains(observations["bus_0"])
     np.testing.assert_allclose(info["returned_episode_returns"], total, rtol=1e-5)
@@ -389,18 +394,18 @@ def test_jaxmarl_runs_it_under_its_own_wrapper():
 
 
 @jax.jit
-def noisy_action(key, row):
+def noisy_action(key, obs):
     key, used = jax.random.split(key)
-    return key, 0 * row[:1] + jax.random.normal(used, (1,))
+    return key, 0 * obs[:1] + jax.random.normal(used, (1,))
 
 
 class KeyHolder:
     def __init__(self, key, counts):
         self.key, self.counts, self.calls = key, counts, 0
 
-    def predict(self, row):
+    def predict(self, obs):
         self.calls += self.counts
-        self.key, action = noisy_action(self.key, row)
+        self.key, action = noisy_action(self.key, obs)
         return action
 
 
@@ -422,8 +427,8 @@ def test_memory_in_a_jax_array_is_each_agents_own():
         def __init__(self, zero):
             self.total = zero
 
-        def predict(self, row):
-            self.total = 0.5 * self.total + row[:1]
+        def predict(self, obs):
+            self.total = 0.5 * self.total + obs[:1]
             return -0.1 * self.total
 
     problem = mfgym.load("Coupled", n_agents=3, horizon=6)

@@ -50,10 +50,10 @@ def test_it_plays_the_vector_envs_episodes(task, levels):
         if t % 3 == 0:
             first = theirs.reset(seed=None if t else 7)[0]
             np.testing.assert_array_equal(rollout["state"][:, t], first)
-        rows, rewards, terminated, truncated, info = theirs.step(actions[:, t])
+        obs, rewards, terminated, truncated, info = theirs.step(actions[:, t])
         step = rollout["next"][:, t]
         np.testing.assert_array_equal(
-            by_agent(rollout, env, "next", "observation")[:, t].reshape(2, -1), rows
+            by_agent(rollout, env, "next", "observation")[:, t].reshape(2, -1), obs
         )
         np.testing.assert_allclose(
             by_agent(rollout, env, "next", "reward")[:, t, -1, 0], rewards, 1e-6
@@ -122,8 +122,8 @@ class Recurrent(TensorDictModule):
     def __init__(self, env, group):
         cell, head = torch.nn.GRUCell(env.batch.row_size, 4), torch.nn.Linear(4, env.problem.du)
 
-        def step(rows, hidden):
-            hidden = cell(rows.flatten(0, 1), hidden.flatten(0, 1)).reshape(hidden.shape)
+        def step(obs, hidden):
+            hidden = cell(obs.flatten(0, 1), hidden.flatten(0, 1)).reshape(hidden.shape)
             return head(hidden), hidden
 
         keys = [(group, "observation"), (group, "hidden")]
@@ -192,9 +192,9 @@ def test_mistakes_are_named():
         torchrl_env("Swarm", action_levels=65, joint_levels=True)
     with pytest.raises(MfgymError, match="Pass the action_levels"):
         keys = [("agent", "observation")], [("agent", "action")]
-        score(TensorDictModule(lambda rows: rows.argmax(-1), *keys), SMALL)
+        score(TensorDictModule(lambda obs: obs.argmax(-1), *keys), SMALL)
     with pytest.raises(MfgymError, match="under the key"):
-        score(TensorDictModule(lambda rows: rows, [("agent", "observation")], ["out"]), SMALL)
+        score(TensorDictModule(lambda obs: obs, [("agent", "observation")], ["out"]), SMALL)
 
 
 @pytest.mark.parametrize("frame_skip", [1, 3])

@@ -1,4 +1,4 @@
-"""The env itself: options, resets and steps."""
+"""The JAX env: its options and state, `reset` and `step`."""
 
 import warnings
 from collections.abc import Mapping
@@ -24,19 +24,19 @@ from mfgym.errors import MfgymError, check_integer
 from mfgym.integrations.jax.random_numbers import draw, only_if
 from mfgym.integrations.jax.team import (
     ENABLE_X64,
-    Arrays,
-    Meter,
+    ArrayNamespace,
     Priors,
+    StepRegret,
     Team,
     as_batch,
     measured_columns,
-    whole_rows,
+    observations,
 )
 from mfgym.problem import ProblemLike
 
 # The other envs' options that this one lacks: the value that switches each off, and what to do.
 _NUMPY = "Leave it out, or use mfgym.parallel_env."
-LACKING = {
+UNSUPPORTED_OPTIONS = {
     "action_levels": (None, _NUMPY),
     "consensus": (None, _NUMPY),
     "kalman": (False, _NUMPY),
@@ -46,7 +46,8 @@ LACKING = {
     "seed": (None, "Pass keys to reset and step."),
     "autoreset": (None, "Pass it to step."),
 }
-_START, _FIRST_STEP = 1, 2  # streams of noise
+_RESET_STREAM = 1  # of noise; step t draws from _FIRST_STEP_STREAM + t
+_FIRST_STEP_STREAM = 2
 _MOST_STEPS = 10**9  # the clock has 32 bits
 
 Info = dict[str, jax.Array]
@@ -67,7 +68,7 @@ class State(NamedTuple):
 class JaxEnv:
     """What `mfgym.jax_env` returns. It is never changed: the episode is in a `State`.
 
-    n_agents, row_size, action_size, episode_steps: whole numbers.
+    n_agents, row_size, action_size, episode_steps: integers.
     action_bound:   (du,). The Riccati policy keeps within it, but actions are never clipped.
     policy_options: what to pass to `mfgym.score` with a policy that was trained here.
     """
@@ -86,15 +87,18 @@ class JaxEnv:
         dtype: Any = None,
         **keys: Any,
     ) -> None:
-        for name, (off, advice) in LACKING.items():
+        for name, (off, advice) in UNSUPPORTED_OPTIONS.items():
             if keys.pop(name, off) is not off:
                 raise MfgymError(f"{name}: the JAX env does not have this option. {advice}")
         check_reward(reward)
         self.problem = problem = problem_from(problem, keys)
         self.layout = layout = Layout(problem, units, scaled_for=scaled_for)
         self.reward_scale = reward_factor(reward_scale, layout.scaled_for)
-        self._history, self._xp = check_integer("history", history, 0), Arrays(dtype)
-        self.n_agents, self.action_size, self.dtype = problem.n_agents, problem.du, self._xp.dtype
+        self._history = check_integer("history", history, 0)
+        self._xp = ArrayNamespace(dtype)
+        self.dtype = self._xp.dtype
+        self.n_agents = problem.n_agents
+        self.action_size = problem.du
         self.row_size = layout.row_size + self._history * layout.measured.stop
         self.action_bound = layout.action_bound
         steps = usual_steps(problem) if episode_steps is None else episode_steps
@@ -102,66 +106,121 @@ class JaxEnv:
         self.episode_steps = min(steps, problem.steps) if problem.finite else steps
         if self.episode_steps > _MOST_STEPS:
             raise MfgymError(f"episode_steps: expected at most {_MOST_STEPS:,}, got {steps:,}.")
-        self.policy_options = {"units": units, "history": self._history, "dtype": self.dtype}
-        self.policy_options |= {} if scaled_for is None else {"scaled_for": layout.scaled_for}
+        self.policy_options: dict[str, Any] = {
+            "units": units,
+            "history": self._history,
+            "dtype": self.dtype,
+        }
+        if scaled_for is not None:
+            self.policy_options["scaled_for"] = layout.scaled_for
         self._check_rounding()
         warn_of_narrow_box(layout)
-        self._team, self._divergence = Team(problem, reward, self._xp), DivergenceTest(problem)
+        self._team = Team(problem, reward, self._xp)
+        self._divergence = DivergenceTest(problem)
         self.draws = self._team.draws
         tracks = flag("track_regret", track_regret)
-        self._meter = Meter(problem, self.episode_steps, self._xp) if tracks else None
-
-    def _check_rounding(self) -> None:
-        """The states themselves are held in `dtype`, as rows in physical units would be."""
-        if self.episode_steps > (longest := longest_episode(self.problem, self.dtype, self.dtype)):
-            wider = longest_episode(self.problem, "float64")
-            raise MfgymError(
-                f"episode_steps: expected at most {longest:,}, got {self.episode_steps:,}, as a "
-                f"mode of this problem explodes at no cost and then swamps the others in "
-                f"{self.dtype}. Use episode_steps={longest}"
-                + f", or call {ENABLE_X64} first for up to {wider:,}" * (wider > longest)
-                + "."
-            )
-        physical = Layout(self.problem, "physical")
-        if self.dtype == "float32" and precision_problem(physical, "float32", self.episode_steps):
-            raise MfgymError(
-                "dtype: float32 cannot carry this problem's states, which lie far from 0 or grow "
-                f'far beyond their noise. Call {ENABLE_X64} first, and use dtype="float64".'
-            )
-        if words := precision_problem(self.layout, self.dtype, self.episode_steps):
-            warnings.warn(f"Rounding will spoil this env: {words}.", stacklevel=4)
+        self._regret = StepRegret(problem, self.episode_steps, self._xp) if tracks else None
 
     def reset(self, key: jax.Array) -> tuple[jax.Array, State]:
-        """The first rows (n, row_size) of an episode, and its state."""
-        return _reset(self, _one_key(key))
+        """The first observations (n, row_size) of an episode, and its state."""
+        return _reset(self, _checked_key(key))
 
     def step(
         self, key: jax.Array, state: State, actions: Any, *, autoreset: bool = True
     ) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
-        """Apply `actions` (n, du), and return rows, state, reward, done and info.
+        """Apply `actions` (n, du), and return observations, state, reward, done and info.
 
         The reward is one number for the team, or (n,) with reward="local" or "difference". When
-        `done`, rows and state are those of a new episode, unless `autoreset` is off: a step after
-        the end then costs infinitely much. `info` holds the team's physical "cost", "diverged",
-        "truncated", the "final_rows" before any reset, and the tracked "regret".
+        `done`, observations and state are those of a new episode, unless `autoreset` is off: a step
+        after the end then costs infinitely much. `info` holds the team's physical "cost",
+        "diverged", "truncated", the observations before any reset as "final_rows", and the tracked
+        "regret".
         """
-        key, state, actions = _one_key(key), self._one_state(state), self._checked(actions)
-        return _step(self, key, state, actions, flag("autoreset", autoreset))
+        key = _checked_key(key)
+        self._check_state(state)
+        return _step(self, key, state, self._checked_actions(actions), flag("autoreset", autoreset))
 
-    def _one_state(self, state: Any) -> State:
+    def rows(self, state: State) -> jax.Array:
+        """The agents' observations in this state, (n, row_size)."""
+        return observations(self.layout, state.t, self._measured(state), state.past, self._xp)
+
+    def start(self, numbers: jax.Array) -> State:
+        """The first state, for `draws.per_start` numbers of variance 1."""
+        t = jnp.zeros((), jnp.int32)
+        x = self._team.start(numbers)
+        u = jnp.zeros((self.n_agents, self.action_size), self.dtype)
+        y = self._team.measurements(t, x, numbers)
+        priors = self._regret.first_priors() if self._regret else ()
+        state = State(t, x, y, None if y is None else u, x[:, :0], priors, jnp.zeros((), bool))
+        return state._replace(past=jnp.tile(self._measured(state), (1, self._history)))
+
+    def advance(
+        self, state: State, actions: jax.Array, numbers: jax.Array
+    ) -> tuple[State, jax.Array, Info]:
+        """The next state, the reward and the info, for `draws.per_step` numbers of variance 1."""
+        team, xp = self._team, self._xp
+        t, x, priors = state.t, state.x, state.priors
+        u = xp.asarray(actions) * xp.asarray(self.layout.action_scale)
+        is_over = t >= self.episode_steps
+        next_x = team.move(t, x, u, numbers)
+        cost, attributed = team.costs(t, x, u, next_x)
+        info = {"cost": cost}
+        if self._regret:
+            own = x if state.y is None else state.y
+            info["regret"], priors = self._regret(t, priors, own, team.means(x), u)
+        info = {name: xp.asarray(_inf_if_invalid(value, is_over)) for name, value in info.items()}
+        diverged = state.diverged | self._divergence.outside(as_batch(next_x), cost, xp)[0]
+        past = jnp.hstack([self._measured(state), state.past])[:, : state.past.shape[1]]
+        y = team.measurements(t + 1, next_x, numbers)
+        state = State(t + 1, next_x, y, None if y is None else u, past, priors, diverged)
+        reward = xp.asarray(-self.reward_scale * _inf_if_invalid(attributed, is_over))
+        return state, reward, info | {"diverged": diverged}
+
+    def _measured(self, state: State) -> jax.Array:
+        own = state.x if state.y is None else state.y
+        return measured_columns(self.layout, self._team, state.x, own, state.u, self._xp)
+
+    def _draw(self, key: jax.Array, stream: Any, count: int) -> jax.Array:
+        """By stream, so that a key which is used again, or by the policy too, gives other noise."""
+        self._xp.check_precision()
+        return draw(key, stream, count, self.problem.noise, self.dtype)
+
+    def _check_rounding(self) -> None:
+        """The states themselves are held in `dtype`, as observations in physical units would be."""
+        longest = longest_episode(self.problem, self.dtype, self.dtype)
+        if self.episode_steps > longest:
+            fix = f"Use episode_steps={longest}"
+            in_float64 = longest_episode(self.problem, "float64")
+            if in_float64 > longest:
+                fix += f", or call {ENABLE_X64} first for up to {in_float64:,}"
+            raise MfgymError(
+                f"episode_steps: expected at most {longest:,}, got {self.episode_steps:,}, as a "
+                f"mode of this problem explodes at no cost and then swamps the others in "
+                f"{self.dtype}. {fix}."
+            )
+        physical = Layout(self.problem, "physical")
+        if self.dtype == "float32" and precision_problem(physical, "float32", self.episode_steps):
+            raise MfgymError(
+                "dtype: float32 is too imprecise for this problem's states, which lie far from 0 "
+                f'or grow far beyond their noise. Call {ENABLE_X64} first, and use dtype="float64".'
+            )
+        if reason := precision_problem(self.layout, self.dtype, self.episode_steps):
+            warnings.warn(f"Rounding will spoil this env: {reason}.", stacklevel=4)
+
+    def _check_state(self, state: Any) -> None:
         if not isinstance(state, State):
             raise MfgymError(
                 f"state: expected the State that reset or step returned, got {state!r:.60}. "
-                "Call rows, state = env.reset(key), and then env.step(key, state, actions)."
+                "Call obs, state = env.reset(key), and then env.step(key, state, actions)."
             )
-        if state.x.shape != (shape := (self.n_agents, self.problem.dx)):
+        shape = self.n_agents, self.problem.dx
+        if state.x.shape != shape:
             raise MfgymError(
                 f"state: expected one of this env, whose x is {shape}, got {state.x.shape}. For "
                 "several envs, apply jax.vmap to step."
             )
-        return state
 
-    def _checked(self, actions: Any) -> jax.Array:
+    def _checked_actions(self, actions: Any) -> jax.Array:
         shape = self.n_agents, self.action_size
         if isinstance(actions, Mapping):
             raise MfgymError(
@@ -178,50 +237,32 @@ class JaxEnv:
             raise MfgymError(f"Actions must be real numbers; got {actions.dtype} values.")
         return actions
 
-    def rows(self, state: State) -> jax.Array:
-        """What the agents see in this state, (n, row_size)."""
-        return whole_rows(self.layout, state.t, self._measured(state), state.past, self._xp)
 
-    def _measured(self, state: State) -> jax.Array:
-        own = state.x if state.y is None else state.y
-        return measured_columns(self.layout, self._team, state.x, own, state.u, self._xp)
-
-    def _draw(self, key: jax.Array, stream: Any, count: int) -> jax.Array:
-        """By stream, so that a key which is used again, or by the policy too, gives other noise."""
-        self._xp.check_precision()
-        return draw(key, stream, count, self.problem.noise, self.dtype)
-
-    def start(self, numbers: jax.Array) -> State:
-        """The first state, for `draws.per_start` numbers of variance 1."""
-        team, t = self._team, jnp.zeros((), jnp.int32)
-        x, u = team.start(numbers), jnp.zeros((self.n_agents, self.action_size), self.dtype)
-        y, priors = team.readings(t, x, numbers), self._meter.start() if self._meter else ()
-        state = State(t, x, y, None if y is None else u, x[:, :0], priors, jnp.zeros((), bool))
-        return state._replace(past=jnp.tile(self._measured(state), (1, self._history)))
-
-    def advance(
-        self, state: State, actions: jax.Array, numbers: jax.Array
-    ) -> tuple[State, jax.Array, Info]:
-        """The next state, the reward and the info, for `draws.per_step` numbers of variance 1."""
-        team, xp, (t, x, y, _, past, priors, _) = self._team, self._xp, state
-        u = xp.asarray(actions) * xp.asarray(self.layout.action_scale)
-        is_over = t >= self.episode_steps
-        after = team.move(t, x, u, numbers)
-        cost, paid = team.costs(t, x, u, after)
-        info = {"cost": cost}
-        if self._meter:
-            own = x if y is None else y
-            info["regret"], priors = self._meter.measure(t, priors, own, team.means(x), u)
-        info = {name: xp.asarray(_barred(value, is_over)) for name, value in info.items()}
-        diverged = state.diverged | self._divergence.outside(as_batch(after), cost, xp)[0]
-        past = jnp.hstack([self._measured(state), past])[:, : past.shape[1]]
-        y = team.readings(t + 1, after, numbers)
-        state = State(t + 1, after, y, None if y is None else u, past, priors, diverged)
-        reward = xp.asarray(-self.reward_scale * _barred(paid, is_over))
-        return state, reward, info | {"diverged": diverged}
+# Accelerators multiply matrices in fewer digits unless they are told otherwise.
+@jax.jit(static_argnums=0)
+@jax.default_matmul_precision("highest")
+def _reset(env: JaxEnv, key: jax.Array) -> tuple[jax.Array, State]:
+    state = env.start(env._draw(key, _RESET_STREAM, env.draws.per_start))
+    return env.rows(state), state
 
 
-def _one_key(key: Any) -> jax.Array:
+@jax.jit(static_argnums=(0, 4))
+@jax.default_matmul_precision("highest")
+def _step(
+    env: JaxEnv, key: jax.Array, state: State, actions: jax.Array, autoreset: bool
+) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
+    numbers = env._draw(key, _FIRST_STEP_STREAM + state.t, env.draws.per_step)
+    state, reward, info = env.advance(state, actions, numbers)
+    done = state.t >= env.episode_steps
+    reaches_horizon = env.problem.finite and env.episode_steps == env.problem.steps
+    info |= {"truncated": done & (not reaches_horizon), "final_rows": env.rows(state)}
+    if autoreset:
+        fresh = only_if(done, lambda key: _reset(env, key)[1], key)
+        state = jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, state)
+    return env.rows(state), state, reward, done, info
+
+
+def _checked_key(key: Any) -> jax.Array:
     is_key = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if getattr(key, "ndim", None) != (0 if is_key else 1):  # an old-style key is a few integers
         raise MfgymError(
@@ -231,30 +272,6 @@ def _one_key(key: Any) -> jax.Array:
     return jnp.asarray(key)
 
 
-def _barred(cost: jax.Array, is_over: jax.Array) -> jax.Array:
-    """A compiled step cannot raise. One after the end, or with no number, must not pay."""
+def _inf_if_invalid(cost: jax.Array, is_over: jax.Array) -> jax.Array:
+    """A compiled step cannot raise, so one after the end or with a NaN cost costs inf."""
     return jnp.where(jnp.isfinite(cost) & ~is_over, cost, np.inf)
-
-
-# Accelerators multiply matrices in fewer digits unless they are told otherwise.
-@jax.jit(static_argnums=0)
-@jax.default_matmul_precision("highest")
-def _reset(env: JaxEnv, key: jax.Array) -> tuple[jax.Array, State]:
-    state = env.start(env._draw(key, _START, env.draws.per_start))
-    return env.rows(state), state
-
-
-@jax.jit(static_argnums=(0, 4))
-@jax.default_matmul_precision("highest")
-def _step(
-    env: JaxEnv, key: jax.Array, state: State, actions: jax.Array, autoreset: bool
-) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
-    numbers = env._draw(key, _FIRST_STEP + state.t, env.draws.per_step)
-    state, reward, info = env.advance(state, actions, numbers)
-    done = state.t >= env.episode_steps
-    ends = env.problem.finite and env.episode_steps == env.problem.steps
-    info |= {"truncated": done & (not ends), "final_rows": env.rows(state)}
-    if autoreset:
-        fresh = only_if(done, lambda key: _reset(env, key)[1], key)
-        state = jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, state)
-    return env.rows(state), state, reward, done, info

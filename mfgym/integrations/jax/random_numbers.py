@@ -1,4 +1,4 @@
-"""Numbers of mean 0 and variance 1, from a JAX key."""
+"""Noise of mean 0 and variance 1 from a JAX key, and a branch that skips drawing it."""
 
 import math
 from collections.abc import Callable
@@ -13,9 +13,40 @@ from mfgym.envs.noise import SCALES, STUDENT_DEGREES
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
-# Of cosine and sine in turn, good to 1e-10 from -pi to pi. JAX's own take one number at a time.
+# The Taylor coefficients of cosine and sine, interleaved, and good to 1e-10 from -pi to pi.
+# JAX's own cosine and sine are not vectorised.
 _SERIES = np.array([(-1) ** (power // 2) / math.factorial(power) for power in range(22)])
-_LANES = 8  # a processor works on this many numbers at once, and on any that are left one by one
+_LANES = 8  # SIMD lanes: a processor takes this many numbers at once, and any rest one by one
+
+
+def draw(key: jax.Array, stream: Any, count: int, distribution: str, dtype: str) -> jax.Array:
+    """Each `stream` above 0 is independent of the others, and of all that JAX draws from `key`."""
+    stream = jnp.asarray(stream, jnp.uint32)
+    if distribution == "gaussian":
+        return _normal(key, stream, count, dtype)
+    key = jax.random.fold_in(key, ~stream)  # clear of the small numbers that `split` folds in
+    if distribution == "uniform":
+        numbers = jax.random.uniform(key, (count,), dtype, -1, 1)
+    elif distribution == "laplace":
+        numbers = jax.random.laplace(key, (count,), dtype)
+    else:
+        numbers = jax.random.t(key, STUDENT_DEGREES, (count,), dtype)
+    return SCALES[distribution] * numbers
+
+
+def _normal(key: jax.Array, stream: jax.Array, count: int, dtype: str) -> jax.Array:
+    words = jax.random.key_data(key)
+    if words.shape != (2,):  # a key of another generator
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    pairs = (count + 1) // 2
+    if pairs > _LANES:
+        pairs += -pairs % _LANES
+
+    def make(inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return normal_pair(*threefry(*inputs, jnp.arange(pairs, dtype=jnp.uint32)), dtype)
+
+    # Always needed. The branch keeps the compiler from drawing them anew wherever they are used.
+    return jnp.concatenate(only_if(stream > 0, make, (words, stream)))[:count]
 
 
 def threefry(key: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -37,38 +68,9 @@ def normal_pair(first: jax.Array, second: jax.Array, dtype: str) -> tuple[jax.Ar
     """Two independent normal numbers from two random words, by Box and Muller's method."""
     radius = jnp.sqrt(-2 * jnp.log((first.astype(dtype) + 0.5) * 2.0**-32))
     angle = second.astype(jnp.int32).astype(dtype) * (np.pi * 2.0**-31)
-    cosine, sine = (polyval(angle**2, _SERIES[odd::2].astype(dtype)) for odd in (0, 1))
-    return radius * cosine, radius * angle * sine
-
-
-def _normal(key: jax.Array, stream: jax.Array, count: int, dtype: str) -> jax.Array:
-    words = jax.random.key_data(key)
-    if words.shape != (2,):  # a key of another generator
-        words = jax.random.bits(key, (2,), jnp.uint32)
-    pairs = -(-count // 2)
-    if pairs > _LANES:
-        pairs += -pairs % _LANES
-
-    def make(inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return normal_pair(*threefry(*inputs, jnp.arange(pairs, dtype=jnp.uint32)), dtype)
-
-    # Always needed. The branch keeps the compiler from drawing them anew wherever they are used.
-    return jnp.concatenate(only_if(stream > 0, make, (words, stream)))[:count]
-
-
-def draw(key: jax.Array, stream: Any, count: int, distribution: str, dtype: str) -> jax.Array:
-    """Each `stream` above 0 is independent of the others, and of all that JAX draws from `key`."""
-    stream = jnp.asarray(stream, jnp.uint32)
-    if distribution == "gaussian":
-        return _normal(key, stream, count, dtype)
-    key = jax.random.fold_in(key, ~stream)  # clear of the small numbers that `split` folds in
-    if distribution == "uniform":
-        numbers = jax.random.uniform(key, (count,), dtype, -1, 1)
-    elif distribution == "laplace":
-        numbers = jax.random.laplace(key, (count,), dtype)
-    else:
-        numbers = jax.random.t(key, STUDENT_DEGREES, (count,), dtype)
-    return SCALES[distribution] * numbers
+    cosine = polyval(angle**2, _SERIES[0::2].astype(dtype))
+    sine_over_angle = polyval(angle**2, _SERIES[1::2].astype(dtype))
+    return radius * cosine, radius * angle * sine_over_angle
 
 
 def only_if(needed: jax.Array, make: Callable[[Any], Any], inputs: Any) -> Any:

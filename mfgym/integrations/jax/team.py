@@ -1,4 +1,4 @@
-"""One team in JAX: its motion, cost, observations and regret. Arrays are (agents, components)."""
+"""A team in JAX: dynamics, cost, observations and regret. Arrays are (agents, components)."""
 
 from typing import Any
 
@@ -29,9 +29,149 @@ from mfgym.problem import Problem, at
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
+# The Kalman filter's prior estimates, (dx, agents) for each type. Empty under full observation.
+Priors = tuple[Values, ...]
 
-class Arrays:
-    """The problem's constants are float64, and would otherwise widen a float32 env."""
+
+class Team:
+    """Dynamics and costs, in physical units. A `draw` is laid out as `Draws` says."""
+
+    def __init__(self, problem: Problem, reward: str, xp: "ArrayNamespace") -> None:
+        self.problem = problem
+        self.draws = Draws(problem)
+        self._xp = xp
+        self._attribution = ATTRIBUTIONS.get(reward)  # None for the team reward
+        self._split_cost = SplitCost(problem) if terms_cancel(problem) else None
+
+    def by_type(self, values: Values) -> list[Values]:
+        return [values[agents] for agents in self.problem.slices]
+
+    def means(self, values: Values) -> Values:
+        """The types' means stacked, (1, K components)."""
+        return jnp.concatenate([last_mean(part.T) for part in self.by_type(values)])[None]
+
+    def start(self, draw: Values) -> Values:
+        return jnp.concatenate(self.draws.starts(draw, self._xp))
+
+    def move(self, t: Values, x: Values, u: Values, draw: Values) -> Values:
+        step = matrices_at(self.problem, t, self._xp)
+        w = self.draws.disturbances(draw, self._xp)
+        Z, V = self.means(x), self.means(u)
+        types = zip(step.types, self.by_type(x), self.by_type(u), w, strict=True)
+        return jnp.concatenate([next_state(m, x, u, Z, V, w) for m, x, u, w in types])
+
+    def measurements(self, t: Values, x: Values, draw: Values) -> Values:
+        """None under full observation."""
+        if not self.problem.noisy:
+            return None
+        step = matrices_at(self.problem, t, self._xp)
+        Z = self.means(x)
+        errors = self.draws.reading_errors(draw, self._xp)
+        types = zip(step.types, self.by_type(x), errors, strict=True)
+        return jnp.concatenate([reading(m, x, Z, error) for m, x, error in types])
+
+    def costs(self, t: Values, x: Values, u: Values, next_x: Values) -> tuple[Values, Values]:
+        """The team's cost, and the cost behind the reward: the same, or one for each agent.
+
+        At the last step both include the final cost of `next_x`.
+        """
+        problem, xp = self.problem, self._xp
+        step = matrices_at(problem, t, xp)
+        if self._split_cost:
+            cost = self._split_cost(t, as_batch(x), as_batch(u), xp)[0]
+        else:
+            cost = self._team_cost(step, x, u)
+        attributed = self._attributed_cost(step, x, u, cost)
+        if problem.has_final_cost:
+            final = final_matrices(problem, xp)
+            is_last = t == problem.steps - 1
+            if self._split_cost:
+                final_cost = problem.discount * self._split_cost(0, as_batch(next_x), None, xp)[0]
+            else:
+                final_cost = self._team_cost(final, next_x, u)
+            attributed += jnp.where(is_last, self._attributed_cost(final, next_x, u, final_cost), 0)
+            cost += jnp.where(is_last, final_cost, 0)
+        if self._split_cost and self._attribution is local_costs:
+            attributed = with_mean(attributed, cost)
+        return cost, attributed
+
+    def _team_cost(self, step: StepMatrices, x: Values, u: Values) -> Values:
+        return team_cost(step, self.by_type(x), self.by_type(u), self.means(x), self.means(u))
+
+    def _attributed_cost(self, step: StepMatrices, x: Values, u: Values, cost: Values) -> Values:
+        if self._attribution is None:
+            return cost
+        Z, V = self.means(x), self.means(u)
+        return self._attribution(step, self.by_type(x), self.by_type(u), Z, V, self._xp)
+
+
+def measured_columns(
+    layout: Layout, team: Team, x: Values, own: Values, u: Values, xp: "ArrayNamespace"
+) -> Values:
+    """(n, columns), from the states, what the agents see of them, and their last actions."""
+    values = {"own": own, "mean": team.means(x), "mean_reading": team.means(own), "last_action": u}
+    offset, gain = xp.asarray(layout.offset), xp.asarray(1 / layout.scale)
+    parts = [
+        (values[name] - offset[..., place]) * gain[..., place]
+        for name, place in layout.fields.items()
+        if name in MEASURED
+    ]
+    columns = xp.hstack([jnp.broadcast_to(part, (len(x), part.shape[1])) for part in parts])
+    return warped(columns.T, layout.problem.warp, xp).T if layout.problem.warp else columns
+
+
+def observations(
+    layout: Layout, t: Values, measured: Values, past: Values, xp: "ArrayNamespace"
+) -> Values:
+    """(n, row_size), clipped to their space so that a policy can be called on any."""
+    now = [at(layout.schedule(k), t, xp) for k in range(layout.problem.n_types)]
+    scheduled = [
+        jnp.broadcast_to(values, (agent_type.n_agents, len(values)))
+        for values, agent_type in zip(now, layout.problem.types, strict=True)
+    ]
+    joined = jnp.hstack([measured, jnp.concatenate(scheduled), past])
+    return jnp.where(jnp.isnan(joined), ROW_BOUND, joined.clip(-ROW_BOUND, ROW_BOUND))
+
+
+class StepRegret:
+    """The regret of one step's actions, for `track_regret`.
+
+    Under noisy observation it runs the central controller's Kalman filter on the deviations.
+    """
+
+    def __init__(self, problem: Problem, episode_steps: int, xp: "ArrayNamespace") -> None:
+        self._solution = solve(problem)
+        self._xp = xp
+        central = filters(problem, "central") if problem.noisy else ()
+        self._kalman_gains = [each.gains.upto(episode_steps)[:episode_steps] for each in central]
+
+    def first_priors(self) -> Priors:
+        problem = self._solution.problem
+        filtered = problem.types if problem.noisy else ()
+        return tuple(jnp.zeros((problem.dx, each.n_agents), self._xp.dtype) for each in filtered)
+
+    def __call__(
+        self, t: Values, priors: Priors, own: Values, Z: Values, u: Values
+    ) -> tuple[Values, Priors]:
+        """The regret of the actions `u`, and the next priors. `own` is what the agents saw."""
+        problem, xp = self._solution.problem, self._xp
+        deviations, _ = split_means(as_batch(own), problem, xp)
+        action_deviations, V = split_means(as_batch(u), problem, xp)
+        next_priors = []
+        for k, (prior, gains) in enumerate(zip(priors, self._kalman_gains, strict=True)):
+            agent_type = problem.types[k]
+            L, Cx = at(gains, t, xp), at(agent_type.Cx, t, xp)
+            A, B = at(agent_type.A, t, xp), at(agent_type.B, t, xp)
+            estimate = corrected(prior, deviations[k][:, 0], L, Cx)
+            next_priors.append(predicted(estimate, action_deviations[k][:, 0], A, B))
+            deviations[k] = estimate[:, None]
+        error = mean_action_error(self._solution, t, Z.T, V, xp)
+        terms = regret_terms(self._solution, t, deviations, action_deviations, error, xp)
+        return terms.sum(), tuple(next_priors)
+
+
+class ArrayNamespace:
+    """`jax.numpy` with a fixed dtype: the problem's float64 constants would widen a float32 env."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype_name(jnp.result_type(float) if dtype is None else dtype)
@@ -56,127 +196,3 @@ class Arrays:
 def as_batch(values: Values) -> Values:
     """(components, 1, agents), as the NumPy simulator holds a batch of one env."""
     return values.T[:, None]
-
-
-class Team:
-    """All in physical units. A `draw` is laid out as `Draws` says."""
-
-    def __init__(self, problem: Problem, reward: str, xp: Arrays) -> None:
-        self.problem, self.draws, self._xp = problem, Draws(problem), xp
-        self._attribute = ATTRIBUTIONS.get(reward)
-        self._split_cost = SplitCost(problem) if terms_cancel(problem) else None
-
-    def by_type(self, values: Values) -> list[Values]:
-        return [values[agents] for agents in self.problem.slices]
-
-    def means(self, values: Values) -> Values:
-        """The types' means stacked, (1, K components)."""
-        return jnp.concatenate([last_mean(part.T) for part in self.by_type(values)])[None]
-
-    def start(self, draw: Values) -> Values:
-        return jnp.concatenate(self.draws.starts(draw, self._xp))
-
-    def move(self, t: Values, x: Values, u: Values, draw: Values) -> Values:
-        step, w = matrices_at(self.problem, t, self._xp), self.draws.disturbances(draw, self._xp)
-        Z, V = self.means(x), self.means(u)
-        types = zip(step.types, self.by_type(x), self.by_type(u), w, strict=True)
-        return jnp.concatenate([next_state(m, x, u, Z, V, w) for m, x, u, w in types])
-
-    def readings(self, t: Values, x: Values, draw: Values) -> Values:
-        """None under full observation."""
-        if not self.problem.noisy:
-            return None
-        step, Z = matrices_at(self.problem, t, self._xp), self.means(x)
-        errors = self.draws.reading_errors(draw, self._xp)
-        types = zip(step.types, self.by_type(x), errors, strict=True)
-        return jnp.concatenate([reading(m, x, Z, error) for m, x, error in types])
-
-    def costs(self, t: Values, x: Values, u: Values, after: Values) -> tuple[Values, Values]:
-        """The team's cost, and that which is paid: the same, or one for each agent.
-
-        The last step's includes the final cost of the state `after` it.
-        """
-        problem, split, xp = self.problem, self._split_cost, self._xp
-        step = matrices_at(problem, t, xp)
-        cost = split(t, as_batch(x), as_batch(u), xp)[0] if split else self._team(step, x, u)
-        paid = self._paid(step, x, u, cost)
-        if problem.has_final_cost:
-            final, is_last = final_matrices(problem, xp), t == problem.steps - 1
-            if split:
-                last = problem.discount * split(0, as_batch(after), None, xp)[0]
-            else:
-                last = self._team(final, after, u)
-            paid += jnp.where(is_last, self._paid(final, after, u, last), 0)
-            cost += jnp.where(is_last, last, 0)
-        return cost, with_mean(paid, cost) if split and self._attribute is local_costs else paid
-
-    def _team(self, step: StepMatrices, x: Values, u: Values) -> Values:
-        return team_cost(step, self.by_type(x), self.by_type(u), self.means(x), self.means(u))
-
-    def _paid(self, step: StepMatrices, x: Values, u: Values, cost: Values) -> Values:
-        if self._attribute is None:
-            return cost
-        Z, V = self.means(x), self.means(u)
-        return self._attribute(step, self.by_type(x), self.by_type(u), Z, V, self._xp)
-
-
-def measured_columns(
-    layout: Layout, team: Team, x: Values, own: Values, u: Values, xp: Arrays
-) -> Values:
-    """(n, columns), from the states, what the agents see of them, and their last actions."""
-    values = {"own": own, "mean": team.means(x), "mean_reading": team.means(own), "last_action": u}
-    offset, gain = xp.asarray(layout.offset), xp.asarray(1 / layout.scale)
-    parts = [
-        (values[name] - offset[..., place]) * gain[..., place]
-        for name, place in layout.fields.items()
-        if name in MEASURED
-    ]
-    columns = xp.hstack([jnp.broadcast_to(part, (len(x), part.shape[1])) for part in parts])
-    return warped(columns.T, layout.problem.warp, xp).T if layout.problem.warp else columns
-
-
-def whole_rows(layout: Layout, t: Values, measured: Values, past: Values, xp: Arrays) -> Values:
-    """(n, row_size). They stay in their space, so that a policy can be called on any."""
-    now = [at(layout.schedule(k), t, xp) for k in range(layout.problem.n_types)]
-    scheduled = [
-        jnp.broadcast_to(values, (agent_type.n_agents, len(values)))
-        for values, agent_type in zip(now, layout.problem.types, strict=True)
-    ]
-    rows = jnp.hstack([measured, jnp.concatenate(scheduled), past])
-    return jnp.where(jnp.isnan(rows), ROW_BOUND, rows.clip(-ROW_BOUND, ROW_BOUND))
-
-
-Priors = tuple[Values, ...]  # the central filter's, (dx, agents) a type; none unless noisy
-
-
-class Meter:
-    def __init__(self, problem: Problem, episode_steps: int, xp: Arrays) -> None:
-        self._solution, self._xp = solve(problem), xp
-        central = filters(problem, "central") if problem.noisy else ()
-        self._gains = [each.gains.upto(episode_steps)[:episode_steps] for each in central]
-
-    def start(self) -> Priors:
-        problem = self._solution.problem
-        filtered = problem.types if self._gains else ()
-        return tuple(
-            jnp.zeros((problem.dx, agent_type.n_agents), self._xp.dtype) for agent_type in filtered
-        )
-
-    def measure(
-        self, t: Values, priors: Priors, own: Values, Z: Values, u: Values
-    ) -> tuple[Values, Priors]:
-        """The regret of the actions `u`, and the next priors. `own` is what the agents saw."""
-        solution, problem, xp = self._solution, self._solution.problem, self._xp
-        deviations, _ = split_means(as_batch(own), problem, xp)
-        efforts, V = split_means(as_batch(u), problem, xp)
-        next_priors = []
-        for k, (prior, gains) in enumerate(zip(priors, self._gains, strict=True)):
-            agent_type = problem.types[k]
-            L, Cx, A, B = (
-                at(each, t, xp) for each in (gains, agent_type.Cx, agent_type.A, agent_type.B)
-            )
-            estimate = corrected(prior, deviations[k][:, 0], L, Cx)
-            next_priors.append(predicted(estimate, efforts[k][:, 0], A, B))
-            deviations[k] = estimate[:, None]
-        error = mean_action_error(solution, t, Z.T, V, xp)
-        return regret_terms(solution, t, deviations, efforts, error, xp).sum(), tuple(next_priors)
