@@ -1,7 +1,11 @@
-"""How long to play an infinite horizon, and whether its regret has converged by then."""
+"""How long an infinite horizon is played for a score, and whether its regret has converged.
+
+The first length comes from the closed loop's time constants, and is raised until the regret has
+converged or diverged, or a limit is reached. mfgym's own linear policies need no such search, since
+their poles and their exact regret follow from their gains.
+"""
 
 import math
-from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,194 +21,148 @@ from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer
 from mfgym.policies import LinearPolicy, RiccatiPolicy, SelfishPolicy, ZeroPolicy
 from mfgym.problem import Array
-from mfgym.scoring.episodes import Player
-from mfgym.scoring.result import Score
+from mfgym.scoring.episodes import EpisodeRunner, Sample
 
+# The first length.
 LAST_DISCOUNT = 1e-6  # a discounted episode runs until a step's weight falls to this
+TIME_CONSTANTS = 16  # in an episode of the long-run average, and so 4 in its burn-in
+SHORTEST_DISCOUNTED = 64
+SHORTEST_AVERAGE = 400
+# The longest episodes that are played unasked.
+LONGEST = 6400
+LONGEST_BATCHED = 25_600  # for a policy that acts in many episodes at once
+LONGEST_DISCOUNTED = 200_000
+LAST_TRY = 3200  # where no end is in sight, this length may still show that it was a slow start
+# The verdict.
 TAIL = 1e-4  # the share of the regret that may lie beyond the end
 NEGLIGIBLE = 1e-10  # a regret below this share of the cost has nothing left to show
-ROUNDING_MARGIN = 100.0  # over the regret that the rows' rounding is expected to cause
-FORGOTTEN = 0.5  # the most of a state that may be left after an eighth of an episode
-EXPLODING = 1.2  # where more than this is left, longer episodes will soon show a runaway
-RUNAWAY = 1e10  # times the usual size, at which a state that still explodes is given up
-_GROWING = 0.999  # the least ratio of two eighths' regrets that shows no fading
-TIME_CONSTANTS = 16  # in an episode of the long-run average, and so 4 in its burn-in
-SHORTEST_DISCOUNTED, SHORTEST_AVERAGE = 64, 400
+ROUNDING_MARGIN = 100.0  # over the regret that the observations' rounding is expected to cause
+DECAYED = 0.5  # the most of a state that may be left after an eighth of an episode
+EXPLODING = 1.2  # where more than this is left, longer episodes will soon diverge
+DIVERGED_STATE_RATIO = 1e10  # times the usual size, at which a state that explodes has diverged
+NOT_FALLING = 0.999  # the least ratio of two eighths' regrets that shows no decay
 
 
-class Trend(NamedTuple):
+class Convergence(NamedTuple):
     """What some episodes suggest of longer ones."""
 
-    verdict: Literal["settled", "unsettled", "runaway"]
-    steps_needed: float = 0.0  # if unsettled; infinite if no length is known to do
+    verdict: Literal["converged", "not converged", "diverged"]
+    steps_needed: float = 0.0  # if not converged; infinite if no length is known to do
     explodes: bool = True  # False if the state is known not to grow exponentially
+    beyond_precision: bool = False  # whether rounding would spoil episodes that are long enough
 
 
-def steps_for(solution: Solution, pole: float | None = None) -> float:
-    """The length that suits a loop whose slowest pole is this; by default, the optimal loop."""
-    problem = solution.problem
-    pole = optimal_pole(solution) if pole is None else pole
-    if problem.average:
-        slowest = time_constant(max(pole, filter_pole(problem)))
-        return max(SHORTEST_AVERAGE, np.ceil(TIME_CONSTANTS * slowest))
-    fading = time_constant(problem.discount * max(pole, 1.0) ** 2)
-    return max(SHORTEST_DISCOUNTED, np.ceil(-math.log(LAST_DISCOUNT) * fading))
+class ExactRegret(NamedTuple):
+    """What a linear policy's gains give on an infinite horizon."""
 
-
-def forgets(pole: float, window: EpisodeWindow) -> bool:
-    """Whether a mode with this pole loses most of its past in an eighth of these episodes."""
-    return bool(min(pole, 1.0) ** (window.steps // EIGHTHS) < FORGOTTEN)
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def trend_of(statistics: RegretStatistics, episode_log: EpisodeLog) -> Trend:
-    """Only a state that has diverged and still grows shows a runaway. A slow rise may yet end."""
-    solution, window, problem = episode_log.solution, episode_log.window, episode_log.window.problem
-    if window.whole:
-        return Trend("settled")
-    if problem.finite or window.steps < EIGHTHS:
-        return Trend("unsettled", problem.steps if problem.finite else steps_for(solution))
-    if not math.isfinite(statistics.regret.mean):
-        return Trend("runaway")
-    levels, blur = statistics.eighths / statistics.count, _blur(statistics, episode_log)
-    floor = _floor(levels, blur, solution, window)
-    kept, lag = statistics.persistence.gain(solution, 10 * np.sqrt(blur)), window.steps // EIGHTHS
-    explodes, is_negligible = kept > EXPLODING, levels[-2:].max() <= floor
-    if problem.average:
-        is_forgotten = kept < FORGOTTEN and forgets(filter_pole(problem), window)
-        settled = (
-            not explodes if is_negligible else is_forgotten and _is_level(statistics, levels, floor)
-        )
-    else:
-        fades = problem.discount**lag * kept**2 < FORGOTTEN
-        settled = fades and (
-            is_negligible or _tail(levels, window) <= TAIL * statistics.regret.mean
-        )
-    if settled:
-        return Trend("settled", explodes=explodes)
-    usual = abs(solution.lower_bound) * (1 if problem.average else 1 - problem.discount)
-    is_far = levels[-1] > RUNAWAY**2 * usual * problem.discount**window.steps
-    if statistics.diverged and explodes and is_far and levels[-1] > _GROWING * levels[-2]:
-        return Trend("runaway")
-    needed = 0.0 if explodes else steps_for(solution, kept ** (1 / lag))
-    return Trend("unsettled", max(2 * window.steps, needed), explodes)
-
-
-def _blur(statistics: RegretStatistics, episode_log: EpisodeLog) -> np.ndarray:
-    """The variance that rounding gives each component of the last rows, (types, dx)."""
-    problem, setting = episode_log.window.problem, episode_log.setting
-    offset = Layout(problem, setting.units, scaled_for=setting.scaled_for).state_units.offset
-    return rounding_variance(*statistics.persistence.last_states(problem), offset, setting.dtype)
-
-
-def _floor(
-    levels: np.ndarray, blur: np.ndarray, solution: Solution, window: EpisodeWindow
-) -> float:
-    """The discounted regret of a late step that is as good as none."""
-    problem = window.problem
-    rounding = sum(np.einsum("kii,ki->", prices[0], blur) for prices in error_prices(solution))
-    rounding *= ROUNDING_MARGIN * problem.discount**window.steps
-    if not problem.average:
-        return float(NEGLIGIBLE * abs(solution.lower_bound) * EIGHTHS / window.steps + rounding)
-    # Without noise, the regret of a sound policy dies away, and only its start can measure it.
-    noises = problem.Sigma_W_common, *(agent_type.Sigma_W for agent_type in problem.types)
-    start = 0.0 if any(noise.any() for noise in noises) else levels[0]
-    return float(NEGLIGIBLE * (abs(solution.lower_bound) + start) + rounding)
-
-
-def _tail(levels: np.ndarray, window: EpisodeWindow) -> float:
-    """The discounted regret beyond the end, if the last two quarters begin a geometric series."""
-    _, _, before, last = levels.reshape(4, 2).sum(axis=1)
-    return window.steps / EIGHTHS * last * (last / (before - last)) if last < before else math.inf
-
-
-def _is_level(statistics: RegretStatistics, levels: np.ndarray, floor: float) -> bool:
-    """Whether the second half of the burn-in agrees with the second half of the episode."""
-    level = levels[4:].mean()
-    error = statistics.drift.std / math.sqrt(statistics.count) if statistics.count > 1 else math.inf
-    return bool(abs(level - levels[1]) <= floor + min(3 * error + TAIL * level, 0.25 * level))
-
-
-class Known(NamedTuple):
-    regrets: Array  # of each type's deviations, and then of the mean-field
+    by_system: Array  # of each type's deviations, and then of the mean-field
     pole: float  # the closed loop's slowest
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.regrets).all())
+        return bool(np.isfinite(self.by_system).all())
 
 
-def known_regret(player: Player) -> Known | None:
-    """None unless the policy is one of mfgym's own linear ones, and is played as it is."""
-    problem, policy, options = player.problem, player.analytic, player.options
+def play_until_converged(
+    runner: EpisodeRunner, episodes: int, episode_steps: int | None, exact: ExactRegret | None
+) -> tuple[Sample, Convergence]:
+    """Play ever longer episodes. A finite horizon or a given `episode_steps` is played once."""
+    first, longest = _first_and_longest(runner, episode_steps, exact)
+
+    def play() -> tuple[Sample, Convergence]:
+        steps = first
+        while True:
+            sample = runner.sample(episodes, steps)
+            convergence = convergence_of(sample.statistics, sample.episode_log)
+            longer = _next_length(convergence, longest)
+            if longer <= steps:
+                return sample, convergence
+            steps = longer
+
+    sample, convergence = runner.run(play)
+    if exact is not None:
+        convergence = _corrected(convergence, exact, sample.episode_log)
+    precise_steps = longest_episode(runner.problem, runner.batch.dtype)
+    if convergence.verdict == "not converged" and convergence.steps_needed > precise_steps:
+        convergence = convergence._replace(steps_needed=math.inf, beyond_precision=True)
+    return sample, convergence
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def convergence_of(statistics: RegretStatistics, episode_log: EpisodeLog) -> Convergence:
+    """Only a state that is huge and still grows has diverged. A slow rise may yet end."""
+    solution, window = episode_log.solution, episode_log.window
+    problem = window.problem
+    if window.whole:
+        return Convergence("converged")
+    if problem.finite:
+        return Convergence("not converged", problem.steps)
+    if window.steps < EIGHTHS:
+        return Convergence("not converged", _steps_for(solution, optimal_pole(solution)))
+    if not math.isfinite(statistics.regret.mean):
+        return Convergence("diverged")
+
+    levels = statistics.eighths / statistics.count  # the discounted regret a step, in each eighth
+    rounding = _last_rounding_variance(statistics, episode_log)
+    floor = _negligible_regret(levels, rounding, solution, window)
+    is_negligible = levels[-2:].max() <= floor
+    lag = window.steps // EIGHTHS
+    kept = statistics.persistence.gain(solution, 10 * np.sqrt(rounding))  # of a state, over `lag`
+    explodes = kept > EXPLODING
+    if not problem.average:
+        decays = problem.discount**lag * kept**2 < DECAYED
+        converged = decays and (
+            is_negligible or _tail(levels, window) <= TAIL * statistics.regret.mean
+        )
+    elif is_negligible:
+        converged = not explodes
+    else:
+        decays = kept < DECAYED and _decays(filter_pole(problem), window)
+        converged = decays and _is_stationary(statistics, levels, floor)
+    if converged:
+        return Convergence("converged", explodes=explodes)
+
+    step_cost = abs(solution.lower_bound) * (1 if problem.average else 1 - problem.discount)
+    is_huge = levels[-1] > DIVERGED_STATE_RATIO**2 * step_cost * problem.discount**window.steps
+    if statistics.diverged and explodes and is_huge and levels[-1] > NOT_FALLING * levels[-2]:
+        return Convergence("diverged")
+    needed = 0.0 if explodes else _steps_for(solution, kept ** (1 / lag))
+    return Convergence("not converged", max(2 * window.steps, needed), explodes)
+
+
+def exact_regret(runner: EpisodeRunner) -> ExactRegret | None:
+    """None unless one of mfgym's own linear policies is played as it is, on an infinite horizon."""
+    problem, policy, options = runner.problem, runner.analytic, runner.options
     altered = options.get("action_levels") or options.get("consensus") is not None
     if problem.finite or policy is None or altered:
         return None
-    solution, exploration = solve(problem), np.zeros(problem.du)
-    is_informed = not problem.noisy and problem.sharing == "mean_field"
+    solution = solve(problem)
+    exploration = np.zeros(problem.du)
+    fully_observed = not problem.noisy and problem.sharing == "mean_field"
     if type(policy) is ZeroPolicy:
         gains = LinearGains.zeros(problem)
-    elif isinstance(policy, LinearPolicy | RiccatiPolicy) and is_informed:
+    elif isinstance(policy, LinearPolicy | RiccatiPolicy) and fully_observed:
         if type(policy) not in (LinearPolicy, RiccatiPolicy, SelfishPolicy):
             return None
         gains = policy.gains
-        if isinstance(policy, LinearPolicy) and not player.adapter.setting.deterministic:
+        if isinstance(policy, LinearPolicy) and not runner.adapter.setting.deterministic:
             exploration = policy.exploration
     elif type(policy) is RiccatiPolicy and policy.problem == problem:
         if not all(map(np.array_equal, policy.gains.arrays, solution.gains.arrays)):
             return None
         regrets = solution.baseline_by_system - solution.bound_by_system
-        return Known(regrets.clip(0), optimal_pole(solution))
+        return ExactRegret(regrets.clip(0), optimal_pole(solution))
     else:
         return None
     regrets = costs_by_system(problem, gains, exploration) - solution.bound_by_system
-    return Known(regrets.clip(0), slowest_pole(problem, gains))
+    return ExactRegret(regrets.clip(0), slowest_pole(problem, gains))
 
 
-def with_exact_regret(sampled: Score, known: Known) -> Score:
-    """The steps' and the types' shares of each part stay those of the episodes that were played."""
-    *by_type, collective = known.regrets.tolist()
-    individual = sum(by_type)
-    regret, bound = individual + collective, sampled.lower_bound
-    by_step = np.column_stack([_shares(each) for each in sampled.by_step.T]) * [
-        individual,
-        collective,
-    ]
-    shares = _shares(np.array(list(sampled.by_type.values())))
-    return replace(
-        sampled,
-        regret=regret,
-        regret_ci=(regret, regret),
-        relative_regret=regret / bound if bound > 0 else np.nan,
-        cost=bound + regret,
-        individual=individual,
-        collective=collective,
-        by_type=dict(zip(sampled.by_type, (by_type + collective * shares).tolist(), strict=True)),
-        by_step=by_step,
-        episode_regrets=np.full(sampled.episodes, regret),
-        mean_path=np.nan,
-        mean_feedback=np.nan,
-        settled=True,
-        exact=True,
-        steps_needed=None,
-    )
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _shares(parts: Array) -> Array:
-    return parts / parts.sum() if 0 < parts.sum() < np.inf else np.full(len(parts), 1 / len(parts))
-
-
-# The longest episodes that are played unasked.
-LONGEST, LONGEST_SIDE_BY_SIDE, LONGEST_DISCOUNTED = 6400, 25_600, 200_000
-ONE_MORE_LOOK = 3200
-
-
-def first_and_longest(
-    player: Player, known: Known | None, episode_steps: int | None
+def _first_and_longest(
+    runner: EpisodeRunner, episode_steps: int | None, exact: ExactRegret | None
 ) -> tuple[int, int]:
     """The episodes' first length, and the most that it may be raised to."""
-    problem, dtype = player.problem, player.batch.dtype
+    problem, dtype = runner.problem, runner.batch.dtype
     if problem.finite:
         if episode_steps not in (None, problem.steps):
             raise MfgymError(
@@ -212,20 +170,22 @@ def first_and_longest(
                 f"got {episode_steps!r}. Leave it out, or change the problem's horizon."
             )
         return problem.steps, problem.steps
-    carried = max(longest_episode(problem, dtype), EIGHTHS)
+    precise_steps = max(longest_episode(problem, dtype), EIGHTHS)
     if episode_steps is not None:
-        if (asked := check_integer("episode_steps", episode_steps, EIGHTHS)) > carried:
-            words = precision_problem(player.batch.layout, dtype, asked)
+        asked = check_integer("episode_steps", episode_steps, EIGHTHS)
+        if asked > precise_steps:
+            reason = precision_problem(runner.batch.layout, dtype, asked)
             raise MfgymError(
-                f"episode_steps: expected at most {carried:,}, got {asked:,}, as {words}."
+                f"episode_steps: expected at most {precise_steps:,}, got {asked:,}, as {reason}."
             )
         return asked, asked
     solution = solve(problem)
-    longest = LONGEST_SIDE_BY_SIDE if player.adapter.batched and not known else LONGEST
-    if known:
-        steps = steps_for(solution, known.pole) if known.is_finite else np.inf
-        return min(int(steps) if steps <= longest else SHORTEST_AVERAGE, carried), 0
-    steps = steps_for(solution)
+    if exact is not None:
+        steps = _steps_for(solution, exact.pole) if exact.is_finite else np.inf
+        first = min(int(steps) if steps <= LONGEST else SHORTEST_AVERAGE, precise_steps)
+        return first, first
+    longest = LONGEST_BATCHED if runner.adapter.batched else LONGEST
+    steps = _steps_for(solution, optimal_pole(solution))
     if not problem.average:
         if steps > LONGEST_DISCOUNTED:
             raise MfgymError(
@@ -233,30 +193,77 @@ def first_and_longest(
                 "episode_steps to run them, or score the long-run average with discount=1."
             )
         longest = int(max(longest, 4 * steps))
-    return int(min(steps if steps <= longest else SHORTEST_AVERAGE, carried)), min(longest, carried)
+    first = int(steps) if steps <= longest else SHORTEST_AVERAGE
+    return min(first, precise_steps), min(longest, precise_steps)
 
 
-def in_light_of(known: Known, trend: Trend, episode_log: EpisodeLog) -> Trend:
-    """Whether the cost is finite need not be guessed, nor how long the loop takes to settle."""
-    if not known.is_finite:
-        return Trend("runaway")
-    window, explodes = episode_log.window, known.pole > 1
-    if trend.verdict == "settled" and (not window.problem.average or forgets(known.pole, window)):
-        return trend._replace(explodes=explodes)
-    return Trend(
-        "unsettled", max(steps_for(episode_log.solution, known.pole), 2 * window.steps), explodes
-    )
-
-
-def next_length(trend: Trend, longest: int) -> int:
+def _next_length(convergence: Convergence, longest: int) -> int:
     """0 if there is no call for longer episodes."""
-    if trend.verdict != "unsettled":
+    if convergence.verdict != "not converged":
         return 0
-    # Where no end is in sight, one longer look may still show that it was a slow start.
-    return int(trend.steps_needed if trend.steps_needed <= longest else min(ONE_MORE_LOOK, longest))
+    if convergence.steps_needed <= longest:
+        return int(convergence.steps_needed)
+    return min(LAST_TRY, longest)
 
 
-def is_beyond_precision(trend: Trend, player: Player) -> bool:
-    """Whether episodes that are long enough would be spoilt by rounding."""
-    carried = longest_episode(player.problem, player.batch.dtype)
-    return trend.verdict == "unsettled" and trend.steps_needed > carried
+def _steps_for(solution: Solution, pole: float) -> float:
+    """The length that suits a closed loop whose slowest pole is this."""
+    problem = solution.problem
+    if problem.average:
+        slowest = time_constant(max(pole, filter_pole(problem)))
+        return max(SHORTEST_AVERAGE, np.ceil(TIME_CONSTANTS * slowest))
+    slowest = time_constant(problem.discount * max(pole, 1.0) ** 2)
+    return max(SHORTEST_DISCOUNTED, np.ceil(-math.log(LAST_DISCOUNT) * slowest))
+
+
+def _corrected(sampled: Convergence, exact: ExactRegret, episode_log: EpisodeLog) -> Convergence:
+    """Whether the cost is finite need not be guessed, nor how long the loop takes to converge."""
+    if not exact.is_finite:
+        return Convergence("diverged")
+    window = episode_log.window
+    explodes = exact.pole > 1
+    is_long_enough = not window.problem.average or _decays(exact.pole, window)
+    if sampled.verdict == "converged" and is_long_enough:
+        return sampled._replace(explodes=explodes)
+    needed = _steps_for(episode_log.solution, exact.pole)
+    return Convergence("not converged", max(needed, 2 * window.steps), explodes)
+
+
+def _decays(pole: float, window: EpisodeWindow) -> bool:
+    """Whether a mode with this pole loses most of its past in an eighth of these episodes."""
+    return bool(min(pole, 1.0) ** (window.steps // EIGHTHS) < DECAYED)
+
+
+def _tail(levels: Array, window: EpisodeWindow) -> float:
+    """The discounted regret beyond the end, if the last two quarters begin a geometric series."""
+    _, _, before, last = levels.reshape(4, 2).sum(axis=1)
+    return window.steps / EIGHTHS * last * (last / (before - last)) if last < before else math.inf
+
+
+def _is_stationary(statistics: RegretStatistics, levels: Array, floor: float) -> bool:
+    """Whether the second half of the burn-in agrees with the second half of the episode."""
+    level = levels[4:].mean()
+    error = statistics.drift.std / math.sqrt(statistics.count) if statistics.count > 1 else math.inf
+    return bool(abs(level - levels[1]) <= floor + min(3 * error + TAIL * level, 0.25 * level))
+
+
+def _last_rounding_variance(statistics: RegretStatistics, episode_log: EpisodeLog) -> Array:
+    """The variance that rounding gives each component of the last observed states, (types, dx)."""
+    problem, setting = episode_log.window.problem, episode_log.setting
+    offset = Layout(problem, setting.units, scaled_for=setting.scaled_for).state_units.offset
+    return rounding_variance(*statistics.persistence.last_states(problem), offset, setting.dtype)
+
+
+def _negligible_regret(
+    levels: Array, variance: Array, solution: Solution, window: EpisodeWindow
+) -> float:
+    """The discounted regret of a late step that is as good as none, given rounding's `variance`."""
+    problem = window.problem
+    rounding = sum(np.einsum("kii,ki->", prices[0], variance) for prices in error_prices(solution))
+    rounding *= ROUNDING_MARGIN * problem.discount**window.steps
+    if not problem.average:
+        return float(NEGLIGIBLE * abs(solution.lower_bound) * EIGHTHS / window.steps + rounding)
+    # Without noise, the regret of a stable policy dies away, and only its start can measure it.
+    noises = problem.Sigma_W_common, *(agent_type.Sigma_W for agent_type in problem.types)
+    start = 0.0 if any(noise.any() for noise in noises) else levels[0]
+    return float(NEGLIGIBLE * (abs(solution.lower_bound) + start) + rounding)

@@ -1,9 +1,9 @@
-"""Play seeded episodes in batches of bounded size, for every tool that judges a policy."""
+"""Play seeded episodes in batches of bounded size, to score a policy, fit it or record it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from mfgym.control.modes import free_to_drift
 from mfgym.envs import Batch, Layout, Step
 from mfgym.envs.clock import Mask
 from mfgym.envs.precision import precision_problem
-from mfgym.envs.statistics import EpisodeWindow, episode_type
+from mfgym.envs.statistics import EpisodeWindow, RegretStatistics, episode_type, regrets_of
+from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer
 from mfgym.policies.adapter import PlayAgain, Setting
 from mfgym.policies.copies import seeded_generators
@@ -25,6 +26,7 @@ IDLE_OPTIONS = ("reward", "reward_scale", "track_regret", "joint_levels", "rende
 BATCH_AGENTS = 2**15
 BATCH_EPISODES = 1024
 BATCH_BYTES = 2**26  # of sums by step
+INFINITE_STEPS = 100  # of an infinite horizon, in a rollout or a fit. Scores: see convergence.py
 # An env's integer seed has an empty spawn key, and spawned children count up from zero.
 _SCORING_KEY = 0x5C04E000
 Outcome = TypeVar("Outcome")
@@ -35,8 +37,16 @@ def episode_seed(seed: int, episode: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=(_SCORING_KEY, episode))
 
 
-class Player:
-    """A policy and a problem, checked against each other, with the env options settled."""
+class Sample(NamedTuple):
+    """Finished episodes of one length."""
+
+    statistics: RegretStatistics
+    regrets: Array  # of those that are kept one by one
+    episode_log: EpisodeLog  # one that recorded some of them, for their length and env options
+
+
+class EpisodeRunner:
+    """Plays a policy on a problem, once it has checked the two and chosen the env options."""
 
     def __init__(
         self,
@@ -51,27 +61,19 @@ class Player:
         self.seed = check_integer("seed", seed, 0)
         self.problem: Problem = load(problem)
         env_options = {k: v for k, v in env_options.items() if k not in IDLE_OPTIONS}
-        for key in env_options.keys() - set(ENV_OPTIONS):
+        if unknown := env_options.keys() - set(ENV_OPTIONS):
             raise MfgymError(
-                f"{key}: unknown option; the env options are {', '.join(ENV_OPTIONS)}. "
+                f"{min(unknown)}: unknown option; the env options are {', '.join(ENV_OPTIONS)}. "
                 "Set a problem's keys with mfgym.load(problem, key=value)."
             )
         self.options, adapt, self.analytic = prepare(policy, self.problem, env_options, seed)
-        notes = self._widen_rows() if self.analytic and "dtype" not in self.options else []
-        self.batch, agents = Batch(self.problem, **self.options), np.arange(self.problem.n_agents)
+        notes = self._choose_dtype() if self.analytic and "dtype" not in self.options else []
+        self.batch = Batch(self.problem, **self.options)
+        agents = np.arange(self.problem.n_agents)
         self.setting = Setting(self.batch, agents, episodes, acts_for, deterministic, notes=notes)
         self.adapter = adapt(self.setting)
         if "units" not in self.options:
             self.setting.assumed.append(f'it works in units="{self.batch.layout.units}"')
-
-    def _widen_rows(self) -> list[str]:
-        """mfgym's own policies can read float64 rows, so rounding need not pass for regret."""
-        problem, options = self.problem, self.options
-        layout = Layout(problem, options["units"], scaled_for=options.get("scaled_for"))
-        words = precision_problem(layout, "float32", 1)
-        if words or free_to_drift(problem).any():
-            self.options = {**options, "dtype": "float64"}
-        return [f"this policy was given float64 rows, since {words}"] if words else []
 
     def run(self, play: Callable[[], Outcome]) -> Outcome:
         """Call `play` with the global generators seeded, and again if the adapter asks for that."""
@@ -79,55 +81,77 @@ class Player:
             with seeded_generators(self.seed), suppress(PlayAgain):
                 return play()
 
+    def sample(self, episodes: int, steps: int) -> Sample:
+        """Play these episodes to their end, and add up the regret that the env has measured."""
+        total, regrets = None, []
+        for batch, observations in self.batches(episodes, steps):
+            for _ in self.steps(batch, observations):
+                pass
+            log = batch.episode_log
+            assert log is not None
+            finished = log.take()
+            statistics = RegretStatistics.of(finished, log.solution, log.window)
+            total = statistics if total is None else total + statistics
+            regrets.append(regrets_of(finished))
+        assert total is not None and log is not None
+        return Sample(total, np.concatenate(regrets), log)
+
     def batches(self, episodes: int, steps: int, track: bool = True) -> Iterator[tuple[Batch, Any]]:
-        """Episodes 0 ... episodes - 1, as batches that have just been reset, with their rows."""
+        """Episodes 0 ... episodes - 1, as freshly reset batches with their first observations."""
         size = 1
         if self.adapter.batched:
             record = episode_type(EpisodeWindow(self.problem, steps)).itemsize
             limits = BATCH_EPISODES, BATCH_AGENTS // self.problem.n_agents, BATCH_BYTES // record
             size = max(1, min(limits))
-        batch, options = None, {**self.options, "episode_steps": steps, "track_regret": track}
+        options = {**self.options, "episode_steps": steps, "track_regret": track}
+        batch = None
         for first in range(0, episodes, size):
             seeds = [episode_seed(self.seed, i) for i in range(first, min(first + size, episodes))]
             if batch is None or batch.num_envs != len(seeds):
                 batch = Batch(self.problem, len(seeds), **options)
             yield batch, batch.reset(seeds)
 
-    def steps(self, batch: Batch, rows: Any) -> Iterator[tuple[Step, Mask]]:
+    def steps(self, batch: Batch, observations: Any) -> Iterator[tuple[Step, Mask]]:
         """Each step to the batch's end, and the diverged episodes in which the policy overflowed.
 
         Those take zeros, so that the rest of the batch can go on. A NaN anywhere else is the
         policy's own fault, and the env refuses it.
         """
-        diverged = lost = np.zeros(batch.num_envs, dtype=bool)
+        diverged = overflowed = np.zeros(batch.num_envs, dtype=bool)
         state = None
         for t in range(batch.episode_steps):
             if diverged.any():
                 with np.errstate(over="ignore", invalid="ignore"):
-                    actions, state = self.adapter.predict(rows, state, t == 0)
-                lost = diverged & ~np.isfinite(actions).all(axis=(1, 2))
-                actions = np.where(lost[:, None, None], 0, actions)
+                    actions, state = self.adapter.predict(observations, state, t == 0)
+                overflowed = diverged & ~np.isfinite(actions).all(axis=(1, 2))
+                actions = np.where(overflowed[:, None, None], 0, actions)
                 if batch.episode_log is not None:
-                    batch.episode_log.write_off(lost)
+                    batch.episode_log.write_off(overflowed)
             else:
-                actions, state = self.adapter.predict(rows, state, t == 0)
+                actions, state = self.adapter.predict(observations, state, t == 0)
             step = batch.step(actions)
-            rows, diverged = step.rows, step.diverged
-            yield step, lost
+            observations, diverged = step.rows, step.diverged
+            yield step, overflowed
         for check in list(self.setting.after_episode):
             check()
 
-
-INFINITE_STEPS = 100
+    def _choose_dtype(self) -> list[str]:
+        """mfgym's own policies can read float64, so rounding need not pass for regret."""
+        problem, options = self.problem, self.options
+        layout = Layout(problem, options["units"], scaled_for=options.get("scaled_for"))
+        reason = precision_problem(layout, "float32", 1)
+        if reason or free_to_drift(problem).any():
+            self.options = {**options, "dtype": "float64"}
+        return [f"this policy was given float64 rows, since {reason}"] if reason else []
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """An episode in physical units. Actions are NaN where a diverged policy gave no number."""
+    """An episode in physical units. Actions are NaN where a diverged policy gave NaN or inf."""
 
     states: Array  # (steps + 1, n, dx)
     actions: Array  # (steps, n, du)
-    readings: Array | None  # (steps + 1, n, dy), under noisy observation
+    readings: Array | None  # (steps + 1, n, dy): the noisy measurements, if there are any
 
 
 def rollout(
@@ -144,24 +168,25 @@ def rollout(
     >>> path.states.shape, path.actions.shape  # (steps + 1, n, dx), (steps, n, du)
     ((91, 30, 2), (90, 30, 1))
     """
-    player = Player(policy, problem, 1, seed, **options)
-    problem = player.problem
+    runner = EpisodeRunner(policy, problem, 1, seed, **options)
+    problem = runner.problem
     if steps is None:
         steps = problem.steps if problem.finite else INFINITE_STEPS
     steps = check_integer("steps", steps, 1)
     if problem.finite and steps > problem.steps:
         raise MfgymError(f"steps: expected at most the horizon, {problem.steps}, got {steps}.")
-    return player.run(lambda: _record(player, steps))
+    return runner.run(lambda: _record(runner, steps))
 
 
-def _record(player: Player, steps: int) -> Trajectory:
-    batch, rows = next(player.batches(1, steps, track=False))
+def _record(runner: EpisodeRunner, steps: int) -> Trajectory:
+    batch, observations = next(runner.batches(1, steps, track=False))
     simulator = batch.simulator
-    states, readings, actions = [simulator.x[:, 0].T.copy()], [simulator.y[:, 0].T.copy()], []
-    for _, lost in player.steps(batch, rows):
+    states = [simulator.x[:, 0].T.copy()]
+    measurements = [simulator.y[:, 0].T.copy()]
+    actions = []
+    for _, overflowed in runner.steps(batch, observations):
         states.append(simulator.x[:, 0].T.copy())
-        readings.append(simulator.y[:, 0].T.copy())
-        actions.append(np.where(lost, np.nan, simulator.u[:, 0].T))
-    return Trajectory(
-        np.array(states), np.array(actions), np.array(readings) if player.problem.noisy else None
-    )
+        measurements.append(simulator.y[:, 0].T.copy())
+        actions.append(np.where(overflowed, np.nan, simulator.u[:, 0].T))
+    readings = np.array(measurements) if runner.problem.noisy else None
+    return Trajectory(np.array(states), np.array(actions), readings)

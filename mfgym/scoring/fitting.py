@@ -13,66 +13,11 @@ from mfgym.envs import Layout
 from mfgym.errors import MfgymError, check_integer
 from mfgym.linalg import inverse_where_varied
 from mfgym.problem import Array, ProblemLike, at, load
-from mfgym.scoring.episodes import INFINITE_STEPS, Player
+from mfgym.scoring.episodes import INFINITE_STEPS, EpisodeRunner
 
 RESOLUTION = 1e-5  # variation below this share of an input's size is float32 rounding
 _FLOAT64 = 1e-13  # and below this share of its distance from the origin, that of the simulator
-
-
-class Fit(NamedTuple):
-    """outputs = gain inputs + constant + a residual."""
-
-    gain: Array  # zero along inputs that never varied
-    constant: Array
-    residual: Array  # its covariance
-    outputs_mean: Array
-    outputs_covariance: Array
-    inputs_mean: Array
-    inputs_covariance: Array
-    seen: Array  # projects inputs on the directions in which they varied
-    rank: int  # how many those are
-    leverage: float  # the squared distance of zero from the inputs, in standard deviations
-
-
-class Regression:
-    def __init__(self, inputs: int, outputs: int) -> None:
-        self._inputs, self._count = inputs, 0
-        self._mean = np.zeros(inputs + outputs)
-        self._scatter = np.zeros((inputs + outputs, inputs + outputs))
-
-    def add(self, inputs: Array, outputs: Array) -> None:
-        """Merge in samples, components first, by Chan's update, which keeps small variances."""
-        samples = np.concatenate([inputs, outputs]).reshape(len(self._mean), -1)
-        count, mean = samples.shape[1], samples.mean(axis=1)
-        centred, shift = samples - mean[:, None], mean - self._mean
-        share = count / (self._count + count)
-        self._scatter += centred @ centred.T + self._count * share * np.outer(shift, shift)
-        self._mean += share * shift
-        self._count += count
-
-    def solve(self, offset: Array | None, scale: Array) -> Fit:
-        """`scale` is the inputs' typical size. With an `offset`, float32 rows held them less it."""
-        m, covariance = self._inputs, self._scatter / self._count
-        inputs, cross, outputs = covariance[:m, :m], covariance[m:, :m], covariance[m:, m:]
-        mean = self._mean[:m]
-        sizes = np.sqrt(np.diag(inputs) + (0 if offset is None else mean - offset) ** 2 + scale**2)
-        inverse, rank = inverse_where_varied(inputs, RESOLUTION * sizes + _FLOAT64 * abs(mean))
-        gain = cross @ inverse
-        return Fit(
-            gain=gain,
-            constant=self._mean[m:] - gain @ self._mean[:m],
-            residual=outputs - gain @ cross.T,
-            outputs_mean=self._mean[m:],
-            outputs_covariance=outputs,
-            inputs_mean=self._mean[:m],
-            inputs_covariance=inputs,
-            seen=inputs @ inverse,
-            rank=rank,
-            leverage=float(self._mean[:m] @ inverse @ self._mean[:m]),
-        )
-
-
-_CONSTANT = 1e-24  # a variance below this share of the mean square
+_CONSTANT = 1e-24  # a variance below this share of the mean square is that of a constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +51,11 @@ def fit_gains(
     ((50, 1, 1, 1), 1.0)
     """
     problem = load(problem)
-    episodes = check_integer(
-        "episodes", episodes, problem.n_types * problem.dx + 2 if problem.finite else 1
-    )
-    player, solution = Player(policy, problem, episodes, seed, **options), solve(problem)
-    own, shared = player.run(lambda: _regress(player, episodes))
+    fewest = problem.n_types * problem.dx + 2 if problem.finite else 1
+    episodes = check_integer("episodes", episodes, fewest)
+    runner = EpisodeRunner(policy, problem, episodes, seed, **options)
+    solution = solve(problem)
+    own, shared = runner.run(lambda: _regress(runner, episodes))
     # A major agent never differs from its type's mean, so it has no Kx to find.
     minor = [k for k, agent_type in enumerate(problem.types) if agent_type.n_agents > 1]
     fits = shared + [step[k] for step in own for k in minor]
@@ -123,53 +68,108 @@ def fit_gains(
         fitted,
         optimal_gains(solution),
         _r_squared(solution, own, shared),
-        all(fit.rank == len(fit.seen) for fit in fits),
+        all(fit.rank == len(fit.projection) for fit in fits),
         *_blame(solution, own, shared, episodes * (1 if problem.finite else INFINITE_STEPS)),
     )
 
 
-def _regress(player: Player, episodes: int) -> tuple[list[list[Fit]], list[Fit]]:
+class Fit(NamedTuple):
+    """outputs = gain inputs + constant + a residual."""
+
+    gain: Array  # zero along inputs that never varied
+    constant: Array
+    residual: Array  # its covariance
+    outputs_mean: Array
+    outputs_covariance: Array
+    inputs_mean: Array
+    inputs_covariance: Array
+    projection: Array  # of the inputs on the directions in which they varied
+    rank: int  # how many those are
+    leverage: float  # the squared distance of zero from the inputs, in standard deviations
+
+
+class Regression:
+    """Linear least squares on samples that arrive in batches, in a fixed amount of memory."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        self._inputs = inputs
+        self._count = 0
+        self._mean = np.zeros(inputs + outputs)
+        self._scatter = np.zeros((inputs + outputs, inputs + outputs))
+
+    def add(self, inputs: Array, outputs: Array) -> None:
+        """Merge in samples, components first, by Chan's update, which keeps small variances."""
+        samples = np.concatenate([inputs, outputs]).reshape(len(self._mean), -1)
+        count = samples.shape[1]
+        mean = samples.mean(axis=1)
+        centred = samples - mean[:, None]
+        shift = mean - self._mean
+        share = count / (self._count + count)
+        self._scatter += centred @ centred.T + self._count * share * np.outer(shift, shift)
+        self._mean += share * shift
+        self._count += count
+
+    def solve(self, offset: Array | None, scale: Array) -> Fit:
+        """`scale` is the inputs' typical size. `offset` is what float32 observations subtract."""
+        m = self._inputs
+        covariance = self._scatter / self._count
+        inputs, cross, outputs = covariance[:m, :m], covariance[m:, :m], covariance[m:, m:]
+        mean = self._mean[:m]
+        sizes = np.sqrt(np.diag(inputs) + (0 if offset is None else mean - offset) ** 2 + scale**2)
+        inverse, rank = inverse_where_varied(inputs, RESOLUTION * sizes + _FLOAT64 * abs(mean))
+        gain = cross @ inverse
+        return Fit(
+            gain=gain,
+            constant=self._mean[m:] - gain @ mean,
+            residual=outputs - gain @ cross.T,
+            outputs_mean=self._mean[m:],
+            outputs_covariance=outputs,
+            inputs_mean=mean,
+            inputs_covariance=inputs,
+            projection=inputs @ inverse,
+            rank=rank,
+            leverage=float(mean @ inverse @ mean),
+        )
+
+
+def _regress(runner: EpisodeRunner, episodes: int) -> tuple[list[list[Fit]], list[Fit]]:
     """For each step: a fit for each type's deviations, and one for the mean-field."""
-    problem = player.problem
+    problem = runner.problem
     n_types, dx, du = problem.n_types, problem.dx, problem.du
     own = [[Regression(dx, du) for _ in range(n_types)] for _ in range(problem.stages)]
     shared = [Regression(n_types * dx, n_types * du) for _ in range(problem.stages)]
     steps = problem.steps if problem.finite else INFINITE_STEPS
-    for batch, rows in player.batches(episodes, steps):
-        for t, (step, _) in enumerate(player.steps(batch, rows)):
+    for batch, observations in runner.batches(episodes, steps):
+        for t, (step, _) in enumerate(runner.steps(batch, observations)):
             if step.diverged.any():
                 raise MfgymError(
                     f"policy: it diverges by step {t}, so its gains cannot be fitted. "
                     "See its score and its trajectory instead."
                 )
             assert batch.tracker is not None
-            seen, index = batch.tracker.measurement, t if problem.finite else 0
-            shared[index].add(seen.Z, seen.V)
-            for regression, d, u in zip(own[index], seen.deviations, seen.efforts, strict=True):
-                regression.add(d, u)
-    batch = player.batch
-    scales, offset = np.sqrt(riccati_spreads(problem).state.variance.mean(axis=0)), None
-    if batch.dtype == "float32":  # such rows blur what varies little beside how far it travels
-        scales, offset = (
-            Layout(problem, "neutral").state_units.scale,
-            batch.layout.state_units.offset.ravel(),
-        )
-    return (
-        [
-            [each.solve(None, scale) for each, scale in zip(step, scales, strict=True)]
-            for step in own
-        ],
-        [each.solve(offset, scales.ravel()) for each in shared],
-    )
+            measured = batch.tracker.measurement
+            stage = t if problem.finite else 0
+            shared[stage].add(measured.Z, measured.V)
+            for k, regression in enumerate(own[stage]):
+                regression.add(measured.deviations[k], measured.efforts[k])
+    scales = np.sqrt(riccati_spreads(problem).state.variance.mean(axis=0))
+    offset = None
+    if runner.batch.dtype == "float32":  # which hides what varies little beside how far it travels
+        scales = Layout(problem, "neutral").state_units.scale
+        offset = runner.batch.layout.state_units.offset.ravel()
+    own_fits = [[each.solve(None, scales[k]) for k, each in enumerate(stage)] for stage in own]
+    return own_fits, [each.solve(offset, scales.ravel()) for each in shared]
 
 
 def _r_squared(solution: Solution, own: list[list[Fit]], shared: list[Fit]) -> float:
     """Actions are weighted by H, the price of an error in them, so that their units drop out."""
-    laws, sums = (*solution.deviation, solution.mean_field), np.zeros(3)
+    laws = (*solution.deviation, solution.mean_field)
     weights = (*(agent_type.weight for agent_type in solution.problem.types), 1.0)
+    sums = np.zeros(3)
     for t, (by_type, mean) in enumerate(zip(own, shared, strict=True)):
         for fit, law, weight in zip((*by_type, mean), laws, weights, strict=True):
-            parts = fit.residual, fit.outputs_covariance, np.outer(*[fit.outputs_mean] * 2)
+            mean_square = np.outer(fit.outputs_mean, fit.outputs_mean)
+            parts = fit.residual, fit.outputs_covariance, mean_square
             sums += [weight * max(float(np.vdot(at(law.H, t), part)), 0.0) for part in parts]
     residual, total, level = sums.tolist()
     # A constant action varies only by rounding, and is fitted perfectly.
@@ -181,7 +181,8 @@ def _blame(
 ) -> tuple[float, float, float, float]:
     """`GainFit`'s Kx_share, Kz_share, k_regret and k_noise, from `samples` teams in each fit."""
     problem, law = solution.problem, solution.mean_field
-    individual, feedback, k_regret, k_noise = np.zeros(2), np.zeros(2), 0.0, 0.0
+    individual, feedback = np.zeros(2), np.zeros(2)
+    k_regret = k_noise = 0.0
     for t, (by_type, fit) in enumerate(zip(own, shared, strict=True)):
         weight = problem.discount**t
         if not (problem.finite or problem.average):
@@ -193,7 +194,7 @@ def _blame(
         Kz, H = at(law.K, t), at(law.H, t)
         feedback += weight * _explained(fit, Kz, H, samples - 1)
         # Along a mean that never varies, a gain acts as a constant does, and counts as one.
-        error = fit.constant - at(law.k, t) - (Kz - Kz @ fit.seen) @ fit.inputs_mean
+        error = fit.constant - at(law.k, t) - (Kz - Kz @ fit.projection) @ fit.inputs_mean
         k_regret += weight * float(error @ H @ error)
         # The constant lies at z = 0, which may be many standard deviations from the data.
         residual = max(float(np.vdot(H, fit.residual)), 0.0) / max(samples - 1 - fit.rank, 1)

@@ -1,4 +1,4 @@
-"""The result of scoring, as a record, as text and as JSON."""
+"""The result of scoring, as a record, as text and as JSON, and its confidence intervals."""
 
 import math
 from dataclasses import dataclass, field, fields
@@ -12,35 +12,6 @@ from mfgym.io import percent, versioned
 from mfgym.problem import Array
 
 Interval = tuple[float, float]
-
-
-def mean_interval(samples: Array) -> tuple[float, Interval]:
-    """The mean and its 95% interval."""
-    moments = Moments.of(samples)
-    return moments.mean, interval_of(moments)
-
-
-def interval_of(moments: Moments) -> Interval:
-    """Student's 95% interval for the mean, with Hall's correction for skewness.
-
-    Quadratic costs are skewed, and the plain interval then ends too low too often.
-    """
-    mean, count = moments.mean, moments.count
-    if math.isfinite(mean) and count == 1:
-        return -math.inf, math.inf
-    if not math.isfinite(mean) or moments.std == 0:
-        return mean, mean
-    a = moments.skewness / (3 * math.sqrt(count))
-    quantile = float(stdtrit(count - 1, 0.975))
-
-    def end(q: float) -> float:
-        # Solves T + a T^2 + a^2 T^3 / 3 + a / 2 = q, in a form that holds at a = 0 too.
-        root = math.cbrt(1 + 3 * a * (q - a / 2))
-        return mean - moments.std / math.sqrt(count) * 3 * (q - a / 2) / (root**2 + root + 1)
-
-    return end(quantile), end(-quantile)
-
-
 # The fields that a learning curve holds, and their names in a library's logger.
 CURVE_KEYS = {
     "regret": "regret/total",
@@ -79,11 +50,11 @@ class Score:
     mean_path: float = math.nan  # the collective regret from the mean action's expected error
     mean_feedback: float = math.nan  # the rest, from how that error varies between episodes
     covers: str | None = None  # the steps that count, unless they are all of a finite horizon
-    centralised: bool | None = None  # whether agents read rows that they must not; None: unchecked
+    centralised: bool | None = None  # whether agents read others' observations; None: unchecked
     action_levels: int | None = None  # if set, the baseline is rounded to them, and sampled
     notes: tuple[str, ...] = ()  # anything else that a reader must know
     exact: bool = False  # whether the regret was computed from a linear policy's gains
-    steps_needed: int | None = None  # if it has not settled, the episode_steps that should do
+    steps_needed: int | None = None  # if it has not converged, the episode_steps that should do
     assumed: tuple[str, ...] = ()  # what the policy did not declare, and how it was played
 
     @property
@@ -93,7 +64,7 @@ class Score:
         if self.diverged:
             found.append(("DIVERGED", f"{self.diverged} of {self.episodes} episodes"))
         if not self.settled:
-            found.append(("NOT SETTLED", self._why_unsettled()))
+            found.append(("NOT SETTLED", self._why_not_converged()))
         if self.exact:
             reason = (
                 "the regret is exact, from the policy's gains. The episodes were too short for "
@@ -101,16 +72,16 @@ class Score:
             )
             found.append(("NOTE", reason))
         if self.centralised:
-            reason = "an action depends on other agents' rows, which this problem's sharing forbids"
+            reason = "an action depends on other agents' observations, which the sharing forbids"
             found.append(("CENTRALISED", reason))
         return found + [("NOTE", note) for note in self.notes]
 
-    def _why_unsettled(self) -> str:
+    def _why_not_converged(self) -> str:
         if not math.isfinite(self.regret):
             return "the regret grows without limit, so the policy is unstable"
-        to = (
-            f"to {self.steps_needed}" if self.steps_needed else "manyfold, if floating point allows"
-        )
+        to = "manyfold, if floating point allows"
+        if self.steps_needed:
+            to = f"to {self.steps_needed}"
         return (
             "the regret depends on the episodes' length, and these cannot tell whether it has a "
             f"limit: raise episode_steps {to}"
@@ -129,9 +100,10 @@ class Score:
     def __str__(self) -> str:
         proved = self.optimal_cost is not None
         bound = "optimal cost" if proved else "lower bound"
-        regret = (
-            f"{self.regret:.5g} (exact)" if self.exact else _estimate(self.regret, self.regret_ci)
-        )
+        if self.exact:
+            regret = f"{self.regret:.5g} (exact)"
+        else:
+            regret = _estimate(self.regret, self.regret_ci)
         if math.isfinite(self.relative_regret):
             regret += f", {percent(self.relative_regret, 3)} of the {bound}"
         lines = {"regret": regret}
@@ -163,10 +135,38 @@ class Score:
         return "\n".join(f"{label:<17}{text}" for label, text in labelled)
 
 
+def mean_interval(samples: Array) -> tuple[float, Interval]:
+    """The mean and its 95% interval."""
+    moments = Moments.of(samples)
+    return moments.mean, interval_of(moments)
+
+
+def interval_of(moments: Moments) -> Interval:
+    """Student's 95% interval for the mean, with Hall's correction for skewness.
+
+    Quadratic costs are skewed, and the plain interval then ends too low too often.
+    """
+    mean, count = moments.mean, moments.count
+    if math.isfinite(mean) and count == 1:
+        return -math.inf, math.inf
+    if not math.isfinite(mean) or moments.std == 0:
+        return mean, mean
+    a = moments.skewness / (3 * math.sqrt(count))
+    quantile = float(stdtrit(count - 1, 0.975))
+
+    def end(q: float) -> float:
+        # Solves T + a T^2 + a^2 T^3 / 3 + a / 2 = q, in a form that holds at a = 0 too.
+        root = math.cbrt(1 + 3 * a * (q - a / 2))
+        return mean - moments.std / math.sqrt(count) * 3 * (q - a / 2) / (root**2 + root + 1)
+
+    return end(quantile), end(-quantile)
+
+
 def _estimate(mean: float, interval: Interval) -> str:
     if not math.isfinite(mean):
         return "infinite"
-    return f"{mean:.5g} (95%: {interval[0]:.5g} to {interval[1]:.5g})"
+    low, high = interval
+    return f"{mean:.5g} (95%: {low:.5g} to {high:.5g})"
 
 
 def _plain(value: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import ProblemLike, load
-from mfgym.scoring.episodes import Player
+from mfgym.scoring.episodes import EpisodeRunner
 from mfgym.scoring.regret import score
 from mfgym.scoring.result import Interval, Score, mean_interval
 
@@ -26,7 +26,7 @@ class Comparison:
     def __str__(self) -> str:
         lines = [(name, "regret", s.regret, s.regret_ci) for name, s in self.scores.items()]
         lines += [(f"{a} - {b}", "paired", *d) for (a, b), d in self.differences.items()]
-        width = max(len(line[0]) for line in lines)
+        width = max(len(name) for name, *_ in lines)
         figures = [
             f"{name:<{width}}  {what} {mean:.5g} (95%: {low:.5g} to {high:.5g})"
             for name, what, mean, (low, high) in lines
@@ -93,8 +93,8 @@ def sweep_population(
     True
     """
     problem = load(problem)
-    player = Player(policy, problem, 1, seed, **options)
-    if player.adapter.acts_for == "team":
+    runner = EpisodeRunner(policy, problem, 1, seed, **options)
+    if runner.adapter.acts_for == "team":
         raise MfgymError(
             f"policy: it acts for a whole team of {problem.n_agents}, so it cannot run at other "
             'sizes. Use a per-agent policy; if this is one, pass acts_for="agent".'
@@ -102,7 +102,7 @@ def sweep_population(
     if sizes is None:
         sizes = [n for n in SIZES if n >= problem.n_types]
     problems = {int(n): problem.with_agents(check_integer("sizes", n, 1)) for n in sizes}
-    if player.options.get("units") == "neutral" and not isinstance(policy, str):
-        options = {"scaled_for": player.batch.layout.scaled_for, **options}
+    if runner.options.get("units") == "neutral" and not isinstance(policy, str):
+        options = {"scaled_for": runner.batch.layout.scaled_for, **options}
     options |= {"acts_for": "agent", "episode_steps": episode_steps}
     return {n: score(policy, sized, episodes, seed, **options) for n, sized in problems.items()}

@@ -49,7 +49,7 @@ def test_interval_allows_for_skewed_costs():
 
 
 @pytest.mark.parametrize("case", ["types_noisy.toml", "infinite_noisy_discounted.toml"])
-def test_sharing_the_mean_reading_leaves_no_regret(case):
+def test_sharing_the_mean_measurement_leaves_no_regret(case):
     result = score("riccati", load(CASES / case, sharing="mean_observation"), episodes=5)
     assert result.relative_regret < 1e-8
 

@@ -51,8 +51,8 @@ def test_every_way_to_write_a_policy_gets_the_same_score(policy, acts_for):
     assert result.regret == pytest.approx(score(Vectorised(), FULL, episodes=4).regret, rel=1e-5)
 
 
-def test_a_function_that_mixes_a_batch_is_called_row_by_row():
-    problem = FULL.replace(Sigma_X=0, Sigma_X_common=0)  # the first rows are all alike
+def test_a_function_that_mixes_a_batch_is_called_agent_by_agent():
+    problem = FULL.replace(Sigma_X=0, Sigma_X_common=0)  # the first observations are all alike
     mixing = score(lambda row: row[..., :DU] - row.mean(), problem, episodes=4)
     safe = score(lambda row: row[..., :DU] - row.mean(-1, keepdims=True), problem, episodes=4)
     assert mixing.regret == pytest.approx(safe.regret, rel=1e-4)

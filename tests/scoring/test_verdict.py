@@ -36,7 +36,7 @@ def peeking(reader, read):
 
 
 @pytest.mark.parametrize("name", LIMITED)
-def test_one_agent_reading_anothers_row_is_found(name):
+def test_one_agent_reading_anothers_observation_is_found(name):
     problem, options = LIMITED[name]
     for reader, read in np.ndindex(5, 5):
         result = score(peeking(reader, read), problem, 1, **options)
@@ -51,7 +51,7 @@ def test_reading_what_is_shared_anyway_is_no_offence():
     assert not score(peeking(0, 1), SMALL, 2).caveats
 
 
-def test_a_peek_is_found_in_a_dict_function_in_rows_and_behind_noise():
+def test_a_peek_is_found_in_a_dict_function_in_a_matrix_and_behind_noise():
     policies = [
         lambda rows: {name: rows["agent_0"][:1] for name in rows},
         lambda rows: rows[:, :1] - rows[:, :1].mean(),
@@ -60,18 +60,22 @@ def test_a_peek_is_found_in_a_dict_function_in_rows_and_behind_noise():
     assert all(score(each, LIMITED["no sharing"][0], 2).centralised for each in policies)
 
 
-def test_noise_whose_draws_depend_on_the_rows_raises_no_false_alarm():
+def test_noise_whose_draws_depend_on_the_observations_raises_no_false_alarm():
     result = score(
         lambda team: np.random.beta(0.5, 0.5 + own(team) ** 2), LIMITED["no sharing"][0], 2
     )
     assert result.centralised is None and "could not be checked" in str(result)
 
 
-def test_agents_that_pass_rows_through_a_shared_table_are_found():
+def test_agents_that_pass_observations_through_a_shared_table_are_found():
     table = {}
 
     def agent(name):
-        return lambda row: (table.update({name: row[0]}), -0.1 * sum(table.values()))[1]
+        def act(observation):
+            table[name] = observation[0]
+            return -0.1 * sum(table.values())
+
+        return act
 
     policies = {name: agent(name) for name in SMALL.agent_names}
     assert score(policies, LIMITED["no sharing"][0], 2).centralised
