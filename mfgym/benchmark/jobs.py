@@ -61,8 +61,8 @@ class Job:
             policy = load_policy(self.learner)
         # Learners are all scored on the same noise, and their seed is for training.
         scoring_seed = self.seed if self.kind == "policy" else 0
-        report = score(policy, self.problem, episodes=self.episodes, seed=scoring_seed)
-        return {"score": report.to_dict(), **details}
+        result = score(policy, self.problem, episodes=self.episodes, seed=scoring_seed)
+        return {"score": result.to_dict(), **details}
 
     def _recipe_outcome(self) -> tuple[Any, Result]:
         from mfgym.training.run_folder import stored_curve

@@ -28,6 +28,7 @@ from mfgym.io import versioned
 from mfgym.training.sources import source_digest
 
 Results = Generator[tuple[Job, Result], None, None]
+CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
 def run_locally(jobs: Sequence[Job], workers: int | None) -> Results:
@@ -58,8 +59,34 @@ def run_on_dask(jobs: Sequence[Job], scheduler: str) -> Results:
             try:
                 result = future.result()
             except Exception as error:  # a job's own errors come back as results
-                result = failed(job, error)
+                result = _failed(job, error)
             yield job, result
+
+
+def run_job(job: Job) -> Result:
+    """All comes back in the return value, so workers need no shared disk."""
+    started, started_cpu = time.time(), time.process_time()
+    try:
+        with _failing_if_interrupted():
+            _check_policy_files(job)
+            outcome = job.outcome()
+            _check_policy_files(job)
+    except BaseException as error:  # not even sys.exit() in one run may stop the sweep
+        return _failed(job, error)
+    code = code_of(job.trainer, imported_files(started))
+    cpu_seconds = time.process_time() - started_cpu
+    return _result(job, error=None, cpu_seconds=cpu_seconds, code=code, **outcome)
+
+
+def usable_cores() -> int:
+    """The fewer of those that it is pinned to and those that its container may keep busy."""
+    affinity = getattr(os, "sched_getaffinity", None)  # Linux alone has it
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    try:
+        quota, period = map(int, CONTAINER_QUOTA.read_bytes().split())
+    except (OSError, ValueError):  # there is none, or it is "max"
+        return cores
+    return min(cores, math.ceil(quota / period))
 
 
 def _run_on_dask_worker(job: Job) -> Result:
@@ -70,18 +97,18 @@ def _run_on_dask_worker(job: Job) -> Result:
 def _run_in_new_process(job: Job) -> Result:
     """Unlike multiprocessing, loky does not import the user's script there."""
     # Torch and BLAS start a thread for every core, which slows a busy machine manyfold.
-    variables = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1")}
-    watched, held = loky.backend.get_context().Pipe(duplex=False)
-    process = loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(watched,), env=variables)
-    with watched, held, process:
+    env = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1")}
+    worker_end, sweep_end = loky.backend.get_context().Pipe(duplex=False)
+    process = loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(worker_end,), env=env)
+    with worker_end, sweep_end, process:
         try:
             return process.submit(run_job, job).result()
         except BrokenProcessPool as error:
             crash = BrokenProcessPool("the run's process crashed, or was killed for lack of memory")
             crash.__cause__ = error
-            return failed(job, crash)
+            return _failed(job, crash)
         except (Exception, KeyboardInterrupt) as error:  # the worker's, which ends this job alone
-            return failed(job, error)
+            return _failed(job, error)
 
 
 def _set_up(pipe_from_sweep: Any) -> None:
@@ -98,35 +125,6 @@ def _set_up(pipe_from_sweep: Any) -> None:
     threading.Thread(target=end_with_the_sweep, daemon=True).start()
 
 
-CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
-
-
-def usable_cores() -> int:
-    """The fewer of those that it is pinned to and those that its container may keep busy."""
-    affinity = getattr(os, "sched_getaffinity", None)  # Linux alone has it
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    try:
-        quota, period = map(int, CONTAINER_QUOTA.read_bytes().split())
-    except (OSError, ValueError):  # there is none, or it is "max"
-        return cores
-    return min(cores, math.ceil(quota / period))
-
-
-def run_job(job: Job) -> Result:
-    """All comes back in the return value, so workers need no shared disk."""
-    started, started_cpu = time.time(), time.process_time()
-    try:
-        with _failing_if_interrupted():
-            _check_policy_files(job)
-            outcome = job.outcome()
-            _check_policy_files(job)
-    except BaseException as error:  # not even sys.exit() in one run may stop the sweep
-        return failed(job, error)
-    code = code_of(job.trainer, imported_files(started))
-    cpu_seconds = time.process_time() - started_cpu
-    return _result(job, error=None, cpu_seconds=cpu_seconds, code=code, **outcome)
-
-
 def _check_policy_files(job: Job) -> None:
     """A score must be stored under the digest of the files that gave it."""
     if job.source_sha256 is not None and source_digest(job.learner) != job.source_sha256:
@@ -139,8 +137,8 @@ def _check_policy_files(job: Job) -> None:
 @contextmanager
 def _failing_if_interrupted() -> Iterator[None]:
     """Many trainers catch Ctrl-C and return the policy so far, which is not their result."""
-    is_ours = threading.current_thread() is threading.main_thread()
-    if not is_ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
     presses = []
@@ -158,7 +156,7 @@ def _failing_if_interrupted() -> Iterator[None]:
         raise KeyboardInterrupt(INTERRUPTED)
 
 
-def failed(job: Job, error: BaseException) -> Result:
+def _failed(job: Job, error: BaseException) -> Result:
     """The record of a run that raised, or whose worker died."""
     return _result(
         job,
@@ -170,5 +168,5 @@ def failed(job: Job, error: BaseException) -> Result:
 def _result(job: Job, **fields: Any) -> Result:
     versions = {name: version(name) for name in ("mfgym", "numpy", "scipy", "gymnasium")}
     versions["python"] = platform.python_version()
-    known = {"job": job.describe(), "source_sha256": job.source_sha256, "versions": versions}
-    return versioned("sweep", {**known, **fields})
+    common = {"job": job.describe(), "source_sha256": job.source_sha256, "versions": versions}
+    return versioned("sweep", {**common, **fields})

@@ -5,7 +5,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
-from mfgym.benchmark.trainers import code_of, differences, file_digests, stored_code
+from mfgym.benchmark.trainers import code_of, differences, file_digests
+from mfgym.compat.stored_runs import stored_code, was_interrupted
 from mfgym.errors import MfgymError
 from mfgym.io import (
     check_writable,
@@ -24,29 +25,29 @@ CHANGED = "its code or settings have changed since these runs; --rerun runs them
 
 
 class Store:
-    """Several sweeps may share a folder: each change is made under a claim on it."""
+    """Several sweeps may share a folder: each change is made under a lock on it."""
 
     def __init__(self, out: Path, table_files: Collection[str]) -> None:
         self.out, self.runs = out, out / "runs"
-        for path in filter(Path.exists, (out / name for name in table_files)):
-            if not (any(self.runs.glob("*.json")) or _is_a_sweeps_table(out / "results.json")):
-                raise MfgymError(f"{path} is there, and no sweep wrote it. Choose another folder.")
-        self._read: dict[str, tuple[tuple[int, int], Result]] = {}
-        self._told: set[str] = set()
+        tables = [out / name for name in table_files if (out / name).exists()]
+        if tables and not (any(self.runs.glob("*.json")) or _is_sweep_table(out / "results.json")):
+            raise MfgymError(f"{tables[0]} is there, and no sweep wrote it. Choose another folder.")
+        self._cache: dict[tuple[str, int, int], Result] = {}  # by name, inode and time of change
+        self._printed: set[str] = set()
         self._changed: set[str] = set()  # the runs of a trainer that has changed since
 
     def results(self) -> dict[str, Result]:
         """Every run, by its file's name. A file is read again only if it has changed."""
-        known, self._read = self._read, {}
+        cached = self._cache
+        self._cache = {}
+        results = {}
         for path in sorted(self.runs.glob("*.json")):
             status = path.stat()
-            state = status.st_ino, status.st_mtime_ns
-            is_known = path.name in known and known[path.name][0] == state
-            self._read[path.name] = known[path.name] if is_known else (state, read_result(path))
-        return {
-            name: _with_note(result, CHANGED) if name in self._changed else result
-            for name, (_, result) in self._read.items()
-        }
+            key = path.name, status.st_ino, status.st_mtime_ns
+            result = cached[key] if key in cached else _read_result(path)
+            self._cache[key] = result
+            results[path.name] = _noted_as_changed(result) if path.name in self._changed else result
+        return results
 
     def pending(self, jobs: Sequence[Job], rerun: bool) -> list[Job]:
         """The jobs that are still to be run, once it is sure that they can be stored."""
@@ -120,16 +121,17 @@ class Store:
         learners = {(job.kind, job.learner): job for job in jobs if job.kind != "algo"}
         finished = {name: result for name, result in stored.items() if result["error"] is None}
         files = file_digests({m for run in finished.values() for m in stored_code(run)["files"]})
-        asked, outdated = {job.file_name for job in jobs}, set()
+        asked = {job.file_name for job in jobs}
+        outdated = set()
         for name, result in finished.items():
             job = learners.get((result["job"]["kind"], result["job"]["learner"]))
             if job is None:
                 continue
             changes = differences(stored_code(result), code_of(job.trainer, files))
             if job.kind == "policy":
-                then = result.get("source_sha256")
-                is_known = then or name in asked  # the first release stored no digest
-                if changes or (is_known and job.source_sha256 not in (None, then)):
+                digest = result.get("source_sha256")
+                is_comparable = digest or name in asked  # the first release stored no digest
+                if changes or (is_comparable and job.source_sha256 not in (None, digest)):
                     outdated.add(name)
             elif changes and rerun:
                 outdated.add(name)
@@ -156,38 +158,38 @@ class Store:
         )
 
     def _print_once(self, message: str) -> None:
-        if message not in self._told:
-            self._told.add(message)
+        if message not in self._printed:
+            self._printed.add(message)
             print_message(message)
 
 
-def _with_note(result: Result, note: str) -> Result:
+def read_results(out: Path) -> list[Result]:
+    """Every run that a sweep's folder holds."""
+    return list(Store(out, ()).results().values())
+
+
+def _read_result(path: Path) -> Result:
+    result = versioned("sweep", parse_record("sweep", path.read_bytes(), path))
+    has_score = "cpu_seconds" in result and _has_keys(result.get("score"), _SCORE_KEYS)
+    has_ended = "error" in result and (result["error"] or has_score)
+    if not (has_ended and _has_keys(result.get("job"), _JOB_KEYS)):
+        raise MfgymError(f"{path} is not a sweep's whole result. Restore it, or move it away.")
+    if was_interrupted(result):
+        result["error"] = f"KeyboardInterrupt: {INTERRUPTED}"
+    return result
+
+
+def _noted_as_changed(result: Result) -> Result:
     score = result["score"]
-    return result | {"score": score | {"notes": [*score.get("notes", ()), note]}}
+    return result | {"score": score | {"notes": [*score.get("notes", ()), CHANGED]}}
 
 
-def _is_a_sweeps_table(path: Path) -> bool:
+def _is_sweep_table(path: Path) -> bool:
     try:
         return "rows" in parse_record("sweep", path.read_bytes(), path)
     except (MfgymError, OSError):
         return False
 
 
-def _holds(record: object, keys: Collection[str]) -> bool:
+def _has_keys(record: object, keys: Collection[str]) -> bool:
     return isinstance(record, dict) and record.keys() >= set(keys)
-
-
-def read_result(path: Path) -> Result:
-    result = versioned("sweep", parse_record("sweep", path.read_bytes(), path))
-    has_score = "cpu_seconds" in result and _holds(result.get("score"), _SCORE_KEYS)
-    has_ended = "error" in result and (result["error"] or has_score)
-    if not (has_ended and _holds(result.get("job"), _JOB_KEYS)):
-        raise MfgymError(f"{path} is not a sweep's whole result. Restore it, or move it away.")
-    if result.get("settings", {}).get("interrupted"):  # which the first release stored as finished
-        result["error"] = f"KeyboardInterrupt: {INTERRUPTED}"
-    return result
-
-
-def read_results(out: Path) -> list[Result]:
-    """Every run that a sweep's folder holds."""
-    return list(Store(out, ()).results().values())

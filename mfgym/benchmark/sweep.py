@@ -62,7 +62,7 @@ def run_benchmark(
     seeds = [check_integer("seeds", seed, 0) for seed in check_list("seeds", seeds)]
     steps = None if steps is None else check_integer("steps", steps, 1)
     episodes = check_integer("episodes", episodes, 1)
-    problems = {task: load(task, **(overrides or {})) for task in names_of("tasks", tasks)}
+    problems = {task: load(task, **(overrides or {})) for task in _names_of("tasks", tasks)}
     learners = learners_of(algos, trainers, policies, problems.values())
     jobs = [
         Job(
@@ -105,31 +105,20 @@ def run_jobs(
         )
     pending = store.pending(jobs, rerun)
     results = run_on_dask(pending, scheduler) if scheduler else run_locally(pending, workers)
-    done, reported = len(jobs) - len(pending), list[str]()
+    done = len(jobs) - len(pending)
+    reported = set()
     with closing(results):
         for job, result in progress_bar(
             results, total=len(jobs), initial=done, unit="run", disable=not (progress and jobs)
         ):
             store.add(job, result)
             store.write(tables)
-            if progress and result["error"] not in (None, *reported):
-                reported.append(result["error"])
+            if progress and result["error"] is not None and result["error"] not in reported:
+                reported.add(result["error"])
                 print_message(f"{job.learner} on {job.task}:\n{result['traceback']}")
     store.write(tables)
     stored = store.results()
     return [stored[job.file_name] for job in jobs]
-
-
-def names_of(argument: str, values: Any) -> list[str]:
-    """A run is stored under its names, and its worker finds all that it needs by them."""
-    values = check_list(argument, values)
-    for value in values:
-        if not isinstance(value, str | os.PathLike):
-            raise MfgymError(
-                f"{argument}: expected names or paths, got a {type(value).__name__}. Save it in a "
-                "file, and give its path, or for a function its module:attribute."
-            )
-    return [os.fspath(value) for value in values]
 
 
 class Learner(NamedTuple):
@@ -143,23 +132,37 @@ def learners_of(
     algos: Sequence[str], trainers: Trainers, policies: Sequence[str], problems: Collection[Problem]
 ) -> list[Learner]:
     """Refuse a wrong name before any run begins."""
-    learners, known = [], ["default", *ALGOS]
-    for algo in dict.fromkeys(names_of("algos", algos)):
+    known = ["default", *ALGOS]
+    learners = []
+    for algo in dict.fromkeys(_names_of("algos", algos)):
         require_extra("stable_baselines3", "train")
         if algo not in known:
             raise MfgymError(f"algo: expected one of {', '.join(known)}, got {algo!r}.")
         learners.append(Learner("algo", algo))
     learners += [Learner("trainer", each.label, each) for each in trainers_of(trainers)]
-    for policy in dict.fromkeys(names_of("policies", policies)):
+    for policy in dict.fromkeys(_names_of("policies", policies)):
         loaded = load_policy(policy)
-        for problem in problems if isinstance(loaded, str) else ():
-            named_policy(loaded, problem)
+        if isinstance(loaded, str):
+            for problem in problems:
+                named_policy(loaded, problem)
         if policy.startswith("__main__:"):  # which a worker does not import
             (sent,) = trainers_of({policy: partial(_untrained, loaded)})
             learners.append(Learner("policy", policy, sent))
         else:
             learners.append(Learner("policy", policy, source_sha256=source_digest(policy)))
     return learners
+
+
+def _names_of(argument: str, values: Any) -> list[str]:
+    """A run is stored under its names, and its worker finds all that it needs by them."""
+    values = check_list(argument, values)
+    for value in values:
+        if not isinstance(value, str | os.PathLike):
+            raise MfgymError(
+                f"{argument}: expected names or paths, got a {type(value).__name__}. Save it in a "
+                "file, and give its path, or for a function its module:attribute."
+            )
+    return [os.fspath(value) for value in values]
 
 
 def _untrained(policy: Any, task: Any, seed: int) -> Any:

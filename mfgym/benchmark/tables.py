@@ -1,4 +1,4 @@
-"""Summarise a sweep's results over seeds."""
+"""A sweep's results, summarised over seeds, as rows, as CSV and as Markdown."""
 
 import csv
 import io
@@ -33,6 +33,44 @@ def learner_labels(results: Sequence[Result]) -> list[str]:
     learners = [(result["job"]["learner"], result["job"].get("kind")) for result in results]
     kinds = Counter(name for name, _ in set(learners))
     return [name if kinds[name] == 1 else f"{name} ({kind})" for name, kind in learners]
+
+
+def as_csv(rows: Sequence[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if rows:
+        writer.writerow([*rows[0], "format_version"])
+    for row in rows:
+        cells = [for_spreadsheet(v) if isinstance(v, str) else v for v in row.values()]
+        writer.writerow([*cells, FORMAT_VERSIONS["sweep"]])
+    return text.getvalue()
+
+
+def as_markdown(rows: Sequence[Row]) -> str:
+    header = ["task", "learner", "seeds", "median regret", "mean (95% interval)", "worst"]
+    header += ["diverged", "failed", "team steps", "agent steps", "CPU s"]
+    caveats = [_caveats(row) for row in rows]
+    if any(caveats):
+        header.append("caveats")
+    lines = [header, ["---"] * len(header)]
+    for row, caveat in zip(rows, caveats, strict=True):
+        missing = "diverged" if row["diverged"] else "n/a"
+        shown = {
+            key: missing if row[key] is None else percent(row[key], 3)
+            for key in ("median", "mean", "ci_low", "ci_high", "worst")
+        }
+        interval = "" if row["ci_low"] is None else " ({ci_low} to {ci_high})".format(**shown)
+        counts = [
+            "n/a" if row[key] is None else f"{row[key]:,.0f}"
+            for key in ("diverged", "failed", "team_steps", "agent_steps", "cpu_seconds")
+        ]
+        labels = [for_markdown(str(row[key])) for key in ("task", "learner", "seeds")]
+        regrets = [shown["median"], shown["mean"] + interval, shown["worst"]]
+        line = labels + regrets + counts
+        if any(caveats):
+            line.append(for_markdown(caveat))
+        lines.append(line)
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
@@ -83,41 +121,7 @@ def _interval(values: Sequence[float]) -> tuple[float, float]:
     return fmean(values) - half_width, fmean(values) + half_width
 
 
-def as_csv(rows: Sequence[Row]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    if rows:
-        writer.writerow([*rows[0], "format_version"])
-    for row in rows:
-        cells = [for_spreadsheet(v) if isinstance(v, str) else v for v in row.values()]
-        writer.writerow([*cells, FORMAT_VERSIONS["sweep"]])
-    return text.getvalue()
-
-
 def _caveats(row: Row) -> str:
     flags = [key for key in ("unsettled", "centralised") if row[key]]
     counted = [f"{key} in {row[key]} of {row['seeds']} seeds" for key in flags]
     return "; ".join(filter(None, [*counted, row["notes"]]))
-
-
-def as_markdown(rows: Sequence[Row]) -> str:
-    header = ["task", "learner", "seeds", "median regret", "mean (95% interval)", "worst"]
-    header += ["diverged", "failed", "team steps", "agent steps", "CPU s"]
-    caveats = [_caveats(row) for row in rows]
-    header += ["caveats"] * any(caveats)
-    lines = [header, ["---"] * len(header)]
-    for row, caveat in zip(rows, caveats, strict=True):
-        missing = "diverged" if row["diverged"] else "n/a"
-        shown = {
-            key: missing if row[key] is None else percent(row[key], 3)
-            for key in ("median", "mean", "ci_low", "ci_high", "worst")
-        }
-        interval = "" if row["ci_low"] is None else " ({ci_low} to {ci_high})".format(**shown)
-        counts = [
-            "n/a" if row[key] is None else f"{row[key]:,.0f}"
-            for key in ("diverged", "failed", "team_steps", "agent_steps", "cpu_seconds")
-        ]
-        labels = [for_markdown(str(row[key])) for key in ("task", "learner", "seeds")]
-        regrets = [shown["median"], shown["mean"] + interval, shown["worst"]]
-        lines.append(labels + regrets + counts + [for_markdown(caveat)] * any(caveats))
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -1,4 +1,4 @@
-"""A user's training function, on its way to a worker.
+"""A user's training function: how it reaches a worker, and which version of it made a run.
 
 A function goes by value, with its settings as they are in memory. A name is imported by each run,
 from the files as they are on disk.
@@ -22,12 +22,18 @@ import numpy as np
 
 from mfgym import by_value
 from mfgym.by_value import users_modules
+from mfgym.compat.stored_runs import stored_code
 from mfgym.errors import MfgymError, check_list
 from mfgym.io import print_message
 from mfgym.training.sources import file_of, import_attribute, import_users_module
 
 TrainerLike = str | Callable[..., Any]
 Trainers = Sequence[TrainerLike] | Mapping[str, TrainerLike]
+# What a run stores of its learner: "name", "settings" and "value_sha256" as in `UserTrainer`,
+# and "files", a digest for each of the user's modules.
+Code = dict[str, Any]
+EDITED = "edited during the run"
+MIXED = "its runs were made by different versions of its code or settings"
 _TEXT = re.compile(r"(?:(?P<label>.+?)=)?(?P<call>(?P<name>[\w.]+:[\w.]+)(?P<settings>\(.*\))?)")
 _MAIN_GUARD = re.compile(rb"""__name__\s*==\s*["']__main__["']""")
 
@@ -38,7 +44,7 @@ class UserTrainer:
     name: str | None  # as module:attribute, if it is to be imported
     settings: dict[str, Any]  # the keywords of a name, or of a partial
     pickled: bytes | None = field(repr=False)
-    value_sha256: str | None
+    value_sha256: str | None  # of the function, with all that it refers to
     script: str | None = None  # the name by which the user's script may be imported
 
     def load(self) -> Callable[..., Any]:
@@ -82,6 +88,60 @@ def trainers_of(given: Trainers) -> list[UserTrainer]:
     return list(found.values())
 
 
+def code_of(trainer: UserTrainer | None, files: dict[str, str]) -> Code:
+    if trainer is None:
+        return {"files": files}
+    settings = {key: repr(value) for key, value in trainer.settings.items()}
+    return {
+        "name": trainer.name,
+        "settings": settings,
+        "value_sha256": trainer.value_sha256,
+        "files": files,
+    }
+
+
+def imported_files(started: float) -> dict[str, str]:
+    """Digests of the user's modules, in the process of a run that began at `started`."""
+    digests = file_digests(users_modules().keys() - {"__main__"})
+    for module in digests:
+        file = file_of(module)
+        if file and started < file.stat().st_mtime <= time.time():
+            digests[module] = EDITED
+    return digests
+
+
+def file_digests(modules: Iterable[str]) -> dict[str, str]:
+    """Of the modules whose files can be found from here."""
+    files = {module: file_of(module) for module in sorted(modules)}
+    return {
+        module: hashlib.sha256(file.read_bytes()).hexdigest()
+        for module, file in files.items()
+        if file is not None
+    }
+
+
+def differences(first: Code, second: Code) -> list[str]:
+    """What differs, in words. What only one of them has a record of does not count."""
+    found = [
+        f"the module {module}"
+        for module, digest in first["files"].items()
+        if second["files"].get(module, digest) != digest
+    ]
+    if "settings" not in first or "settings" not in second:
+        return found
+    are_names = first["name"] and second["name"]
+    keys = ("name", "settings") if are_names else ("value_sha256",)
+    if any(first[key] != second[key] for key in keys):
+        found.append("the function or its settings")
+    return found
+
+
+def are_mixed(results: Iterable[dict[str, Any]]) -> bool:
+    """Whether these runs were made by different code or settings."""
+    distinct = {str(code): code for code in map(stored_code, results)}
+    return any(differences(*pair) for pair in combinations(distinct.values(), 2))
+
+
 def _from_text(text: str, label: str | None) -> UserTrainer:
     """[label=]module:attribute[(key=value, ...)]"""
     parts = _TEXT.fullmatch(text)
@@ -90,7 +150,8 @@ def _from_text(text: str, label: str | None) -> UserTrainer:
             "trainer: expected module:attribute, with a label and settings if you like, as in "
             f'"slow=mine:train(lr=3e-4)", got {text!r}.'
         )
-    label, name = label or parts["label"] or parts["call"], parts["name"]
+    name = parts["name"]
+    label = label or parts["label"] or parts["call"]
     settings = _parsed_settings(parts["settings"] or "()")
     if name.startswith("__main__:"):  # which a worker does not import
         return _from_function(_with_settings(import_attribute(name), settings), label)
@@ -99,7 +160,9 @@ def _from_text(text: str, label: str | None) -> UserTrainer:
     function = import_attribute(name)
     _check_callable(function, name, settings)
     try:
-        return UserTrainer(label, name, settings, *_packed(_with_settings(function, settings)))
+        return UserTrainer(
+            label, name, settings, *_pickle_and_digest(_with_settings(function, settings))
+        )
     except Exception:  # it need not go by value
         return UserTrainer(label, name, settings, None, None)
 
@@ -108,16 +171,19 @@ def _from_function(function: Callable[..., Any], label: str | None) -> UserTrain
     inner = function.func if isinstance(function, partial) else function
     keywords = function.keywords if isinstance(function, partial) else {}
     settings = {key: _shown(value) for key, value in keywords.items()}
-    name, script = _name_of(inner), _importable_script()
+    name = _name_of(inner)
+    script = _importable_script()
     listed_settings = ", ".join(f"{key}={value!r}" for key, value in settings.items())
-    label = label or (f"{name}({listed_settings})" if settings else name)
+    if label is None:
+        label = f"{name}({listed_settings})" if settings else name
     _check_callable(function, label, {})
     try:
-        return UserTrainer(label, None, settings, *_packed(function), script)
+        return UserTrainer(label, None, settings, *_pickle_and_digest(function), script)
     except Exception as error:  # an object may refuse to be pickled in any way
         module = getattr(function, "__module__", None)
-        at_home = getattr(sys.modules.get(module or ""), name.rpartition(":")[2], None) is function
-        if not at_home or (module == "__main__" and script is None):
+        attribute = name.split(":")[-1]
+        is_importable = getattr(sys.modules.get(module or ""), attribute, None) is function
+        if not is_importable or (module == "__main__" and script is None):
             raise MfgymError(
                 f"trainers: {label} cannot be sent to a worker ({error}). Make that object inside "
                 "the trainer, or put the trainer in a file and pass its module:attribute."
@@ -133,7 +199,7 @@ def _with_settings(function: Callable[..., Any], settings: dict[str, Any]) -> Ca
     return partial(function, **settings) if settings else function
 
 
-def _packed(function: Callable[..., Any]) -> tuple[bytes, str]:
+def _pickle_and_digest(function: Callable[..., Any]) -> tuple[bytes, str]:
     return by_value.Pickler().dumps(function), by_value.digest(function)
 
 
@@ -187,7 +253,7 @@ def _name_of(function: Any) -> str:
 def _script_name() -> str | None:
     script = sys.modules["__main__"]
     file = getattr(script, "__file__", None)
-    return file and getattr(script.__spec__, "name", Path(file).stem)
+    return getattr(script.__spec__, "name", Path(file).stem) if file else None
 
 
 def _importable_script() -> str | None:
@@ -202,78 +268,8 @@ def _importable_script() -> str | None:
 def _is_newer_than_its_import(name: str) -> bool:
     """Whether the file has gained this attribute since the module was imported here."""
     module, _, attribute = name.partition(":")
-    first, file = attribute.partition(".")[0], file_of(module)
+    first = attribute.split(".")[0]
+    file = file_of(module)
     if module not in sys.modules or hasattr(sys.modules[module], first) or file is None:
         return False
     return re.search(rf"\b{first}\b".encode(), file.read_bytes()) is not None
-
-
-# "name" and "settings" as in `UserTrainer`, "value_sha256" of the function with all that it refers
-# to,
-# and "files": a digest for each of the user's modules.
-Code = dict[str, Any]
-EDITED = "edited during the run"
-MIXED = "its runs were made by different versions of its code or settings"
-
-
-def code_of(trainer: UserTrainer | None, files: dict[str, str]) -> Code:
-    if trainer is None:
-        return {"files": files}
-    settings = {key: repr(value) for key, value in trainer.settings.items()}
-    return {
-        "name": trainer.name,
-        "settings": settings,
-        "value_sha256": trainer.value_sha256,
-        "files": files,
-    }
-
-
-def stored_code(result: dict[str, Any]) -> Code:
-    """Release 0.1.0 stored a digest of the entry file alone."""
-    if "code" in result:
-        return result["code"]
-    module, is_name, _ = result["job"]["learner"].partition(":")
-    digest = result.get("source_sha256")
-    return {"files": {module: digest} if is_name and digest else {}}
-
-
-def imported_files(started: float) -> dict[str, str]:
-    """Of a run that began at that time, in a process of its own."""
-    digests = file_digests(users_modules().keys() - {"__main__"})
-    for module in digests:
-        file = file_of(module)
-        if file and started < file.stat().st_mtime <= time.time():
-            digests[module] = EDITED
-    return digests
-
-
-def file_digests(modules: Iterable[str]) -> dict[str, str]:
-    """Of those that can be found from here."""
-    files = {module: file_of(module) for module in sorted(modules)}
-    return {
-        module: hashlib.sha256(file.read_bytes()).hexdigest()
-        for module, file in files.items()
-        if file is not None
-    }
-
-
-def differences(first: Code, second: Code) -> list[str]:
-    """In words. What only one of them has a record of does not count."""
-    found = [
-        f"the module {module}"
-        for module, digest in first["files"].items()
-        if second["files"].get(module, digest) != digest
-    ]
-    if "settings" not in first or "settings" not in second:
-        return found
-    are_names = first["name"] and second["name"]
-    keys = ("name", "settings") if are_names else ("value_sha256",)
-    if any(first[key] != second[key] for key in keys):
-        found.append("the function or its settings")
-    return found
-
-
-def are_mixed(results: Iterable[dict[str, Any]]) -> bool:
-    """Whether these runs were made by different code or settings."""
-    distinct = {str(code): code for code in map(stored_code, results)}
-    return any(differences(*pair) for pair in combinations(distinct.values(), 2))

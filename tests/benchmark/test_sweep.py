@@ -15,15 +15,12 @@ import pytest
 from places import TESTS
 from scipy import stats
 
-from mfgym.benchmark import jobs, run_benchmark
-from mfgym.benchmark import runner as cores
-from mfgym.benchmark import runner as worker
+from mfgym.benchmark import jobs, run_benchmark, runner
 from mfgym.benchmark import sweep as sweeps
 from mfgym.benchmark.tables import as_markdown, summarise
 from mfgym.errors import MfgymError
 from mfgym.problem import load
-from mfgym.training import RegretCallback
-from mfgym.training import run_folder as runs
+from mfgym.training import RegretCallback, run_folder
 
 RELEASED = TESTS / "released/913a9f4"
 TRAINERS = """
@@ -145,7 +142,7 @@ def in_process(monkeypatch):
     def run_here(jobs, workers):
         for job in jobs:
             ran.append(job)
-            yield job, worker.run_job(job)
+            yield job, runner.run_job(job)
 
     monkeypatch.setattr(sweeps, "run_locally", run_here)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -256,7 +253,7 @@ def test_a_run_that_the_first_release_stored_half_trained_is_run_again(folder, i
 
 def test_a_recipe_is_scored_once(folder, in_process, monkeypatch):
     calls, score = [], jobs.score
-    for module in (jobs, runs):
+    for module in (jobs, run_folder):
         monkeypatch.setattr(module, "score", lambda *a, **k: calls.append(k) or score(*a, **k))
     tiny_sweep(algos=["ppo"], steps=100)
     assert calls == [{"episodes": 4, "seed": 0}]
@@ -280,7 +277,7 @@ def test_a_policy_whose_files_changed_is_scored_again(policy, folder, in_process
 def test_a_policy_that_changes_during_a_sweep_is_not_scored(folder):
     shutil.copytree(RELEASED / "ppo-small", "mine")
     job = jobs.Job("T", load("Coupled"), "policy", "mine", 0, None, 4, source_sha256="earlier")
-    assert "not those that the sweep began with" in worker.run_job(job)["error"]
+    assert "not those that the sweep began with" in runner.run_job(job)["error"]
 
 
 def test_a_recipe_and_a_folder_of_one_name_get_a_row_each(folder, in_process):
@@ -346,14 +343,14 @@ def test_a_table_that_is_held_open_does_not_end_the_sweep(folder, in_process, mo
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no affinity on this system")
 def test_workers_are_as_many_as_the_cores_that_may_be_used(tmp_path, monkeypatch):
-    monkeypatch.setattr(cores, "CONTAINER_QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr(runner, "CONTAINER_QUOTA", tmp_path / "cpu.max")
     allowed = os.sched_getaffinity(0)
     for quota, expected in [("max 100000", len(allowed)), ("50000 100000", 1), ("", len(allowed))]:
-        cores.CONTAINER_QUOTA.write_text(quota)
-        assert cores.usable_cores() == expected
+        runner.CONTAINER_QUOTA.write_text(quota)
+        assert runner.usable_cores() == expected
     os.sched_setaffinity(0, {min(allowed)})
     try:
-        assert cores.usable_cores() == 1
+        assert runner.usable_cores() == 1
     finally:
         os.sched_setaffinity(0, allowed)
 
