@@ -1,4 +1,4 @@
-"""What an ability is made of: three problems, and a policy that lacks it."""
+"""What an ability is made of: three problems, and a handicap, the best policy that lacks it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,12 +16,7 @@ from mfgym.suite.protocol import UNITS
 
 # Every level is this problem, changed in one respect.
 BASE = {"n_agents": 4, "horizon": 40, "A": 0.9, "B": 1, "Q": 1, "R": 1, "Sigma_X": 1, "Sigma_W": 1}
-
-
-def rotation(degrees: float) -> Array:
-    """Of the plane, rounded so that it is the same on every machine."""
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    return np.array([[cos, -sin], [sin, cos]]).round(12) + 0.0
+SEARCH_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -76,9 +71,6 @@ class Level:
         return self.handicap.cost / solve(self.problem).lower_bound - 1
 
 
-ROUNDS = 100
-
-
 def best_own_law(problem: Problem, allowed: Array, steps: int, start: ArrayLike = 0) -> Array:
     """Gains G (steps, du, dx) for u_i = G_t x_i, the same for every agent, zero unless `allowed`.
 
@@ -88,7 +80,7 @@ def best_own_law(problem: Problem, allowed: Array, steps: int, start: ArrayLike 
 
     n_types, du, dx = problem.n_types, problem.du, problem.dx
     where = np.broadcast_to(allowed, (steps, du, dx)).astype(bool)
-    size = linear_cost(problem, LinearGains.zeros(problem))
+    zero_cost = linear_cost(problem, LinearGains.zeros(problem))
 
     def filled(free: Array) -> Array:
         G = np.zeros(where.shape)
@@ -97,31 +89,28 @@ def best_own_law(problem: Problem, allowed: Array, steps: int, start: ArrayLike 
 
     def log_cost(free: Array) -> tuple[float, Array]:
         gains = own_gains(problem, filled(free))
-        cost, slope = linear_cost(problem, gains), linear_gradient(problem, gains)
-        by_mean = np.einsum("tkikj->tij", slope.Kz.reshape(steps, n_types, du, n_types, dx))
-        return float(np.log(cost / size)), (slope.Kx.sum(axis=1) + by_mean)[where] / cost
+        cost, gradient = linear_cost(problem, gains), linear_gradient(problem, gains)
+        by_mean = np.einsum("tkikj->tij", gradient.Kz.reshape(steps, n_types, du, n_types, dx))
+        return float(np.log(cost / zero_cost)), (gradient.Kx.sum(axis=1) + by_mean)[where] / cost
 
     first = np.broadcast_to(start, where.shape)[where].astype(float)
-    return filled(
-        minimize(log_cost, first, jac=True, method="L-BFGS-B", options={"maxiter": ROUNDS}).x
-    )
+    options = {"maxiter": SEARCH_ITERATIONS}
+    return filled(minimize(log_cost, first, jac=True, method="L-BFGS-B", options=options).x)
 
 
 def own_gains(problem: Problem, G: Array) -> LinearGains:
     """u_i = G_t x_i in the terms of Kx, Kz and k."""
     n_types = problem.n_types
+    Kx = np.repeat(G[:, None], n_types, axis=1)
     Kz = np.array([np.kron(np.eye(n_types), each) for each in G])
-    return LinearGains(
-        np.repeat(G[:, None], n_types, axis=1), Kz, np.zeros((1, n_types * problem.du))
-    )
+    return LinearGains(Kx, Kz, np.zeros((1, n_types * problem.du)))
 
 
 def own_law_handicap(problem: Problem, allowed: Array) -> Handicap:
     """The best law found in which each agent reads the `allowed` entries of its own state."""
     G = best_own_law(problem, allowed, problem.steps)
-    return linear_handicap(
-        problem, G if problem.n_types == 1 else [G] * problem.n_types, own_gains(problem, G).Kz
-    )
+    Kx = G if problem.n_types == 1 else [G] * problem.n_types
+    return linear_handicap(problem, Kx, own_gains(problem, G).Kz)
 
 
 def linear_handicap(
@@ -129,3 +118,9 @@ def linear_handicap(
 ) -> Handicap:
     policy = LinearPolicy(problem, Kx, Kz, k, units=UNITS)
     return Handicap(policy, policy.cost(), proved_best=proved_best)
+
+
+def rotation(degrees: float) -> Array:
+    """A rotation of the plane, rounded so that it is the same on every machine."""
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[cos, -sin], [sin, cos]]).round(12) + 0.0

@@ -1,4 +1,8 @@
-"""Counting a learner's steps in any process, and what sets a task's envs apart from others."""
+"""A task's budget, and the supervisors that hold its envs to the protocol.
+
+`Account` counts a learner's steps in any process. `Training` charges an env's steps to it, and
+`Evaluation` makes an env play the scoring episodes.
+"""
 
 import json
 import os
@@ -28,6 +32,8 @@ from mfgym.suite.protocol import ALLOWANCE, CURVE_POINTS, SCORING_SEED
 # process after it, and its relative regret times its agent steps.
 _ENTRY = struct.Struct("3d")
 _LOCK = threading.Lock()
+# By process and id, so that a pickled copy of an env finds the same one again.
+_EVALUATION_LOGS: "WeakValueDictionary[tuple[int, int], EvaluationLog]" = WeakValueDictionary()
 
 
 class BudgetSpent(MfgymError):
@@ -35,13 +41,15 @@ class BudgetSpent(MfgymError):
 
 
 class Account:
-    """It is kept in files, so that every copy of an env draws on it, in a worker process too.
+    """The steps that a task's envs have taken, and notes by topic on how they were used.
 
-    Each process appends to files of its own.
+    It is kept in files, so that every copy of an env draws on it, in a worker process too. Each
+    process appends to files of its own.
     """
 
     def __init__(self, budget: int) -> None:
-        self._folder, self.budget = tempfile.mkdtemp(prefix="mfgym-task-"), budget
+        self.budget = budget
+        self._folder = tempfile.mkdtemp(prefix="mfgym-task-")
         weakref.finalize(self, _remove, self._folder, os.getpid())
 
     def __deepcopy__(self, memo: object) -> "Account":
@@ -58,7 +66,8 @@ class Account:
                 "A training env was stepped after an evaluation env. Evaluation comes last: to "
                 "watch progress, use one more training env, whose steps count."
             )
-        if (used := self.steps_used) + agent_steps > self.budget * (1 + ALLOWANCE):
+        used = self.steps_used
+        if used + agent_steps > self.budget * (1 + ALLOWANCE):
             self.note("stopped", os.getpid())
             raise BudgetSpent(
                 f"budget: expected at most {self.budget:,} agent steps, got {used:,} and a request "
@@ -118,27 +127,6 @@ class Account:
         return [self._path(name) for name in sorted(names) if name.endswith(suffix)]
 
 
-def _remove(folder: str, owner: int) -> None:
-    if os.getpid() == owner:  # and not a forked worker
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def _steps_in(path: str) -> int:
-    with open(path, "rb", buffering=0) as file:
-        entries = os.fstat(file.fileno()).st_size // _ENTRY.size
-        if not entries:
-            return 0
-        file.seek((entries - 1) * _ENTRY.size)
-        return int(_ENTRY.unpack(file.read(_ENTRY.size))[1])
-
-
-Notes = list[tuple[str, Any]]  # topics of the account, and what to enter under them
-
-
-def _selected(mask: Mask | None, batch: Batch) -> Mask:
-    return np.ones(batch.num_envs, dtype=bool) if mask is None else mask
-
-
 class Training(Supervisor):
     """Charges each step to the account, and notes how the episodes were played."""
 
@@ -148,15 +136,17 @@ class Training(Supervisor):
         account: Account,
         run_seed: int,
         hides_regret: bool,
-        notes: Notes,
+        notes: list[tuple[str, Any]],
         learns: bool = True,
     ) -> None:
-        """`notes` are entered at the first step: an env that is only looked at gives no help.
+        """`notes`, as (topic, value), are entered at the first step: an unused env gives no help.
 
         Without `learns`, the env only shows progress, so its episodes may repeat or be cut short.
         """
         super().__init__(batch)
-        self._account, self._run_seed, self.hides_regret = account, run_seed, hides_regret
+        self._account = account
+        self._run_seed = run_seed
+        self.hides_regret = hides_regret
         self._learns = learns
         self._step_cost = solve(batch.problem).lower_bound / batch.problem.steps
         self._ages = np.zeros(batch.num_envs, dtype=np.int64)
@@ -165,12 +155,13 @@ class Training(Supervisor):
     def seeds(self, asked: Sequence[Seed] | None, mask: Mask | None) -> Sequence[Seed] | None:
         """Libraries number their envs' seeds upward, so runs 0 and 1 would share their noise."""
         selected = _selected(mask, self.batch)
-        if self._learns and (cut_short := int(self._ages[selected].sum())):
+        cut_short = int(self._ages[selected].sum())
+        if self._learns and cut_short:
             self._account.note("cut", cut_short * self.batch.problem.n_agents)
         self._ages[selected] = 0
-        return None if asked is None else [self._own(seed) for seed in asked]
+        return None if asked is None else [self._with_run_seed(seed) for seed in asked]
 
-    def _own(self, seed: Seed) -> Seed:
+    def _with_run_seed(self, seed: Seed) -> Seed:
         if seed is None:
             return None
         if isinstance(seed, np.random.Generator | np.random.SeedSequence):
@@ -185,67 +176,87 @@ class Training(Supervisor):
 
     @np.errstate(over="ignore")
     def after_step(self, step: Step, active: Mask | None) -> None:
-        batch, account, moved = self.batch, self._account, _selected(active, self.batch)
+        batch, account = self.batch, self._account
+        moved = _selected(active, batch)
         assert batch.tracker is not None
         if not moved.any():
             return
         regret = float(batch.tracker.regret[moved].mean() / self._step_cost)
         account.charge(int(moved.sum()) * batch.problem.n_agents, regret)
         self._ages += moved
-        if self._learns and (ended := (step.terminated | step.truncated) & moved).any():
+        ended = (step.terminated | step.truncated) & moved
+        if self._learns and ended.any():
             account.note("noise", batch.simulator.noise.latest()[ended].tolist())
             self._ages[ended & step.terminated] = 0
         while self._notes:
             account.note(*self._notes.pop())
 
 
-class Examination:
-    """The scoring episodes that a task's evaluation envs have been dealt, and their ledgers."""
+class EvaluationLog:
+    """What a task's evaluation envs share: a counter of scoring episodes, and their results."""
 
     def __init__(self, account: Account) -> None:
-        self.account, self.process = account, os.getpid()
-        self.dealt = 0
-        self.episode_logs: list[EpisodeLog] = []
-        _EXAMINATIONS[self.process, id(self)] = self
+        self.account = account
+        self.process = os.getpid()
+        self.next_episode = 0
+        self.episode_logs: list[EpisodeLog] = []  # of the envs that have been stepped
+        _EVALUATION_LOGS[self.process, id(self)] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Libraries copy envs by pickling them, and the copies must be dealt from the same pack."""
+        """Libraries copy envs by pickling them, and the copies must share one counter."""
         return _examination, (self.process, id(self))
-
-
-_EXAMINATIONS: WeakValueDictionary[tuple[int, int], Examination] = WeakValueDictionary()
-
-
-def _examination(process: int, identity: int) -> Examination | None:
-    return _EXAMINATIONS.get((process, identity))
 
 
 class Evaluation(Supervisor):
     """Plays the scoring episodes, whatever seeds are asked for, and gives no rewards."""
 
-    def __init__(self, batch: Batch, examination: Examination) -> None:
+    def __init__(self, batch: Batch, log: EvaluationLog) -> None:
         super().__init__(batch)
-        self._examination, batch.reward_scale = examination, 0.0
+        batch.reward_scale = 0.0
+        self._log = log
         self._unplayed = np.full(batch.num_envs, -1)  # the episode that each env has yet to begin
 
     def seeds(self, asked: Sequence[Seed] | None, mask: Mask | None) -> Sequence[Seed] | None:
-        examination = self._examination
-        if examination is None or examination.process != os.getpid():
+        if self._log is None or self._log.process != os.getpid():
             raise MfgymError(
                 "An evaluation env was moved to another process, where its episodes cannot be "
                 "collected. Make and step it in the trainer's own process."
             )
         for env in np.flatnonzero(_selected(mask, self.batch) & (self._unplayed < 0)):
-            self._unplayed[env] = examination.dealt
-            examination.dealt += 1
+            self._unplayed[env] = self._log.next_episode
+            self._log.next_episode += 1
         return [None if i < 0 else episode_seed(SCORING_SEED, i) for i in self._unplayed.tolist()]
 
     def before_restart(self) -> None:
         raise MfgymError("options: an evaluation env cannot start at a chosen state. Leave it out.")
 
     def after_step(self, step: Step, active: Mask | None) -> None:
-        examination, episode_log = self._examination, self.batch.episode_log
         self._unplayed[_selected(active, self.batch)] = -1
-        if episode_log is not None and episode_log not in examination.episode_logs:
-            examination.episode_logs.append(episode_log)
-            examination.account.close()
+        episode_log = self.batch.episode_log
+        if episode_log is not None and episode_log not in self._log.episode_logs:
+            self._log.episode_logs.append(episode_log)
+            self._log.account.close()
+
+
+def _examination(process: int, identity: int) -> EvaluationLog | None:
+    """Unpickle an `EvaluationLog`. A saved model that refers to its task holds this name."""
+    return _EVALUATION_LOGS.get((process, identity))
+
+
+def _selected(mask: Mask | None, batch: Batch) -> Mask:
+    return np.ones(batch.num_envs, dtype=bool) if mask is None else mask
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # and not a forked worker
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _steps_in(path: str) -> int:
+    with open(path, "rb", buffering=0) as file:
+        entries = os.fstat(file.fileno()).st_size // _ENTRY.size
+        if not entries:
+            return 0
+        file.seek((entries - 1) * _ENTRY.size)
+        _, own, _ = _ENTRY.unpack(file.read(_ENTRY.size))
+        return int(own)

@@ -28,13 +28,13 @@ class TaskJaxEnv(JaxEnv):
         self, state: State, actions: jax.Array, numbers: jax.Array
     ) -> tuple[State, jax.Array, Info]:
         @jax.custom_jvp
-        def watched(values: Any) -> Any:
+        def identity(values: Any) -> Any:
             return values
 
-        @watched.defjvp
-        def differentiate(values: tuple[Any], changes: tuple[Any]) -> tuple[Any, Any]:
+        @identity.defjvp
+        def differentiate(values: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
             self._account.note("help", GRADIENTS)
-            return watched(*values), changes[0]
+            return identity(*values), tangents[0]
 
-        x, actions = watched((state.x, actions))
+        x, actions = identity((state.x, actions))
         return super().advance(state._replace(x=x), actions, numbers)

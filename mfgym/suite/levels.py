@@ -29,10 +29,8 @@ ABILITIES = (
     representation.ABILITY,
     altruism.ABILITY,
 )
-LEVELS = {
-    level.name: level
-    for level in (Level(ability, number) for ability in ABILITIES for number in (1, 2, 3))
-}
+_LEVELS = [Level(ability, number) for ability in ABILITIES for number in (1, 2, 3)]
+LEVELS = {level.name: level for level in _LEVELS}
 SUITE = tuple(LEVELS)
 
 

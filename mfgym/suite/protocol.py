@@ -12,5 +12,5 @@ CURVE_POINTS = 20
 
 
 def scoring_episodes(problem: Problem) -> int:
-    """A very large team's regret hardly varies between episodes, and each one is dear."""
+    """A very large team's regret hardly varies between episodes, and each one is expensive."""
     return 100 if problem.n_agents <= 128 else 20

@@ -21,8 +21,9 @@ from mfgym.suite.scorecard.outcomes import entries_of, outcomes_of
 from mfgym.suite.scorecard.page import scorecard_page
 from mfgym.suite.scorecard.text import Scorecard, rows_of
 
-PAGE, MARL_EVAL = "scorecard.html", "marl_eval.json"
-ROWS = ("results.json", "results.csv")
+PAGE = "scorecard.html"
+MARL_EVAL = "marl_eval.json"
+TABLES = ("results.json", "results.csv")
 
 
 def run_suite(
@@ -58,7 +59,8 @@ def run_suite(
 
     >>> print(run_suite("card", trainers=["mine:train"], seeds=[0]))  # doctest: +SKIP
     """
-    out, budget = Path(out), check_integer("budget", budget, 1)
+    out = Path(out)
+    budget = check_integer("budget", budget, 1)
     chosen = _chosen(check_list("abilities", abilities), check_list("levels", levels))
     seeds = [check_integer("seeds", seed, 0) for seed in check_list("seeds", seeds)]
     if not seeds:
@@ -82,7 +84,7 @@ def run_suite(
         for learner in learners
         for level in chosen
     ]
-    store = Store(out, (*ROWS, PAGE, MARL_EVAL))
+    store = Store(out, (*TABLES, PAGE, MARL_EVAL))
     if any("budget" not in result["job"] for result in store.results().values()):
         raise MfgymError(f"{out} holds the runs of `mfgym benchmark`. Choose another folder.")
     results = run_jobs(store, jobs, _tables, workers, scheduler, progress, rerun)
@@ -110,12 +112,13 @@ def _chosen(abilities: list[str], numbers: list[int]) -> list[Level]:
 
 def _tables(results: list[Result]) -> dict[str, str]:
     rows = rows_of(results)
-    return dict(zip(ROWS, (record_text("sweep", {"rows": rows}), as_csv(rows)), strict=True))
+    return dict(zip(TABLES, (record_text("sweep", {"rows": rows}), as_csv(rows)), strict=True))
 
 
 def _scorecard_files(stored: list[Result], asked: list[Result]) -> dict[str, str]:
     everything = outcomes_of(stored)
     files = {PAGE: scorecard_page(entries_of(everything))}
-    if grid := (everything if is_full_grid(everything) else outcomes_of(asked)):
+    grid = everything if is_full_grid(everything) else outcomes_of(asked)
+    if grid:
         files[MARL_EVAL] = json.dumps(as_marl_eval(grid), allow_nan=False) + "\n"
     return files

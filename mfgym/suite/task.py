@@ -10,7 +10,7 @@ from mfgym.errors import MfgymError, check_integer, require_extra
 from mfgym.integrations import torchrl_env
 from mfgym.problem import Problem
 from mfgym.suite.ability import Level
-from mfgym.suite.budget import Account, Evaluation, Examination, Training
+from mfgym.suite.budget import Account, Evaluation, EvaluationLog, Training
 from mfgym.suite.levels import level_named
 from mfgym.suite.protocol import BUDGET, UNITS, scoring_episodes
 
@@ -86,9 +86,9 @@ class Envs(ABC):
         self, options: dict[str, Any], per_agent: bool
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """All that an env is to be given, and those of `options` that depart from the protocol."""
-        problem, reward = self._level.problem, self._level.ability.reward
-        fixed = {"problem": problem, "units": UNITS, "reward": reward if per_agent else "team"}
-        fixed |= {"scaled_for": problem}
+        problem = self._level.problem
+        reward = self._level.ability.reward if per_agent else "team"
+        fixed = {"problem": problem, "units": UNITS, "reward": reward, "scaled_for": problem}
         usual = {**fixed, **UNUSED_OPTIONS, "n_agents": problem.n_agents}
         usual |= dict.fromkeys(("episode_steps", "max_episode_steps"), problem.steps)
         unusual = {
@@ -101,26 +101,6 @@ class Envs(ABC):
     @abstractmethod
     def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
         """The keyword for an env with these options, which depart from the protocol."""
-
-
-class EvaluationEnvs(Envs):
-    """For a policy that cannot leave its library: play `episodes` whole episodes in these envs.
-
-    Their steps are free and their rewards are 0. Training ends with their first step.
-    """
-
-    def __init__(self, level: Level, account: Account) -> None:
-        super().__init__(level)
-        self.episodes = scoring_episodes(level.problem)
-        self._examination = Examination(account)
-        self._account = account
-
-    def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
-        for key in unusual.keys() - {"units", "kalman", "reward", "track_regret"}:
-            raise MfgymError(f"{key}: an evaluation env plays the level as it is. Leave it out.")
-        for key in unusual.keys() & {"units", "kalman"}:
-            self._account.note("help", _help_from(key, unusual[key]))
-        return partial(Evaluation, examination=self._examination)
 
 
 class Task(Envs):
@@ -139,8 +119,11 @@ class Task(Envs):
     def __init__(self, level: str, seed: int = 0, budget: int = BUDGET) -> None:
         super().__init__(level_named(level))
         problem = self._level.problem
-        self.name, self.n_agents, self.episode_steps = problem.name, problem.n_agents, problem.steps
-        self.budget, self._seed = check_integer("budget", budget, 1), check_integer("seed", seed, 0)
+        self.name = problem.name
+        self.n_agents = problem.n_agents
+        self.episode_steps = problem.steps
+        self.budget = check_integer("budget", budget, 1)
+        self._seed = check_integer("seed", seed, 0)
         self._account = Account(self.budget)
         self.evaluation = EvaluationEnvs(self._level, self._account)
 
@@ -197,13 +180,34 @@ class Task(Envs):
 
     def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
         notes = [("help", _help_from(key, value)) for key, value in unusual.items()]
-        notes += [("note", TEAM_REWARD)] * (not per_agent and self._level.ability.reward != "team")
+        if not per_agent and self._level.ability.reward != "team":
+            notes.append(("note", TEAM_REWARD))
         hides = "track_regret" not in unusual
         return partial(
             Training, account=self._account, run_seed=self._seed, hides_regret=hides, notes=notes
         )
 
 
+class EvaluationEnvs(Envs):
+    """For a policy that cannot leave its library: play `episodes` whole episodes in these envs.
+
+    Their steps are free and their rewards are 0. Training ends with their first step.
+    """
+
+    def __init__(self, level: Level, account: Account) -> None:
+        super().__init__(level)
+        self.episodes = scoring_episodes(level.problem)
+        self._log = EvaluationLog(account)
+
+    def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
+        if refused := unusual.keys() - {"units", "kalman", "reward", "track_regret"}:
+            key = min(refused)
+            raise MfgymError(f"{key}: an evaluation env plays the level as it is. Leave it out.")
+        for key in unusual.keys() & {"units", "kalman"}:
+            self._log.account.note("help", _help_from(key, unusual[key]))
+        return partial(Evaluation, log=self._log)
+
+
 def _help_from(key: str, value: Any) -> str:
-    told = f"{key}={value!r}" if isinstance(value, str | int | float) else f"another {key}"
-    return HELP.get(key, told)
+    label = f"{key}={value!r}" if isinstance(value, str | int | float) else f"another {key}"
+    return HELP.get(key, label)

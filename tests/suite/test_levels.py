@@ -85,7 +85,7 @@ def test_no_agent_gains_by_leaving_the_selfish_equilibrium_on_its_own():
 
 @pytest.mark.parametrize("layers", [1, 4])
 @pytest.mark.parametrize("task", ["Swarm", "DemandResponse", "CoupledNoisy"])
-def test_the_warp_changes_the_rows_and_hides_nothing(task, layers):
+def test_the_warp_changes_the_observations_and_hides_nothing(task, layers):
     plain, bent = (Batch(load(task, warp=warp), history=1) for warp in (None, layers))
     actions = np.full((1, plain.problem.n_agents, plain.problem.du), 0.1)
     first = bent.reset([0])

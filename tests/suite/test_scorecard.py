@@ -62,10 +62,10 @@ def test_a_row_holds_the_median_over_seeds(card):
         assert {line["learner"] for line in csv.DictReader(file)} == {TIMID, FAILS}
 
 
-def test_a_failed_seed_counts_as_a_runaway(card):
+def test_a_failed_seed_counts_as_diverged(card):
     row = card.rows[1]
     assert (row["failed"], row["regret_high"], row["solved"]) == (1, None, True)
-    assert "Failed, which counts as a runaway: SystemExit" in str(card)
+    assert "Failed, which counts as diverged: SystemExit" in str(card)
     runs = [Outcome("Credit1", "x", 0, 0.01), Outcome("Credit1", "x", 1, math.inf, "Error")]
     assert not Cell(tuple(runs)).solved
     assert Cell((runs[1],)).to_dict()["efficiency"] is None
@@ -93,11 +93,11 @@ def test_the_page_stands_alone_and_shows_everyone(card):
     assert "&lt;b&gt;no luck" in page and "<b>" not in page
 
 
-def test_odd_names_and_runaways_are_drawn():
+def test_odd_names_and_diverged_runs_are_drawn():
     curve = (math.inf, 1e300, math.nan, 0.0) * 5
     runs = [Outcome("Stability3", "_$a$,<i>", seed, math.inf, curve=curve) for seed in (0, 1)]
     page = scorecard_page(entries_of(runs))
-    assert "runs away" in page and "<i>" not in page
+    assert "diverged" in page and "<i>" not in page
     (steps,) = as_marl_eval(runs[:1])[ENVIRONMENT]["Stability3"]["_$a$;<i>"].values()
     assert steps["absolute_metrics"] == {"efficiency": [0.0]}
 
@@ -199,7 +199,7 @@ def test_a_policy_far_worse_than_its_own_training_is_noted(card):
 
 
 def test_caveats_say_where_they_hold():
-    runs = [Outcome(f"Roles{n}", "x", 0, 1.0, help=("the model",) * (n == 2)) for n in (1, 2)]
+    runs = [Outcome("Roles1", "x", 0, 1.0), Outcome("Roles2", "x", 0, 1.0, help=("the model",))]
     assert caveats(entries_of(runs)[0]) == ["Privileged by the model (on Roles2)."]
     assert is_full_grid(runs) and not is_full_grid([*runs, Outcome("Roles1", "y", 0, 1.0)])
 

@@ -64,7 +64,8 @@ def test_a_tasks_env_is_the_level_in_neutral_units_with_scaled_rewards():
     ours = Task("Foresight1").env()
     usual = gym.make("mfgym/Foresight1-v0", units="neutral", reward_scale="auto").unwrapped
     assert ours.layout.matches(usual.layout) and ours.problem == usual.problem
-    ours.reset(), usual.reset()
+    ours.reset()
+    usual.reset()
     steps = [env.step(np.zeros(4)) for env in (ours, usual)]
     ratios = [reward / info["cost"] for _, reward, _, _, info in steps]
     assert ratios[0] == ratios[1] != -1
@@ -326,7 +327,7 @@ def test_a_recipe_keeps_to_the_budget_and_is_privileged(algo, level, help):
 
 
 @pytest.mark.parametrize("level", ["Credit2", "Memory2", "Stability3", "Roles2", "Altruism3"])
-def test_least_squares_solves_levels_from_rows_and_rewards(level, monkeypatch):
+def test_least_squares_solves_levels_from_observations_and_rewards(level, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     result = run("train_scripts.suite_least_squares:train", level, budget=32_000, episodes=5)
     assert result["score"]["relative_regret"] < 0.01 and result["help"] == []

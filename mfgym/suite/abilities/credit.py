@@ -6,7 +6,7 @@ from mfgym.suite.ability import Ability, Handicap, linear_handicap
 
 
 def changes(n_agents: int) -> dict[str, float]:
-    # Common noise keeps the reward from settling as the team grows.
+    # Common noise keeps the reward from becoming constant as the team grows.
     return {"n_agents": n_agents, "Sigma_W_common": 0.1}
 
 

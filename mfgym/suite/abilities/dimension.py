@@ -20,11 +20,11 @@ from mfgym.suite.ability import (
 def changes(size: int) -> dict[str, Array]:
     """The optimal gain is a multiple of B'A, whose entries are all of one size: 30 + 15 is 45."""
 
-    def turned(degrees: float) -> Array:
+    def rotated(degrees: float) -> Array:
         factors: list[Any] = [rotation(degrees)] * (size.bit_length() - 1)
         return np.asarray(reduce(np.kron, factors))
 
-    return {"A": 0.9 * turned(30), "B": turned(-15)}
+    return {"A": 0.9 * rotated(30), "B": rotated(-15)}
 
 
 def handicap(problem: Problem) -> Handicap:

@@ -13,12 +13,9 @@ def changes(time_constant: int) -> dict[str, float]:
 def handicap(problem: Problem) -> Handicap:
     """The action that minimises its own cost plus the next state's."""
     agent_type = problem.types[0]
-    A, B, Q, R, x_ref = (
-        each.item()
-        for each in (agent_type.A, agent_type.B, agent_type.Q, agent_type.R, agent_type.x_ref)
-    )
-    pull = B * Q / (R + B * Q * B)
-    return linear_handicap(problem, -pull * A, -pull * A, pull * x_ref)
+    A, B, Q, R, x_ref = (getattr(agent_type, key).item() for key in ("A", "B", "Q", "R", "x_ref"))
+    gain = B * Q / (R + B * Q * B)
+    return linear_handicap(problem, -gain * A, -gain * A, gain * x_ref)
 
 
 ABILITY = Ability(

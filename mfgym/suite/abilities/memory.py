@@ -10,7 +10,7 @@ from mfgym.problem import Array, Problem
 from mfgym.suite.ability import Ability, Handicap, best_own_law, own_gains
 from mfgym.suite.protocol import UNITS
 
-FAINT = 0.01
+SMALL_GAIN = 0.01  # stores a measurement in an action, at almost no cost
 
 
 def changes(delay: int) -> dict[str, Any]:
@@ -28,16 +28,17 @@ def changes(delay: int) -> dict[str, Any]:
     }
 
 
-class _PresentRow(RowPolicy):
-    """u = G_t (reading, last action)."""
+class _LinearWithoutMemory(RowPolicy):
+    """u = G_t (measurement, last action)."""
 
     def __init__(self, problem: Problem, G: Array) -> None:
         super().__init__(problem, UNITS)
         self._G = G
 
-    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
-        seen = np.hstack([self.layout.read(rows, field) for field in ("own", "last_action")])
-        return np.einsum("mij,mj->mi", self._G[self.layout.step_of(rows)], seen)
+    def act(self, observations: Observations, memory: Array, deterministic: bool) -> Array:
+        inputs = [self.layout.read(observations, field) for field in ("own", "last_action")]
+        G = self._G[self.layout.step_of(observations)]
+        return np.einsum("mij,mj->mi", G, np.hstack(inputs))
 
 
 def handicap(problem: Problem) -> Handicap:
@@ -49,15 +50,15 @@ def handicap(problem: Problem) -> Handicap:
     wider = Problem(n_agents=1, horizon=problem.horizon, B=B, R=agent_type.R[0], **padded)
     allowed = np.zeros((1, wider.dx))
     allowed[0, [0, -1]] = 1
-    # The search starts from this: store a reading in a faint action, pass it on, then cancel it.
-    start, phase = (
-        np.zeros((problem.steps, 1, wider.dx)),
-        np.arange(problem.steps) % (problem.dx - 1),
-    )
-    start[phase == 0, 0, 0], start[phase > 0, 0, -1] = FAINT, 1.0
-    start[phase == phase.max(), 0, -1] = -0.5 / FAINT
+    # The search starts from this: store a measurement in a small action, pass it on, cancel it.
+    phase = np.arange(problem.steps) % (problem.dx - 1)
+    start = np.zeros((problem.steps, 1, wider.dx))
+    start[phase == 0, 0, 0] = SMALL_GAIN
+    start[phase > 0, 0, -1] = 1.0
+    start[phase == phase.max(), 0, -1] = -0.5 / SMALL_GAIN
     G = best_own_law(wider, allowed, problem.steps, start)
-    return Handicap(_PresentRow(problem, G[..., [0, -1]]), linear_cost(wider, own_gains(wider, G)))
+    policy = _LinearWithoutMemory(problem, G[..., [0, -1]])
+    return Handicap(policy, linear_cost(wider, own_gains(wider, G)))
 
 
 ABILITY = Ability(

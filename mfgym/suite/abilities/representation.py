@@ -8,20 +8,21 @@ from mfgym.scoring import score
 from mfgym.suite.ability import Ability, Handicap
 from mfgym.suite.protocol import UNITS
 
-SEARCH_EPISODES, EPISODES = 200, 2000
+SEARCH_EPISODES = 200
+EPISODES = 2000
 
 
 def changes(layers: int) -> dict[str, int]:
     return {"warp": layers}
 
 
-class _LinearInRow(RowPolicy):
+class _LinearInObservation(RowPolicy):
     def __init__(self, problem: Problem, weights: Array) -> None:
         super().__init__(problem, UNITS)
         self._weights = weights
 
-    def act(self, rows: Observations, memory: Array, deterministic: bool) -> Array:
-        return rows @ self._weights[1:, None] + self._weights[0]
+    def act(self, observations: Observations, memory: Array, deterministic: bool) -> Array:
+        return observations @ self._weights[1:, None] + self._weights[0]
 
 
 def handicap(problem: Problem) -> Handicap:
@@ -29,15 +30,12 @@ def handicap(problem: Problem) -> Handicap:
     from scipy.optimize import minimize  # slow to import, and only a handicap needs it
 
     def log_cost(weights: Array) -> float:
-        return float(
-            np.log(score(_LinearInRow(problem, weights), problem, SEARCH_EPISODES, 1).cost)
-        )
+        policy = _LinearInObservation(problem, weights)
+        return float(np.log(score(policy, problem, SEARCH_EPISODES, seed=1).cost))
 
     options = {"xtol": 1e-2, "ftol": 1e-3}
-    weights = minimize(
-        log_cost, np.zeros(4), method="Powell", bounds=[(-1, 1)] * 4, options=options
-    ).x
-    policy = _LinearInRow(problem, weights)
+    best = minimize(log_cost, np.zeros(4), method="Powell", bounds=[(-1, 1)] * 4, options=options)
+    policy = _LinearInObservation(problem, best.x)
     return Handicap(policy, score(policy, problem, EPISODES).cost, exact=False)
 
 

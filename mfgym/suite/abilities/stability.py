@@ -1,4 +1,4 @@
-"""Stability: each agent is stable alone, but their mean runs away unless they hold it."""
+"""Stability: each agent is stable alone, but their mean diverges unless they stabilise it."""
 
 from mfgym.control import solve
 from mfgym.problem import Problem

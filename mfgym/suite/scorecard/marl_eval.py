@@ -24,11 +24,11 @@ def as_marl_eval(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     levels: dict[str, Any] = {}
     # Declared steps have no curve, and marl-eval wants as many points for every run.
     has_curves = not any(run.agent_steps and math.isnan(run.learning_regret) for run in outcomes)
-    # It draws all curves on one axis of equal steps, so they all span the largest budget.
-    span = max(run.budget for run in outcomes)
+    # It draws all curves on one axis of equal steps, so they all cover the largest budget.
+    budget = max(run.budget for run in outcomes)
     for run in outcomes:
         runs = levels.setdefault(run.level, {}).setdefault(run.learner.replace(",", ";"), {})
-        runs[f"seed_{run.seed}"] = _steps(run, span) if has_curves else _last_only(run)
+        runs[f"seed_{run.seed}"] = _steps(run, budget) if has_curves else _last_only(run)
     return {ENVIRONMENT: levels}
 
 
@@ -37,18 +37,19 @@ def _last_only(run: Outcome) -> dict[str, Any]:
     return {"step_1": {"step_count": run.budget, **last}, "absolute_metrics": last}
 
 
-def _steps(run: Outcome, span: int) -> dict[str, Any]:
-    """The mean regret over each of equal parts of `span` agent steps, as an efficiency."""
-    regrets, steps = _filled_curve(run), {}
+def _steps(run: Outcome, budget: int) -> dict[str, Any]:
+    """The mean regret over each of equal parts of the largest `budget`, as an efficiency."""
+    regrets = _filled_curve(run)
     own_edges = np.linspace(0, run.budget, CURVE_POINTS + 1)
+    steps = {}
     for point in range(CURVE_POINTS):
-        first, last = point * span / CURVE_POINTS, (point + 1) * span / CURVE_POINTS
+        first, last = point * budget / CURVE_POINTS, (point + 1) * budget / CURVE_POINTS
         # The steps of this part that each of the run's own points covers, and then those after it.
-        overlaps = np.diff(np.clip([*own_edges, span], first, last)).round(6)
+        overlaps = np.diff(np.clip([*own_edges, budget], first, last)).round(6)
         covered = overlaps > 0
         regret = np.average(np.array([*regrets, run.regret])[covered], weights=overlaps[covered])
         steps[f"step_{point + 1}"] = {
-            "step_count": (point + 1) * span // CURVE_POINTS,
+            "step_count": (point + 1) * budget // CURVE_POINTS,
             "efficiency": [efficiency(float(regret))],
         }
     return {**steps, "absolute_metrics": {"efficiency": [efficiency(run.regret)]}}
@@ -56,11 +57,12 @@ def _steps(run: Outcome, span: int) -> dict[str, Any]:
 
 def _filled_curve(run: Outcome) -> list[float]:
     """Once a learner has stopped, its last policy stands for it."""
-    regrets, regret = [], run.regret
+    regrets = []
+    regret = run.regret
     for index, measured in enumerate(run.curve):
         if index * run.budget >= run.agent_steps * CURVE_POINTS:
             regret = run.regret
-        elif not math.isnan(measured):  # else one step of many envs has spanned this part
+        elif not math.isnan(measured):  # else one step of many envs has covered this part
             regret = measured
         regrets.append(regret)
     return regrets

@@ -8,13 +8,20 @@ from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import BUDGET
 from mfgym.suite.scorecard.figures import plot_ability, plot_overview
 from mfgym.suite.scorecard.outcomes import Entry, levels_of, median_interval, published
-from mfgym.suite.scorecard.text import MEANING, caveats, cell_text, headline, regret_text
+from mfgym.suite.scorecard.text import (
+    MEANING,
+    caveats,
+    cell_text,
+    headline,
+    learner_text,
+    regret_text,
+)
 
 TITLE = "mfgym scorecard"
 
 
 def scorecard_page(yours: Sequence[Entry]) -> str:
-    levels = levels_of(yours) or list(LEVELS)
+    levels = levels_of(yours)
     abilities = [a for a in ABILITIES if any(LEVELS[name].ability is a for name in levels)]
     return page(
         TITLE,
@@ -29,14 +36,13 @@ def scorecard_page(yours: Sequence[Entry]) -> str:
 
 def _verdict(entry: Entry) -> Element:
     solved = [name for name, cell in entry.cells.items() if cell.solved]
-    lacking = [
-        ability.name
-        for ability in ABILITIES
-        if (cell := entry.cells.get(f"{ability.name}1"))
-        and cell.has_result
-        and cell.regret >= published().handicaps[f"{ability.name}1"]
-    ]
-    lines = [f"Solved: {', '.join(solved)}."] * bool(solved)
+    lacking = []
+    for ability in ABILITIES:
+        level = f"{ability.name}1"
+        cell = entry.cells.get(level)
+        if cell and cell.has_result and cell.regret >= published().handicaps[level]:
+            lacking.append(ability.name)
+    lines = [f"Solved: {', '.join(solved)}."] if solved else []
     if lacking:
         lines.append(f"No better than the handicap, even on level 1: {', '.join(lacking)}.")
     items = [element("li", line) for line in (*lines, *caveats(entry))]
@@ -58,8 +64,7 @@ def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
 def _row(entry: Entry, levels: list[str]) -> list[str]:
     cells = [entry.cells.get(name) for name in levels]
     learning = " / ".join(regret_text(cell.learning_regret) if cell else "-" for cell in cells)
-    name = entry.learner + " (privileged)" * bool(entry.help)
-    return [name, *(cell_text(cell) if cell else "-" for cell in cells), learning]
+    return [learner_text(entry), *map(cell_text, cells), learning]
 
 
 def _method(yours: Sequence[Entry]) -> Iterator[Element]:
@@ -70,18 +75,18 @@ def _method(yours: Sequence[Entry]) -> Iterator[Element]:
     points = [
         f"A learner gets {BUDGET:,} agent steps on each level, with the same settings for all, "
         "and sees only observations and rewards. Its last policy is scored.",
-        "Efficiency is the optimal cost over the policy's: 1 at the optimum, and 0 for a runaway.",
+        "Efficiency is the optimal cost over the policy's: 1 at the optimum, and 0 if it diverges.",
         "An ability's handicap is the best policy that was found among those that lack it.",
         "Regret while learning is that of the training steps themselves, exploration included. "
-        "Its bands span the seeds.",
-        *[f"Bars and brackets hold the true median with probability {coverage}."] * bool(counts),
+        "Its bands cover the seeds.",
     ]
+    if counts:
+        points.append(f"Bars and brackets hold the true median with probability {coverage}.")
     yield element("ul", *(element("li", point) for point in points))
     yield element("h2", "The published learners")
-    yield table(
-        ["learner", "what it is", "result"],
-        (
-            [e.learner, " ".join([published().about[e.learner], *caveats(e)]), headline(e)]
-            for e in published().entries
-        ),
-    )
+    about = published().about
+    rows = [
+        [entry.learner, " ".join([about[entry.learner], *caveats(entry)]), headline(entry)]
+        for entry in published().entries
+    ]
+    yield table(["learner", "what it is", "result"], rows)
