@@ -1,8 +1,8 @@
-"""TD3 with a shared actor and a central Deep Sets critic, on a task whose mean runs away.
+"""TD3 with a shared actor and a central Deep Sets critic, on a task whose mean is unstable.
 
 python train_scripts/deep_sets_td3.py
 
-Episodes are cut into pieces of 6 steps, too short for an untrained policy to diverge in.
+Episodes are cut into segments that are too short for an untrained policy to diverge in.
 """
 
 import numpy as np
@@ -15,28 +15,42 @@ from torch import nn
 import mfgym
 from mfgym.training import DeepSetsPolicy, TeamVecEnv
 
+SEED: int = 0
+TEAMS: int = 8  # simulated side by side
+SEGMENT_STEPS: int = 6
+HIDDEN: list[int] = [32, 32]  # the widths of the hidden layers
+GAMMA: float = 0.9
+TAU: float = 0.02  # the rate at which the target networks follow
+BATCH_SIZE: int = 64
+LEARNING_RATE: float = 3e-3  # it falls linearly to 0
+EXPLORATION: float = 0.1  # the action noise's standard deviation, as a share of the action box
+
 
 def main(task: str = "Unstable", steps: int = 40_000) -> mfgym.Score:
+    """`steps` counts those of a whole team."""
     problem = mfgym.load(task)
-    teams = TeamVecEnv(problem, populations=8, pieces=6)
-    size = problem.n_agents * problem.du
+    env = TeamVecEnv(problem, populations=TEAMS, pieces=SEGMENT_STEPS)
+    team_action_size = problem.n_agents * problem.du
+    action_noise = NormalActionNoise(
+        mean=np.zeros(team_action_size), sigma=np.full(team_action_size, EXPLORATION)
+    )
     model = TD3(
         DeepSetsPolicy,
-        VecNormalize(teams, norm_obs=False, clip_reward=np.inf, gamma=0.9),
+        VecNormalize(env, norm_obs=False, clip_reward=np.inf, gamma=GAMMA),
         buffer_size=steps,
         learning_starts=steps // 20,
-        batch_size=64,
-        gamma=0.9,
-        tau=0.02,
-        learning_rate=LinearSchedule(3e-3, 0.0, 1.0),
-        action_noise=NormalActionNoise(np.zeros(size), np.full(size, 0.1)),
+        batch_size=BATCH_SIZE,
+        gamma=GAMMA,
+        tau=TAU,
+        learning_rate=LinearSchedule(LEARNING_RATE, end=0.0, end_fraction=1.0),
+        action_noise=action_noise,
         target_policy_noise=0.0,
         policy_kwargs={
-            "row_size": teams.batch.row_size,
-            "net_arch": [32, 32],
+            "row_size": env.batch.row_size,  # the length of one agent's observation
+            "net_arch": HIDDEN,
             "activation_fn": nn.SiLU,
         },
-        seed=0,
+        seed=SEED,
     )
     model.learn(steps)
     return mfgym.score(model, problem)

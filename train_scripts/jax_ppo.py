@@ -3,139 +3,253 @@
     python train_scripts/jax_ppo.py
     mfgym suite --trainer train_scripts.jax_ppo:enter_suite --out card
 
-It needs the `jax` extra. It sees only rows and rewards.
+It needs the `jax` extra. It sees only observations and rewards.
 """
 
+from collections.abc import Mapping
 from functools import partial
 from itertools import pairwise
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
+from numpy.typing import NDArray
 
 import mfgym
+from mfgym.suite import Task
 
-TEAMS = 8  # that play one whole episode each between two updates
-HIDDEN = (16, 16)
-GAMMA, LAMBDA = 0.9, 0.8
-EPOCHS, MINIBATCHES = 1, 10
-CLIP = 0.2
-LEARNING_RATE = 1e-2  # which falls to 0
-EXPLORATION = 0.1  # the action noise's standard deviation, as a share of the action box
+TEAMS: int = 8  # each plays one whole episode between two updates
+HIDDEN: tuple[int, ...] = (16, 16)  # the widths of the hidden layers, in the actor and the critic
+GAMMA: float = 0.9
+GAE_LAMBDA: float = 0.8
+EPOCHS: int = 1  # passes over each rollout
+MINIBATCHES: int = 10  # in each epoch
+CLIP: float = 0.2  # how far from 1 the probability ratio may go
+LEARNING_RATE: float = 1e-2  # it falls linearly to 0
+EXPLORATION: float = 0.1  # the action noise's standard deviation, as a share of the action box
+
+EnvState: TypeAlias = Any  # an opaque pytree, which this script only hands back to the env
 
 
-def new_network(rng, sizes):
-    """Its output begins near 0."""
-    weights = [rng.normal(size=shape) / shape[0] ** 0.5 for shape in pairwise(sizes)]
+class Env(Protocol):
+    """What this script uses of `mfgym.jax_env`, which simulates one team."""
+
+    problem: mfgym.Problem
+    n_agents: int
+    row_size: int  # the length of one agent's observation
+    action_size: int
+    action_bound: NDArray[np.float64]
+    episode_steps: int
+
+    @property
+    def policy_options(self) -> Mapping[str, object]: ...
+
+    def reset(self, key: Array) -> tuple[Array, EnvState]: ...
+
+    def step(
+        self, key: Array, state: EnvState, actions: Array, *, autoreset: bool
+    ) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]: ...
+
+
+class Layer(NamedTuple):
+    weights: Array
+    bias: Array
+
+
+class Networks(NamedTuple):
+    actor: list[Layer]
+    critic: list[Layer]
+
+
+class TrainState(NamedTuple):
+    networks: Networks
+    optimiser_state: optax.OptState
+
+
+class RolloutState(NamedTuple):
+    observations: Array
+    env_state: EnvState
+
+
+class StepNoise(NamedTuple):
+    env_keys: Array  # one for each team
+    action_noise: Array
+
+
+class Transitions(NamedTuple):
+    """Of one step, (teams, agents, ...), or of a whole rollout, (steps, teams, agents, ...)."""
+
+    observations: Array
+    actions: Array  # as shares of the action box, with their noise
+    action_noise: Array
+    rewards: Array
+
+
+class Batch(NamedTuple):
+    """What the loss needs of each agent step."""
+
+    observations: Array
+    actions: Array
+    action_noise: Array
+    advantages: Array
+    returns: Array
+
+
+def new_network(rng: np.random.Generator, sizes: tuple[int, ...]) -> list[Layer]:
+    """A multilayer perceptron whose output begins near 0."""
+    weights = [
+        rng.normal(size=(inputs, outputs)) / inputs**0.5 for inputs, outputs in pairwise(sizes)
+    ]
     weights[-1] *= 0.01
-    return [(w.astype(np.float32), np.zeros(w.shape[1], np.float32)) for w in weights]
+    return [
+        Layer(jnp.asarray(matrix, jnp.float32), jnp.zeros(outputs, jnp.float32))
+        for matrix, outputs in zip(weights, sizes[1:], strict=True)
+    ]
 
 
-def apply(network, rows):
-    for weights, bias in network[:-1]:
-        rows = jnp.tanh(rows @ weights + bias)
-    return rows @ network[-1][0] + network[-1][1]
+def forward(network: list[Layer], observations: Array) -> Array:
+    *hidden_layers, output_layer = network
+    features = observations
+    for layer in hidden_layers:
+        features = jnp.tanh(features @ layer.weights + layer.bias)
+    return features @ output_layer.weights + output_layer.bias
 
 
 class Actor(mfgym.Policy):
-    """The trained network, as `mfgym.score` plays it."""
+    """The trained actor without its noise, as `mfgym.score` plays it."""
 
-    def __init__(self, network, env):
+    def __init__(self, network: list[Layer], env: Env) -> None:
         self.env_options = env.policy_options
-        self.act = jax.jit(lambda rows: apply(network, rows) * env.action_bound)
+        self.act = jax.jit(lambda observations: forward(network, observations) * env.action_bound)
 
-    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+    def predict(
+        self,
+        observation: Array | NDArray[np.floating],
+        state: None = None,
+        episode_start: NDArray[np.bool_] | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
         return self.act(observation), None
 
 
-def play(env, networks, key):
-    """One episode of each team. Arrays are (steps, teams, agents, ...)."""
-    start, exploring, stepping = jax.random.split(key, 3)
-    shape = env.episode_steps, TEAMS, env.n_agents, env.action_size
-    noises = EXPLORATION * jax.random.normal(exploring, shape)
+def collect_rollout(env: Env, actor: list[Layer], key: Array) -> tuple[Transitions, Array]:
+    """Play one episode in each team. Returns its transitions and the observations after them."""
+    reset_key, action_key, step_key = jax.random.split(key, 3)
+    step_teams = jax.vmap(partial(env.step, autoreset=False))
 
-    def step(carry, inputs):
-        (rows, state), (keys, noise) = carry, inputs
-        actions = apply(networks["actor"], rows) + noise
-        act = partial(env.step, autoreset=False)
-        after, state, reward, _, _ = jax.vmap(act)(keys, state, actions * env.action_bound)
-        rewards = jnp.broadcast_to(reward.reshape(TEAMS, -1), shape[1:3])
-        return (after, state), (rows, actions, rewards)
+    def step(current: RolloutState, noise: StepNoise) -> tuple[RolloutState, Transitions]:
+        actions = forward(actor, current.observations) + noise.action_noise
+        next_observations, env_state, reward, _done, _info = step_teams(
+            noise.env_keys, current.env_state, actions * env.action_bound
+        )
+        # The env pays either the team or each agent.
+        rewards = jnp.broadcast_to(reward.reshape(TEAMS, -1), (TEAMS, env.n_agents))
+        transitions = Transitions(current.observations, actions, noise.action_noise, rewards)
+        return RolloutState(next_observations, env_state), transitions
 
-    first = jax.vmap(env.reset)(jax.random.split(start, TEAMS))
-    keys = jax.random.split(stepping, shape[:2])
-    (last, _), (rows, actions, rewards) = jax.lax.scan(step, first, (keys, noises))
-    return jnp.concatenate([rows, last[None]]), actions, noises, rewards
+    actions_shape = (env.episode_steps, TEAMS, env.n_agents, env.action_size)
+    action_noise = EXPLORATION * jax.random.normal(action_key, actions_shape)
+    observations, env_state = jax.vmap(env.reset)(jax.random.split(reset_key, TEAMS))
+    env_keys = jax.random.split(step_key, (env.episode_steps, TEAMS))
+    last, rollout = jax.lax.scan(
+        step, RolloutState(observations, env_state), StepNoise(env_keys, action_noise)
+    )
+    return rollout, last.observations
 
 
-def advantages_of(rewards, values):
-    """Generalised advantage estimation."""
+def estimate_advantages(rewards: Array, values: Array) -> Array:
+    """Generalised advantage estimation. `values` has one step more than `rewards`."""
 
-    def back(later, error):
-        advantage = error + GAMMA * LAMBDA * later
+    def step_back(next_advantage: Array, td_error: Array) -> tuple[Array, Array]:
+        advantage = td_error + GAMMA * GAE_LAMBDA * next_advantage
         return advantage, advantage
 
-    errors = rewards + GAMMA * values[1:] - values[:-1]
-    return jax.lax.scan(back, jnp.zeros_like(errors[0]), errors, reverse=True)[1]
+    td_errors = rewards + GAMMA * values[1:] - values[:-1]
+    _, advantages = jax.lax.scan(step_back, jnp.zeros_like(td_errors[0]), td_errors, reverse=True)
+    return advantages
 
 
-def loss(networks, rows, actions, noises, advantages, returns):
-    offsets = actions - apply(networks["actor"], rows)
-    ratio = jnp.exp((noises**2 - offsets**2).sum(axis=-1) / (2 * EXPLORATION**2))
-    gain = jnp.minimum(ratio * advantages, ratio.clip(1 - CLIP, 1 + CLIP) * advantages)
-    return ((apply(networks["critic"], rows)[:, 0] - returns) ** 2 / 2 - gain).mean()
+def ppo_loss(networks: Networks, batch: Batch) -> Array:
+    """The critic's squared error, less the actor's clipped surrogate objective."""
+    # The policy is Gaussian with a fixed variance, so an action's log-probability depends only on
+    # its distance from the mean: the noise under the old policy, and `offsets` under the new one.
+    offsets = batch.actions - forward(networks.actor, batch.observations)
+    log_ratio = (batch.action_noise**2 - offsets**2).sum(axis=-1) / (2 * EXPLORATION**2)
+    ratio = jnp.exp(log_ratio)
+    surrogate = jnp.minimum(
+        ratio * batch.advantages, ratio.clip(1 - CLIP, 1 + CLIP) * batch.advantages
+    )
+    values = forward(networks.critic, batch.observations)[:, 0]
+    value_loss = (values - batch.returns) ** 2 / 2
+    return (value_loss - surrogate).mean()
 
 
-def train(env, seed, updates):
-    """Return the last policy, a jitted function of any number of rows."""
+def train(env: Env, seed: int, updates: int) -> Actor:
+    """Return the policy after that many updates, each on a new rollout."""
     rng = np.random.default_rng(seed)
-    networks = {
-        "actor": new_network(rng, (env.row_size, *HIDDEN, env.action_size)),
-        "critic": new_network(rng, (env.row_size, *HIDDEN, 1)),
-    }
-    rate = optax.linear_schedule(LEARNING_RATE, 0.0, updates * EPOCHS * MINIBATCHES)
-    optimiser = optax.flatten(optax.adam(rate))
+    initial_networks = Networks(
+        actor=new_network(rng, (env.row_size, *HIDDEN, env.action_size)),
+        critic=new_network(rng, (env.row_size, *HIDDEN, 1)),
+    )
+    schedule = optax.linear_schedule(LEARNING_RATE, 0.0, updates * EPOCHS * MINIBATCHES)
+    optimiser = optax.flatten(optax.adam(schedule))
 
-    def descend(carry, minibatch):
-        networks, moments = carry
-        change, moments = optimiser.update(jax.grad(loss)(networks, *minibatch), moments)
-        return (optax.apply_updates(networks, change), moments), None
+    # Every update splits its rollout into minibatches in the same way.
+    batch_size = env.episode_steps * TEAMS * env.n_agents
+    minibatch_size = batch_size // MINIBATCHES
+    shuffles = [rng.permutation(batch_size)[: minibatch_size * MINIBATCHES] for _ in range(EPOCHS)]
+    minibatch_indices = np.hstack(shuffles).reshape(-1, minibatch_size)
 
-    def update(carry, key):
-        rows, actions, noises, rewards = play(env, carry[0], key)
-        values = apply(carry[0]["critic"], rows)[..., 0]
-        if env.problem.finite:  # nothing follows its last step
+    def into_minibatches(array: Array) -> Array:
+        """From (steps, teams, agents, ...) to (EPOCHS * MINIBATCHES, minibatch_size, ...)."""
+        return array.reshape(batch_size, *array.shape[3:])[minibatch_indices]
+
+    def gradient_step(state: TrainState, minibatch: Batch) -> tuple[TrainState, None]:
+        gradients = jax.grad(ppo_loss)(state.networks, minibatch)
+        changes, optimiser_state = optimiser.update(gradients, state.optimiser_state)
+        return TrainState(optax.apply_updates(state.networks, changes), optimiser_state), None
+
+    def update(state: TrainState, key: Array) -> tuple[TrainState, None]:
+        rollout, last_observations = collect_rollout(env, state.networks.actor, key)
+        observations = jnp.concatenate([rollout.observations, last_observations[None]])
+        values = forward(state.networks.critic, observations)[..., 0]
+        if env.problem.finite:  # no reward follows the last step
             values = values.at[-1].set(0)
-        advantages = advantages_of(rewards, values)
-        normal = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
-        samples = rows[:-1], actions, noises, normal, advantages + values[:-1]
-        minibatches = [each.reshape(-1, *each.shape[3:])[order] for each in samples]
-        return jax.lax.scan(descend, carry, minibatches)[0], None
-
-    count = env.episode_steps * TEAMS * env.n_agents
-    size = count // MINIBATCHES
-    order = np.hstack([rng.permutation(count)[: size * MINIBATCHES] for _ in range(EPOCHS)])
-    order = order.reshape(-1, size)
+        advantages = estimate_advantages(rollout.rewards, values)
+        batch = Batch(
+            observations=rollout.observations,
+            actions=rollout.actions,
+            action_noise=rollout.action_noise,
+            advantages=(advantages - advantages.mean()) / (advantages.std() + 1e-8),
+            returns=advantages + values[:-1],
+        )
+        state, _ = jax.lax.scan(gradient_step, state, jax.tree.map(into_minibatches, batch))
+        return state, None
 
     @jax.jit
-    def learn(networks):
+    def learn(networks: Networks) -> Networks:
         keys = jax.random.split(jax.random.key(seed), updates)
-        return jax.lax.scan(update, (networks, optimiser.init(networks)), keys)[0][0]
+        state, _ = jax.lax.scan(update, TrainState(networks, optimiser.init(networks)), keys)
+        return state.networks
 
-    return Actor(learn(networks)["actor"], env)
+    return Actor(learn(initial_networks).actor, env)
 
 
-def enter_suite(task, seed):
-    each = TEAMS * task.n_agents * task.episode_steps
-    updates = max(task.budget // each, 1)
-    return train(task.jax_env(steps=updates * each), seed, updates)
+def enter_suite(task: Task, seed: int) -> Actor:
+    """The suite cannot count compiled steps, so they are declared in advance."""
+    agent_steps_per_update = TEAMS * task.n_agents * task.episode_steps
+    updates = max(task.budget // agent_steps_per_update, 1)
+    env = task.jax_env(steps=updates * agent_steps_per_update)
+    return train(env, seed, updates)
 
 
 def main(task: str = "Coupled", steps: int = 200_000, seed: int = 0) -> mfgym.Score:
     """`steps` counts those of a whole team."""
     env = mfgym.jax_env(task, reward_scale="auto")
-    policy = train(env, seed, steps // (TEAMS * env.episode_steps))
+    policy = train(env, seed, updates=steps // (TEAMS * env.episode_steps))
     return mfgym.score(policy, task)
 
 

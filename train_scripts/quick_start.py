@@ -14,7 +14,8 @@ def main(
     problem = mfgym.load(task)
     run = train(problem, out, seed=0, steps=steps)
     policies = {"learned": run.policy, "optimal": mfgym.RiccatiPolicy(problem)}
-    plot_trajectories(policies, problem).savefig(run.folder / "trajectories.png")
+    figure = plot_trajectories(policies, problem)
+    figure.savefig(run.folder / "trajectories.png")
     return run.score
 
 

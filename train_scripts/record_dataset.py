@@ -16,27 +16,35 @@ import mfgym
 
 def main(task: str, regret: float, episodes: int = 100, name: str | None = None) -> mfgym.Score:
     problem = mfgym.load(task)
-    best = mfgym.solve(problem)
+    solution = mfgym.solve(problem)
 
     def with_noise(std: float) -> mfgym.LinearPolicy:
-        return mfgym.LinearPolicy(problem, best.Kx, best.Kz, best.k, std, units="neutral")
+        return mfgym.LinearPolicy(
+            problem, solution.Kx, solution.Kz, solution.k, std, units="neutral"
+        )
 
     # The exact regret is proportional to the noise's variance.
-    unit_regret = with_noise(1.0).cost() / best.lower_bound - 1
+    unit_regret = with_noise(1.0).cost() / solution.lower_bound - 1
     policy = with_noise((regret / unit_regret) ** 0.5)
 
     env = gym.make("mfgym/MeanFieldLQG-v0", problem=problem, units="neutral", track_regret=True)
     collector = minari.DataCollector(env)
     for episode in range(episodes):
-        (observation, _), ended = collector.reset(seed=episode), False
-        while not ended:
-            action = policy.predict(observation)[0].astype(np.float32)
-            observation, _, terminated, truncated, _ = collector.step(action)
-            ended = terminated or truncated
+        observation, _ = collector.reset(seed=episode)
+        done = False
+        while not done:
+            action, _ = policy.predict(observation)
+            observation, _, terminated, truncated, _ = collector.step(action.astype(np.float32))
+            done = terminated or truncated
+
+    if not name:
+        problem_name = problem.name.replace(" ", "-")
+        name = f"mfgym/{problem_name}/regret-{round(1000 * regret)}-permille-v0"
+    optimum = solution.lower_bound
     collector.create_dataset(
-        name or f"mfgym/{problem.name.replace(' ', '-')}/regret-{round(1000 * regret)}-permille-v0",
+        name,
         algorithm_name="the optimal policy with Gaussian noise",
-        description=f"Its expected cost is {regret:.1%} above the optimum, {best.lower_bound:.6g}.",
+        description=f"Its expected cost is {regret:.1%} above the optimum, {optimum:.6g}.",
     )
     collector.close()
     return mfgym.tracked_score(env)

@@ -14,55 +14,96 @@ from benchmarl.algorithms import algorithm_config_registry
 from benchmarl.experiment import Experiment, ExperimentConfig
 from benchmarl.experiment.callback import Callback
 from benchmarl.models import MlpConfig
+from tensordict import TensorDictBase
 
 from mfgym.suite import Task
 from train_scripts.benchmarl_any import CalmTraining
 
-BATCH = 8000  # agent steps between updates, or 40 steps of one team if that is more
+BATCH: int = 8000  # agent steps between two updates, or one team's rollout if that is more
+ROLLOUT_STEPS: int = 40  # of each team, between two updates
+HIDDEN: list[int] = [64, 64]  # the widths of the hidden layers, in the actor and the critic
+
+PPO_GAMMA: float = 0.95
+PPO_GAE_LAMBDA: float = 0.8
+PPO_LEARNING_RATE: float = 2e-3
+PPO_EPOCHS: int = 6  # passes over each batch
+PPO_MINIBATCHES: int = 4  # in each epoch
+PPO_SCALE_MAPPING: str = "biased_softplus_0.2"  # the action noise begins at 0.2 of the action box
+
+SAC_GAMMA: float = 0.9
+SAC_TAU: float = 0.02  # the rate at which the target networks follow
+SAC_LEARNING_RATE: float = 5e-3
+SAC_ACTOR_RATE_SHARE: float = 0.05  # the actor's learning rate, as a share of that
+SAC_ACTOR_WARM_UP: float = 0.3  # the share of training over which the actor's rate rises from 0
+SAC_MINIBATCH_SIZE: int = 512  # agent steps, or 4 team steps if that is more
+SAC_AGENT_STEPS_PER_UPDATE: int = 200  # for each gradient step
+SAC_INITIAL_ALPHA: float = 0.01  # the weight of the entropy bonus
+SAC_SCALE_MAPPING: str = "biased_softplus_0.4"
 
 
 class SlowActor(Callback):
-    """An actor as fast as its critic follows the critic's first errors to the edge of the box."""
+    """An actor as fast as its critic follows the critic's first errors to the edge of the box.
 
-    def on_batch_collected(self, batch: object) -> None:
-        done = self.experiment.total_frames / self.experiment.config.max_n_frames
+    It must run after `CalmTraining`, which sets the rate that this scales.
+    """
+
+    def on_batch_collected(self, batch: TensorDictBase) -> None:
+        progress = self.experiment.total_frames / self.experiment.config.max_n_frames
+        share = SAC_ACTOR_RATE_SHARE * min(progress / SAC_ACTOR_WARM_UP, 1)
         for optimizers in self.experiment.optimizers.values():
-            optimizers["loss_actor"].param_groups[0]["lr"] *= 0.05 * min(done / 0.3, 1)
+            for group in optimizers["loss_actor"].param_groups:
+                group["lr"] *= share
 
 
 def settings(task: Task, on_policy: bool) -> ExperimentConfig:
     """BenchMARL counts frames, which are team steps."""
-    config, n = ExperimentConfig.get_from_yaml(), task.n_agents
-    envs = max(BATCH // (40 * n), 1)
-    frames = 40 * envs
-    config.max_n_frames = task.budget // (frames * n) * frames
-    config.gamma, config.lr = (0.95, 2e-3) if on_policy else (0.9, 5e-3)
-    config.on_policy_n_envs_per_worker = config.off_policy_n_envs_per_worker = envs
-    config.on_policy_collected_frames_per_batch = frames
-    config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = frames // 4, 6
-    config.off_policy_collected_frames_per_batch = frames
-    config.off_policy_train_batch_size = max(512 // n, 4)
-    config.off_policy_n_optimizer_steps = frames * n // 200
-    config.off_policy_memory_size, config.polyak_tau = config.max_n_frames, 0.02
-    config.loggers, config.create_json, config.evaluation = [], False, False
+    teams = max(BATCH // (ROLLOUT_STEPS * task.n_agents), 1)
+    frames_per_batch = ROLLOUT_STEPS * teams
+    agent_steps_per_batch = frames_per_batch * task.n_agents
+    batches = task.budget // agent_steps_per_batch
+
+    config = ExperimentConfig.get_from_yaml()
+    config.max_n_frames = batches * frames_per_batch
+    config.gamma = PPO_GAMMA if on_policy else SAC_GAMMA
+    config.lr = PPO_LEARNING_RATE if on_policy else SAC_LEARNING_RATE
+
+    config.on_policy_n_envs_per_worker = teams
+    config.on_policy_collected_frames_per_batch = frames_per_batch
+    config.on_policy_minibatch_size = frames_per_batch // PPO_MINIBATCHES
+    config.on_policy_n_minibatch_iters = PPO_EPOCHS
+
+    config.off_policy_n_envs_per_worker = teams
+    config.off_policy_collected_frames_per_batch = frames_per_batch
+    config.off_policy_train_batch_size = max(SAC_MINIBATCH_SIZE // task.n_agents, 4)
+    config.off_policy_n_optimizer_steps = agent_steps_per_batch // SAC_AGENT_STEPS_PER_UPDATE
+    config.off_policy_memory_size = config.max_n_frames
+    config.polyak_tau = SAC_TAU
+
+    config.loggers = []
+    config.create_json = False
+    config.evaluation = False
     return config
 
 
 def train(algorithm: str, task: Task, seed: int) -> torch.nn.Module:
-    learner, callbacks = algorithm_config_registry[algorithm].get_from_yaml(), [CalmTraining()]
-    if learner.on_policy():
-        learner.scale_mapping, learner.lmbda = "biased_softplus_0.2", 0.8
+    algorithm_config = algorithm_config_registry[algorithm].get_from_yaml()
+    callbacks: list[Callback] = [CalmTraining()]
+    if algorithm_config.on_policy():
+        algorithm_config.scale_mapping = PPO_SCALE_MAPPING
+        algorithm_config.lmbda = PPO_GAE_LAMBDA
     else:
-        learner.scale_mapping, learner.alpha_init = "biased_softplus_0.4", 0.01
+        algorithm_config.scale_mapping = SAC_SCALE_MAPPING
+        algorithm_config.alpha_init = SAC_INITIAL_ALPHA
         callbacks.append(SlowActor())
     network = MlpConfig(
-        num_cells=[64, 64], layer_class=torch.nn.Linear, activation_class=torch.nn.SiLU
+        num_cells=HIDDEN, layer_class=torch.nn.Linear, activation_class=torch.nn.SiLU
     )
-    config = settings(task, learner.on_policy())
-    with tempfile.TemporaryDirectory() as config.save_folder:
+    config = settings(task, algorithm_config.on_policy())
+    with tempfile.TemporaryDirectory() as folder:
+        config.save_folder = folder
         experiment = Experiment(
             task=task.benchmarl_task(),
-            algorithm_config=learner,
+            algorithm_config=algorithm_config,
             model_config=network,
             critic_model_config=copy.copy(network),
             seed=seed,
@@ -73,4 +114,6 @@ def train(algorithm: str, task: Task, seed: int) -> torch.nn.Module:
     return experiment.policy
 
 
-ippo, mappo, masac = (partial(train, name) for name in ("ippo", "mappo", "masac"))
+ippo = partial(train, "ippo")
+mappo = partial(train, "mappo")
+masac = partial(train, "masac")
