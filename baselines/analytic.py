@@ -5,6 +5,7 @@ Run: python baselines/analytic.py
 
 import json
 from pathlib import Path
+from typing import Final, TypedDict
 
 from mfgym.control import solve
 from mfgym.control.linear import linear_cost, zero_policy_cost
@@ -13,8 +14,10 @@ from mfgym.io import percent
 from mfgym.problem import TASKS, load
 from mfgym.scoring import score
 
-EPISODES, SEED = 2000, 0  # for the selfish policy under noisy observation
-POLICIES = ("riccati", "selfish", "zero")
+FOLDER = Path(__file__).parent
+EPISODES = 2000  # for the selfish policy under noisy observation
+SEED = 0
+POLICIES: Final = ("riccati", "selfish", "zero")
 HEADER = f"""\
 ## Analytic policies
 
@@ -27,12 +30,24 @@ seed {SEED}. The lower bound is the optimum on every task with full observation.
 """
 
 
-def measure(task: str) -> dict:
-    """One task's lower bound, and each policy's cost; `cost_ci` is None where that is exact."""
+class PolicyCost(TypedDict):
+    cost: float
+    cost_ci: list[float] | None  # the 95% interval, or None where the cost is exact
+    relative_regret: float
+
+
+class TaskCosts(TypedDict):
+    lower_bound: float
+    riccati: PolicyCost
+    selfish: PolicyCost
+    zero: PolicyCost
+
+
+def measure(task: str) -> TaskCosts:
     problem = load(task)
     solution = solve(problem)
 
-    def entry(cost: float, cost_ci: list[float] | None = None) -> dict:
+    def entry(cost: float, cost_ci: list[float] | None = None) -> PolicyCost:
         return {
             "cost": cost,
             "cost_ci": cost_ci,
@@ -52,22 +67,35 @@ def measure(task: str) -> dict:
     }
 
 
-def cell(entry: dict) -> str:
-    interval = entry["cost_ci"]
-    error = f" ± {(interval[1] - interval[0]) / 2:.2f}" if interval else ""
-    return f"{entry['cost']:,.3f}{error} ({percent(entry['relative_regret'], 3)})"
+def cell(entry: PolicyCost) -> str:
+    cost = f"{entry['cost']:,.3f}"
+    if entry["cost_ci"]:
+        low, high = entry["cost_ci"]
+        cost += f" ± {(high - low) / 2:.2f}"
+    return f"{cost} ({percent(entry['relative_regret'], 3)})"
+
+
+def section(tasks: dict[str, TaskCosts]) -> str:
+    text = HEADER
+    for task, costs in tasks.items():
+        cells = [task, f"{costs['lower_bound']:,.3f}"]
+        for policy in POLICIES:
+            cells.append(cell(costs[policy]))
+        text += f"| {' | '.join(cells)} |\n"
+    return text
+
+
+def main() -> None:
+    tasks = {task: measure(task) for task in TASKS}
+    record = {"format_version": 1, "episodes": EPISODES, "seed": SEED, "tasks": tasks}
+    (FOLDER / "analytic.json").write_text(json.dumps(record, indent=1, allow_nan=False) + "\n")
+
+    new_section = section(tasks)
+    page = FOLDER / "README.md"
+    title, _old_section, *later_sections = page.read_text(encoding="utf-8").split("\n## ")
+    page.write_text("\n## ".join([f"{title}\n{new_section}", *later_sections]), encoding="utf-8")
+    print(new_section)
 
 
 if __name__ == "__main__":
-    tasks = {task: measure(task) for task in TASKS}
-    table = HEADER + "".join(
-        f"| {task} | {row['lower_bound']:,.3f} | {' | '.join(cell(row[p]) for p in POLICIES)} |\n"
-        for task, row in tasks.items()
-    )
-    record = {"format_version": 1, "episodes": EPISODES, "seed": SEED, "tasks": tasks}
-    here = Path(__file__)
-    here.with_suffix(".json").write_text(json.dumps(record, indent=1, allow_nan=False) + "\n")
-    page = here.with_name("README.md")
-    title, _, *later_sections = page.read_text(encoding="utf-8").split("\n## ")
-    page.write_text("\n## ".join([f"{title}\n{table}", *later_sections]), encoding="utf-8")
-    print(table)
+    main()

@@ -3,12 +3,14 @@
 Finished runs in baselines/learned/ are kept, so delete that folder to start afresh.
 """
 
+import math
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 import mfgym
 from mfgym.benchmark import run_benchmark
+from mfgym.benchmark.jobs import Result
 from mfgym.plots import save_figure
 
 OUT = Path(__file__).parent / "learned"
@@ -16,20 +18,26 @@ COMPARED_ON = ["SpaceHeaters", "Coupled", "Unstable"]
 OTHER_LEARNERS = ["ppo", "td3", "ppo-flat", "ppo-local"]
 
 
-def draw_curves(results: list[dict]) -> Figure:
+def draw_curves(results: list[Result]) -> Figure:
     figure = Figure(figsize=(13, 6.5), layout="constrained")
     panels = dict(zip(mfgym.TASKS, figure.subplots(2, 4).flat, strict=True))
     colours = {name: f"C{i}" for i, name in enumerate(["default", *OTHER_LEARNERS])}
     lines = {}
     for result in results:
-        task, learner, curve = result["job"]["task"], result["job"]["learner"], result.get("curve")
-        if curve:
-            steps = [point["agent_steps"] / 1e6 for point in curve]
-            regrets = [100 * (point["relative_regret"] or float("nan")) for point in curve]
-            (lines[learner],) = panels[task].semilogy(steps, regrets, color=colours[learner], lw=1)
+        curve = result.get("curve")
+        if not curve:
+            continue
+        learner = result["job"]["learner"]
+        panel = panels[result["job"]["task"]]
+        steps = [point["agent_steps"] / 1e6 for point in curve]
+        # A regret that was not finite is stored as None.
+        regrets = [100 * (point["relative_regret"] or math.nan) for point in curve]
+        (line,) = panel.semilogy(steps, regrets, color=colours[learner], lw=1)
+        lines[learner] = line
     for task, panel in panels.items():
         panel.set_title(task)
-        panel.set_ylim(top=min(panel.get_ylim()[1], 1e4))
+        _, top = panel.get_ylim()
+        panel.set_ylim(top=min(top, 1e4))
         panel.grid(alpha=0.3)
     figure.supxlabel("agent steps (millions); one line a seed")
     figure.supylabel("regret (% of the lower bound)")
@@ -37,7 +45,11 @@ def draw_curves(results: list[dict]) -> Figure:
     return figure
 
 
-if __name__ == "__main__":
+def main() -> None:
     results = run_benchmark(OUT, seeds=range(5))
     results += run_benchmark(OUT, tasks=COMPARED_ON, algos=OTHER_LEARNERS, seeds=range(3))
     save_figure(draw_curves(results), OUT / "curves.png", overwrite=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -10,49 +10,56 @@ import hashlib
 import json
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from mfgym.benchmark.store import read_results
 from mfgym.io import record_text, write_output
 from mfgym.suite import SUITE, run_suite
-from mfgym.suite.scorecard import outcomes as published
 from mfgym.suite.scorecard.figures import plot_overview
-from mfgym.suite.scorecard.outcomes import Outcome, outcomes_of
+from mfgym.suite.scorecard.outcomes import FILE, Outcome, outcomes_of, published, published_text
 
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "baselines" / "suite"
 RECIPE = "ppo-history"
-# What `mfgym suite` is given for each learner, its published name, and a sentence on it.
+
+
+class Learner(NamedTuple):
+    name: str  # as it is published
+    description: str
+
+
+# By what `mfgym suite` is given for each, in the order of the published tables.
 LEARNERS = {
-    "train_scripts.suite_ppo:train": (
+    "train_scripts.suite_ppo:train": Learner(
         "PPO",
         "Stable-Baselines3's PPO, with one network for all agents.",
     ),
-    "train_scripts.suite_ppo:train_with_history": (
+    "train_scripts.suite_ppo:train_with_history": Learner(
         "PPO + history",
         "The same, shown the 4 rows before the present one.",
     ),
-    "train_scripts.suite_sac:train": (
+    "train_scripts.suite_sac:train": Learner(
         "SAC",
         "Stable-Baselines3's SAC, with one network for all agents.",
     ),
-    "train_scripts.suite_benchmarl:ippo": (
+    "train_scripts.suite_benchmarl:ippo": Learner(
         "IPPO",
         "BenchMARL's, with networks for each type of agent.",
     ),
-    "train_scripts.suite_benchmarl:mappo": (
+    "train_scripts.suite_benchmarl:mappo": Learner(
         "MAPPO",
         "As IPPO, with a critic that sees all rows.",
     ),
-    "train_scripts.suite_benchmarl:masac": (
+    "train_scripts.suite_benchmarl:masac": Learner(
         "MASAC",
         "BenchMARL's, with networks for each type, and a critic that sees all rows and actions.",
     ),
-    "train_scripts.suite_least_squares:train": (
+    "train_scripts.suite_least_squares:train": Learner(
         "least squares",
         "Fits linear dynamics and a quadratic cost to rows and the team's reward, and solves the "
         "estimate. It assumes the form of the model, and is told no matrix.",
     ),
-    RECIPE: (
+    RECIPE: Learner(
         "paired PPO",
         "mfgym's recipe ppo-history, which compares episodes on the same noise in teams of 3.",
     ),
@@ -61,11 +68,10 @@ LEARNERS = {
 
 def stored_outcomes() -> list[Outcome]:
     """The runs in `OUT`, under their published names."""
+    learners = list(LEARNERS)
     outcomes = outcomes_of(read_results(OUT))
-    outcomes.sort(
-        key=lambda run: ([*LEARNERS].index(run.learner), SUITE.index(run.level), run.seed)
-    )
-    return [replace(run, learner=LEARNERS[run.learner][0]) for run in outcomes]
+    outcomes.sort(key=lambda run: (learners.index(run.learner), SUITE.index(run.level), run.seed))
+    return [replace(run, learner=LEARNERS[run.learner].name) for run in outcomes]
 
 
 def drop_tracebacks() -> None:
@@ -76,7 +82,7 @@ def drop_tracebacks() -> None:
             write_output(path, record_text("sweep", result))
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-training", action="store_true")
     parser.add_argument("--scheduler", help="a Dask scheduler's address")
@@ -85,10 +91,16 @@ if __name__ == "__main__":
         trainers = [name for name in LEARNERS if name != RECIPE]
         run_suite(OUT, trainers=trainers, algos=[RECIPE], scheduler=arguments.scheduler)
     drop_tracebacks()
-    text = published.published_text(stored_outcomes(), dict(LEARNERS.values()))
-    Path(str(published.FILE)).write_text(text, encoding="utf-8")
-    published.published.cache_clear()
-    run_suite(OUT)
+
+    descriptions = {learner.name: learner.description for learner in LEARNERS.values()}
+    text = published_text(stored_outcomes(), descriptions)
+    Path(str(FILE)).write_text(text, encoding="utf-8")
+    published.cache_clear()
+    run_suite(OUT)  # with no learner, it only writes the tables
     # The digest lets a test see whether the figure is that of these results.
-    space_info = {"Description": hashlib.sha256(text.encode()).hexdigest()}
-    plot_overview().savefig(ROOT / "docs" / "figures" / "scorecard.png", metadata=space_info)
+    metadata = {"Description": hashlib.sha256(text.encode()).hexdigest()}
+    plot_overview().savefig(ROOT / "docs" / "figures" / "scorecard.png", metadata=metadata)
+
+
+if __name__ == "__main__":
+    main()

@@ -6,6 +6,8 @@ from pathlib import Path
 import mfgym
 from mfgym.training import train
 
+PAGE = Path(__file__).with_suffix(".md")
+SIZES = (3, 30, 300, 3000)
 HEADER = """\
 # One policy at other population sizes
 
@@ -15,13 +17,22 @@ scored in teams of other sizes, on 100 episodes each.
 
 """
 
-with tempfile.TemporaryDirectory() as folder:
-    run = train("SpaceHeaters", folder, algo="ppo", seed=0)
-scores = mfgym.sweep_population(run.policy, "SpaceHeaters", [3, 30, 300, 3000], episodes=100)
 
-lines = ["| agents | optimal cost | regret | 95% interval |", "|--:|--:|--:|--:|"]
-for n, score in scores.items():
-    low, high = (end / score.lower_bound for end in score.regret_ci)
-    regret = f"{score.relative_regret:.2%} | {low:.2%} to {high:.2%}"
-    lines.append(f"| {n:,} | {score.lower_bound:.2f} | {regret} |")
-Path(__file__).with_suffix(".md").write_text(HEADER + "\n".join(lines) + "\n", encoding="utf-8")
+def table(scores: dict[int, mfgym.Score]) -> str:
+    lines = ["| agents | optimal cost | regret | 95% interval |", "|--:|--:|--:|--:|"]
+    for n, score in scores.items():
+        low, high = (end / score.lower_bound for end in score.regret_ci)
+        regret = f"{score.relative_regret:.2%} | {low:.2%} to {high:.2%}"
+        lines.append(f"| {n:,} | {score.lower_bound:.2f} | {regret} |")
+    return "\n".join(lines) + "\n"
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        run = train("SpaceHeaters", folder, algo="ppo", seed=0)
+    scores = mfgym.sweep_population(run.policy, "SpaceHeaters", SIZES, episodes=100)
+    PAGE.write_text(HEADER + table(scores), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

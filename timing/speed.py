@@ -17,40 +17,237 @@ import platform
 import resource
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
 from multiprocessing import get_context
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 import mfgym
+from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv
 from mfgym.envs.simulator import Simulator
+from mfgym.linalg import Array
+
+if TYPE_CHECKING:  # these need extras
+    import jax
+    from pettingzoo import ParallelEnv
+
+    from mfgym.integrations.jax.env import State
 
 HEATERS = "mfgym/SpaceHeaters-v0"
+HEATER_AGENTS = 30
+HEATER_STEPS = 90  # in an episode
+BATCH = 1024  # envs, where a table has one size
+SPREAD_STEPS = 25  # in an episode of simple_spread, the other simulators' task
+
+Job = Callable[[], object]
+Observations = TypeVar("Observations")
+EnvState = TypeVar("EnvState")
 
 
-def seconds(*jobs, turns=15):
-    """The median CPU time of each job, after one turn to warm up."""
-    times = np.zeros((turns + 1, len(jobs)))
-    for turn in times:
-        for i, job in enumerate(jobs):
-            start = time.process_time()
-            job()
-            turn[i] = time.process_time() - start
-    return np.median(times[1:], axis=0)
+class Case(NamedTuple):
+    """A job that plays one episode in each of `BATCH` envs."""
+
+    name: str
+    job: Job
+    steps: int
+    n_agents: int
+    turns: int = 15
 
 
-def episodes(env, steps, count=1):
-    """A job that plays whole episodes, with their resets, on a fixed small action."""
+# The tables
+
+
+def time_populations() -> None:
+    print_header(
+        "heaters in one env", "episode, s", "ns an agent step", "peak memory of the process, MB"
+    )
+    for n in (10**4, 10**5, 10**6):
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # for a peak of its own
+            elapsed, peak_bytes = pool.submit(measure_large_episode, n).result()
+        agent_step = elapsed / (HEATER_STEPS * n)
+        print_row(f"{n:,}", f"{elapsed:.2f}", f"{agent_step * 1e9:.0f}", f"{peak_bytes / 1e6:.0f}")
+
+
+def time_batches() -> None:
+    print_header(
+        "SpaceHeaters envs", "µs a step", "floor, µs", "times the floor", "agent steps a second"
+    )
+    for num_envs in (16, 128, 1024, 8192):
+        agents = HEATER_AGENTS * num_envs
+        episode = episodes_job(gym.make_vec(HEATERS, num_envs), HEATER_STEPS)
+        noise = noise_job(agents, HEATER_STEPS)
+        turns = 15 if num_envs <= 1024 else 3
+        step, floor = median_seconds(episode, noise, turns=turns) / HEATER_STEPS
+        print_row(
+            f"{num_envs:,}",
+            f"{step * 1e6:,.0f}",
+            f"{floor * 1e6:,.0f}",
+            f"{step / floor:.1f}",
+            f"{agents / step / 1e6:.0f} million",
+        )
+
+
+def time_tasks() -> None:
+    print_header(
+        "task", "one env, µs a step", "times Pendulum-v1", f"{BATCH:,} envs, ns an agent step"
+    )
+    pendulum = episodes_job(gym.make("Pendulum-v1").unwrapped, steps=200, episodes=4)
+    for task in mfgym.TASKS:
+        env = cast(MeanFieldEnv, gym.make(f"mfgym/{task}-v0").unwrapped)
+        envs = gym.make_vec(f"mfgym/{task}-v0", BATCH)
+        steps = env.episode_steps
+        single = episodes_job(env, steps, episodes=5)
+        step, pendulum_step = median_seconds(single, pendulum) / [5 * steps, 4 * 200]
+        (elapsed,) = median_seconds(episodes_job(envs, steps), turns=3)
+        agent_step = elapsed / (steps * BATCH * env.problem.n_agents)
+        print_row(
+            task, f"{step * 1e6:.1f}", f"{step / pendulum_step:.1f}", f"{agent_step * 1e9:.0f}"
+        )
+
+
+def time_solving_and_scoring() -> None:
+    print_header("call on SpaceHeaters", "ms")
+    for n in (10, 10**9):
+        (elapsed,) = median_seconds(solving_job(n, turns=15), turns=15)
+        print_row(f"`solve`, about {n:,} agents", f"{elapsed * 1e3:.1f}")
+
+    riccati = mfgym.RiccatiPolicy("SpaceHeaters")
+    (elapsed,) = median_seconds(
+        lambda: mfgym.score(riccati, "SpaceHeaters", episodes=1000), turns=5
+    )
+    print_row("`score`, Riccati policy, 1,000 episodes", f"{elapsed * 1e3:.0f}")
+
+    def team_policy(team_observation: Array) -> Array:
+        return -0.1 * team_observation[::5]  # each agent's own state
+
+    (elapsed,) = median_seconds(lambda: mfgym.score(team_policy, "SpaceHeaters"), turns=3)
+    print_row("`score`, a team's function, 100 episodes in turn", f"{elapsed * 1e3:,.0f}")
+
+
+def time_tracking() -> None:
+    print_header("SpaceHeaters envs", "µs a step", "with `track_regret`")
+    for num_envs in (1, BATCH):
+        jobs = [
+            episodes_job(gym.make_vec(HEATERS, num_envs, track_regret=track), HEATER_STEPS)
+            for track in (False, True)
+        ]
+        plain, tracked = median_seconds(*jobs, turns=7) / HEATER_STEPS
+        print_row(f"{num_envs:,}", f"{plain * 1e6:,.0f}", f"{tracked * 1e6:,.0f}")
+
+
+def time_tuning() -> None:
+    def play(simulator: Simulator) -> None:
+        simulator.reset()
+        for _ in range(HEATER_STEPS):
+            simulator.step(simulator.u)
+
+    print_header("SpaceHeaters simulator", "by the equations, µs a step", "tuned", "ratio")
+    for num_envs in (1, BATCH):
+        jobs = [
+            partial(play, Simulator("SpaceHeaters", num_envs, tuned=is_tuned))
+            for is_tuned in (False, True)
+        ]
+        plain, tuned = median_seconds(*jobs, turns=5) / HEATER_STEPS
+        name = "1 env" if num_envs == 1 else f"{num_envs:,} envs"
+        print_row(name, f"{plain * 1e6:,.0f}", f"{tuned * 1e6:,.0f}", f"{plain / tuned:.1f}")
+
+
+def time_torchrl() -> None:
+    from torchrl.envs import PettingZooWrapper, SerialEnv
+
+    def wrapped_env() -> PettingZooWrapper:
+        return PettingZooWrapper(mfgym.parallel_env("Coupled"), return_state=True)
+
+    print_header(
+        f"TorchRL {version('torchrl')}, 20 envs of Coupled", "ms a step of all 20", "ratio"
+    )
+    steps = 50
+    native_job = partial(mfgym.torchrl_env("Coupled", 20).rollout, steps)
+    wrapped_job = partial(SerialEnv(20, wrapped_env).rollout, steps)
+    native, wrapped = median_seconds(native_job, wrapped_job, turns=3) / steps
+    print_row("`mfgym.torchrl_env`", f"{native * 1e3:.2f}", "1")
+    print_row(
+        "`PettingZooWrapper` in a `SerialEnv`", f"{wrapped * 1e3:.2f}", f"{wrapped / native:.0f}"
+    )
+
+
+def time_jax() -> None:
+    if hasattr(os, "sched_setaffinity"):  # JAX starts a thread for each core that it may use
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    cases = [jax_case(task) for task in ("Coupled", "SpaceHeaters", "Swarm")]
+    cases.append(numpy_case("Coupled"))
+    if find_spec("jaxmarl"):
+        cases += [jaxmarl_case(n_agents) for n_agents in (3, 30)]
+
+    title = f"{BATCH:,} envs, JAX {version('jax')}"
+    print_header(title, "agents", "µs a step", "times the floor", "ns an agent step")
+    for case in cases:
+        agents = BATCH * case.n_agents
+        noise = noise_job(agents, case.steps)
+        step, floor = median_seconds(case.job, noise, turns=case.turns) / case.steps
+        print_row(
+            case.name,
+            str(case.n_agents),
+            f"{step * 1e6:,.0f}",
+            f"{step / floor:.1f}",
+            f"{step / agents * 1e9:,.0f}",
+        )
+
+
+def time_peers() -> None:
+    n_agents = 30
+    swarm_steps = 60
+    vmas_steps = 10
+
+    def report(name: str, num_envs: int, job: Job, steps: int) -> None:
+        (elapsed,) = median_seconds(job, turns=3)
+        print_row(name, f"{num_envs:,}", f"{n_agents * num_envs * steps / elapsed:,.0f}")
+
+    print_header(f"{n_agents} agents", "envs", "agent steps a second")
+    swarm = mfgym.parallel_env("Swarm", n_agents=n_agents)
+    report("mfgym Swarm, PettingZoo", 1, pettingzoo_job(swarm, swarm_steps), swarm_steps)
+    if find_spec("mpe2"):
+        from mpe2 import simple_spread_v4
+
+        spread = simple_spread_v4.parallel_env(
+            N=n_agents, continuous_actions=True, max_cycles=SPREAD_STEPS
+        )
+        name = f"MPE2 {version('mpe2')} simple_spread"
+        report(name, 1, pettingzoo_job(spread, SPREAD_STEPS), SPREAD_STEPS)
+    swarms = gym.make_vec("mfgym/Swarm-v0", BATCH, n_agents=n_agents)
+    report("mfgym Swarm, vector env", BATCH, episodes_job(swarms, swarm_steps), swarm_steps)
+    if find_spec("vmas"):
+        import vmas
+
+        world = vmas.make_env("simple_spread", num_envs=BATCH, n_agents=n_agents, seed=0)
+        actions = world.get_random_actions()
+
+        def play() -> None:
+            world.reset()
+            for _ in range(vmas_steps):
+                world.step(actions)
+
+        report(f"VMAS {version('vmas')} simple_spread, CPU", BATCH, play, vmas_steps)
+
+
+# What is timed
+
+
+def episodes_job(env: gym.Env | VectorEnv, steps: int, episodes: int = 1) -> Job:
+    """Plays whole episodes, with their resets, on a fixed small action."""
     env.reset(seed=0)
     env.action_space.seed(0)
     action = 0.1 * env.action_space.sample()
 
-    def job():
-        for _ in range(count):
+    def job() -> None:
+        for _ in range(episodes):
             env.reset()
             for _ in range(steps):
                 env.step(action)
@@ -58,218 +255,155 @@ def episodes(env, steps, count=1):
     return job
 
 
-def noise(size, steps):
-    """A job that only draws `size` normal numbers a step, into memory it already has."""
-    generator, out = np.random.default_rng(0), np.empty(size)
-    return lambda: [generator.standard_normal(out=out) for _ in range(steps)]
-
-
-def table(*columns):
-    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def batches():
-    table("SpaceHeaters envs", "µs a step", "floor, µs", "times the floor", "agent steps a second")
-    for size in (16, 128, 1024, 8192):
-        jobs = episodes(gym.make_vec(HEATERS, size), 90), noise(30 * size, 90)
-        step, floor = seconds(*jobs, turns=15 if size <= 1024 else 3) / 90
-        cells = f"{step * 1e6:,.0f}", f"{floor * 1e6:,.0f}", f"{step / floor:.1f}"
-        row(f"{size:,}", *cells, f"{30 * size / step / 1e6:.0f} million")
-
-
-def tasks():
-    table("task", "one env, µs a step", "times Pendulum-v1", "1,024 envs, ns an agent step")
-    pendulum = episodes(gym.make("Pendulum-v1").unwrapped, 200, 4)
-    for name in mfgym.problem.TASKS:
-        env, envs = gym.make(f"mfgym/{name}-v0").unwrapped, gym.make_vec(f"mfgym/{name}-v0", 1024)
-        steps = env.episode_steps
-        ours, theirs = seconds(episodes(env, steps, 5), pendulum) / [5 * steps, 800]
-        batch = seconds(episodes(envs, steps), turns=3)[0] / (steps * 1024 * env.problem.n_agents)
-        row(name, f"{ours * 1e6:.1f}", f"{ours / theirs:.1f}", f"{batch * 1e9:.0f}")
-
-
-def large_episode(n):
-    elapsed = seconds(episodes(gym.make(HEATERS, n_agents=n).unwrapped, 90), turns=2)[0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return elapsed, peak * (1 if sys.platform == "darwin" else 1024)
-
-
-def populations():
-    table("heaters in one env", "episode, s", "ns an agent step", "peak memory of the process, MB")
-    for n in (10**4, 10**5, 10**6):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # for a peak of its own
-            elapsed, peak = pool.submit(large_episode, n).result()
-        row(f"{n:,}", f"{elapsed:.2f}", f"{elapsed / (90 * n) * 1e9:.0f}", f"{peak / 1e6:.0f}")
-
-
-def solving_and_scoring():
-    table("call on SpaceHeaters", "ms")
-    for n in (10, 10**9):
-        # A new problem each turn, so that no cache can answer.
-        problems = [mfgym.load("SpaceHeaters", n_agents=n + turn) for turn in range(16)]
-        elapsed = seconds(lambda problems=problems: mfgym.solve(problems.pop()))[0]
-        row(f"`solve`, about {n:,} agents", f"{elapsed * 1e3:.1f}")
-    policy = mfgym.RiccatiPolicy("SpaceHeaters")
-    elapsed = seconds(lambda: mfgym.score(policy, "SpaceHeaters", episodes=1000), turns=5)[0]
-    row("`score`, Riccati policy, 1,000 episodes", f"{elapsed * 1e3:.0f}")
-    elapsed = seconds(lambda: mfgym.score(lambda team: -0.1 * team[::5], "SpaceHeaters"), turns=3)[
-        0
-    ]
-    row("`score`, a team's function, 100 episodes in turn", f"{elapsed * 1e3:,.0f}")
-
-
-def tracking():
-    table("SpaceHeaters envs", "µs a step", "with `track_regret`")
-    for size in (1, 1024):
-        envs = [gym.make_vec(HEATERS, size, track_regret=track) for track in (False, True)]
-        times = seconds(*(episodes(env, 90) for env in envs), turns=7) / 90
-        row(f"{size:,}", *(f"{each * 1e6:,.0f}" for each in times))
-
-
-def tuning():
-    table("SpaceHeaters simulator", "by the equations, µs a step", "tuned", "ratio")
-    for size in (1, 1024):
-        simulators = [Simulator("SpaceHeaters", size, tuned=tuned) for tuned in (False, True)]
-        jobs = (lambda s=s: (s.reset(), [s.step(s.u) for _ in range(90)]) for s in simulators)
-        plain, tuned = seconds(*jobs, turns=5) / 90
-        row(
-            f"{size:,} env{'s' * (size > 1)}",
-            f"{plain * 1e6:,.0f}",
-            f"{tuned * 1e6:,.0f}",
-            f"{plain / tuned:.1f}",
-        )
-
-
-def parallel_episode(env, steps):
+def pettingzoo_job(env: "ParallelEnv", steps: int) -> Job:
+    """Plays one episode, with its reset, on fixed small actions."""
     env.reset(seed=0)
     actions = {agent: 0.1 * env.action_space(agent).sample() for agent in env.agents}
-    return lambda: (env.reset(), [env.step(actions) for _ in range(steps)])
+
+    def job() -> None:
+        env.reset()
+        for _ in range(steps):
+            env.step(actions)
+
+    return job
 
 
-def torchrl():
-    from torchrl.envs import PettingZooWrapper, SerialEnv
+def noise_job(size: int, steps: int) -> Job:
+    """The floor: it only draws `size` normal numbers a step, into memory that it already has."""
+    generator = np.random.default_rng(0)
+    out = np.empty(size)
 
-    def wrapped():
-        return PettingZooWrapper(mfgym.parallel_env("Coupled"), return_state=True)
+    def job() -> None:
+        for _ in range(steps):
+            generator.standard_normal(out=out)
 
-    table(f"TorchRL {version('torchrl')}, 20 envs of Coupled", "ms a step of all 20", "ratio")
-    envs = {
-        "`mfgym.torchrl_env`": mfgym.torchrl_env("Coupled", 20),
-        "`PettingZooWrapper` in a `SerialEnv`": SerialEnv(20, wrapped),
-    }
-    times = seconds(*(partial(env.rollout, 50) for env in envs.values()), turns=3) / 50
-    for name, each in zip(envs, times, strict=True):
-        row(name, f"{each * 1e3:.2f}", f"{each / times[0]:.0f}")
+    return job
 
 
-def compiled_episode(reset, step, steps, size):
-    """A job that plays a whole episode in each of `size` envs. `step` takes its own actions."""
+def solving_job(n_agents: int, turns: int) -> Job:
+    """Solves a new problem in each turn and in the warm-up, so that no cache can answer."""
+    problems = [mfgym.load("SpaceHeaters", n_agents=n_agents + turn) for turn in range(turns + 1)]
+    return lambda: mfgym.solve(problems.pop())
+
+
+def compiled_job(
+    reset: Callable[["jax.Array"], tuple[Observations, EnvState]],
+    step: Callable[["jax.Array", Observations, EnvState], tuple[Observations, EnvState, object]],
+    steps: int,
+) -> Job:
+    """Plays an episode in each of `BATCH` envs. `step` picks its actions, and returns rewards."""
     import jax
 
+    def scan_step(
+        carry: tuple[Observations, EnvState], key: jax.Array
+    ) -> tuple[tuple[Observations, EnvState], object]:
+        observations, state = carry
+        observations, state, rewards = step(key, observations, state)
+        return (observations, state), rewards
+
     @jax.jit
-    def play(key):
-        keys = jax.random.split(key, (steps + 1, size))
-        return jax.lax.scan(jax.vmap(step), jax.vmap(reset)(keys[0]), keys[1:])
+    def play(key: jax.Array) -> object:
+        keys = jax.random.split(key, (steps + 1, BATCH))
+        reset_keys, step_keys = keys[0], keys[1:]
+        return jax.lax.scan(jax.vmap(scan_step), jax.vmap(reset)(reset_keys), step_keys)
 
     return lambda: jax.block_until_ready(play(jax.random.key(0)))
 
 
-def compiled():
-    if hasattr(os, "sched_setaffinity"):  # JAX starts a thread for each core that it may use
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+def jax_case(task: str) -> Case:
+    env = mfgym.jax_env(task)
 
-    def ours(name):
-        env = mfgym.jax_env(name)
+    def step(
+        key: "jax.Array", observations: "jax.Array", state: "State"
+    ) -> tuple["jax.Array", "State", "jax.Array"]:
+        actions = -0.1 * observations[:, : env.action_size]
+        observations, state, reward, _done, _info = env.step(key, state, actions)
+        return observations, state, reward
 
-        def step(carry, key):
-            rows, state, reward, _, _ = env.step(
-                key, carry[1], -0.1 * carry[0][:, : env.action_size]
-            )
-            return (rows, state), reward
+    job = compiled_job(env.reset, step, env.episode_steps)
+    return Case(f"`jax_env`, {task}", job, env.episode_steps, env.n_agents)
 
-        job = compiled_episode(env.reset, step, env.episode_steps, 1024)
-        return job, env.episode_steps, env.n_agents
 
-    def theirs(n):
-        import jaxmarl
+def jaxmarl_case(n_agents: int) -> Case:
+    import jaxmarl
 
-        env = jaxmarl.make(
-            "MPE_simple_spread_v3", num_agents=n, num_landmarks=n, action_type="Continuous"
-        )
-
-        def step(carry, key):
-            actions = {agent: abs(0.1 * row[:5]) for agent, row in carry[0].items()}
-            observations, state, rewards, _, _ = env.step(key, carry[1], actions)
-            return (observations, state), rewards
-
-        return compiled_episode(env.reset, step, 25, 1024), 25, n
-
-    def vector(name):
-        envs = gym.make_vec(f"mfgym/{name}-v0", 1024)
-        return episodes(envs, envs.episode_steps), envs.episode_steps, envs.problem.n_agents
-
-    cases = {f"`jax_env`, {name}": ours(name) for name in ("Coupled", "SpaceHeaters", "Swarm")}
-    cases["NumPy vector env, Coupled"] = vector("Coupled")
-    if find_spec("jaxmarl"):
-        cases |= {f"JaxMARL {version('jaxmarl')} simple_spread, {n}": theirs(n) for n in (3, 30)}
-    table(
-        f"1,024 envs, JAX {version('jax')}",
-        "agents",
-        "µs a step",
-        "times the floor",
-        "ns an agent step",
+    env = jaxmarl.make(
+        "MPE_simple_spread_v3",
+        num_agents=n_agents,
+        num_landmarks=n_agents,
+        action_type="Continuous",
     )
-    for name, (job, steps, n) in cases.items():
-        turns = 3 if "JaxMARL" in name else 15
-        step, floor = seconds(job, noise(1024 * n, steps), turns=turns) / steps
-        cells = f"{step * 1e6:,.0f}", f"{step / floor:.1f}", f"{step / (1024 * n) * 1e9:,.0f}"
-        row(name.removesuffix(f", {n}"), n, *cells)
+
+    def step(
+        key: "jax.Array", observations: dict[str, "jax.Array"], state: EnvState
+    ) -> tuple[dict[str, "jax.Array"], EnvState, dict[str, "jax.Array"]]:
+        actions = {agent: abs(0.1 * observation[:5]) for agent, observation in observations.items()}
+        observations, state, rewards, _dones, _infos = env.step(key, state, actions)
+        return observations, state, rewards
+
+    job = compiled_job(env.reset, step, SPREAD_STEPS)
+    return Case(f"JaxMARL {version('jaxmarl')} simple_spread", job, SPREAD_STEPS, n_agents, turns=3)
 
 
-def peers():
-    table("30 agents", "envs", "agent steps a second")
-
-    def report(name, size, job, steps):
-        row(name, f"{size:,}", f"{30 * size * steps / seconds(job, turns=3)[0]:,.0f}")
-
-    report(
-        "mfgym Swarm, PettingZoo",
-        1,
-        parallel_episode(mfgym.parallel_env("Swarm", n_agents=30), 60),
-        60,
-    )
-    if find_spec("mpe2"):
-        from mpe2 import simple_spread_v4
-
-        env = simple_spread_v4.parallel_env(N=30, continuous_actions=True, max_cycles=25)
-        report(f"MPE2 {version('mpe2')} simple_spread", 1, parallel_episode(env, 25), 25)
-    envs = gym.make_vec("mfgym/Swarm-v0", 1024, n_agents=30)
-    report("mfgym Swarm, vector env", 1024, episodes(envs, 60), 60)
-    if find_spec("vmas"):
-        import vmas
-
-        world = vmas.make_env("simple_spread", num_envs=1024, n_agents=30, seed=0)
-        actions = world.get_random_actions()
-        name = f"VMAS {version('vmas')} simple_spread, CPU"
-        report(name, 1024, lambda: (world.reset(), [world.step(actions) for _ in range(10)]), 10)
+def numpy_case(task: str) -> Case:
+    envs = cast(MeanFieldVectorEnv, gym.make_vec(f"mfgym/{task}-v0", BATCH))
+    job = episodes_job(envs, envs.episode_steps)
+    return Case(f"NumPy vector env, {task}", job, envs.episode_steps, envs.problem.n_agents)
 
 
-if __name__ == "__main__":
+# Measuring and printing
+
+
+def median_seconds(*jobs: Job, turns: int = 15) -> Array:
+    """The median CPU time of each job, after one turn to warm up."""
+    times = np.zeros((turns + 1, len(jobs)))
+    for turn in range(turns + 1):
+        for index, job in enumerate(jobs):
+            started = time.process_time()
+            job()
+            times[turn, index] = time.process_time() - started
+    return np.median(times[1:], axis=0)
+
+
+def measure_large_episode(n_agents: int) -> tuple[float, int]:
+    """An episode's seconds, and the peak memory of this process in bytes."""
+    env = gym.make(HEATERS, n_agents=n_agents).unwrapped
+    (elapsed,) = median_seconds(episodes_job(env, HEATER_STEPS), turns=2)
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
+
+
+def print_header(*columns: str) -> None:
+    print()
+    print_row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def print_row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--peers", action="store_true", help="time VMAS and MPE2, if installed")
     parser.add_argument("--torchrl", action="store_true", help="time the TorchRL env")
     parser.add_argument("--jax", action="store_true", help="time the JAX env, and JaxMARL's")
     arguments = parser.parse_args()
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.machine()}")
-    # Populations go first: on Linux a child process inherits its parent's peak memory.
-    sections = (
-        [peers]
-        if arguments.peers
-        else [populations, batches, tasks, solving_and_scoring, tracking, tuning]
-    )
-    for section in [torchrl] if arguments.torchrl else [compiled] if arguments.jax else sections:
-        section()
+    if arguments.torchrl:
+        time_torchrl()
+    elif arguments.jax:
+        time_jax()
+    elif arguments.peers:
+        time_peers()
+    else:
+        time_populations()  # first, since on Linux a child inherits its parent's peak memory
+        time_batches()
+        time_tasks()
+        time_solving_and_scoring()
+        time_tracking()
+        time_tuning()
+
+
+if __name__ == "__main__":
+    main()

@@ -5,7 +5,7 @@ from mfgym.suite import ABILITIES, LEVELS
 from mfgym.suite.scorecard.outcomes import published
 
 
-def regret(fraction: float) -> str:
+def regret_text(fraction: float) -> str:
     return percent(fraction) if fraction < 1e3 else f"{fraction:.0e} times"
 
 
@@ -16,14 +16,18 @@ def table() -> str:
     ]
     for ability in ABILITIES:
         levels = [level for level in LEVELS.values() if level.ability is ability]
-        first = levels[0].handicap
-        marks = "†" * first.proved_best + " (sampled)" * (not first.exact)
+        handicap = levels[0].handicap
+        description = ability.lacking
+        if handicap.proved_best:
+            description += "†"
+        if not handicap.exact:
+            description += " (sampled)"
         cells = [
             f"**{ability.name}.** {ability.question}",
             ability.varies,
             ", ".join(map(str, ability.settings)),
-            ability.lacking + marks,
-            ", ".join(regret(published().handicaps[level.name]) for level in levels),
+            description,
+            ", ".join(regret_text(published().handicaps[level.name]) for level in levels),
         ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)

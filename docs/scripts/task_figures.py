@@ -20,12 +20,16 @@ def save_small(figure: Figure, name: str) -> None:
     print(f"{path.name}: {path.stat().st_size // 1000} kB")
 
 
-if __name__ == "__main__":
+def main() -> None:
     idle = {"no control": "zero"}
     for task in ("Unstable", "Swarm", "CommonNoise", "DemandResponse"):
         save_small(plot_trajectories(idle, task, actions=[]), f"task_{task}")
     save_small(plot_trajectories("selfish", "Coupled"), "task_Coupled")
-    readings = plot_trajectories("riccati", "SpaceHeatersNoisy", states=[], actions=[])
-    save_small(readings, "task_SpaceHeatersNoisy")
-    steady = LinearPolicy("DemandResponse", Kx=-0.2, Kz=-0.3)
-    save_small(plot_breakdown(score(steady, "DemandResponse")), "report_breakdown")
+    measurements = plot_trajectories("riccati", "SpaceHeatersNoisy", states=[], actions=[])
+    save_small(measurements, "task_SpaceHeatersNoisy")
+    constant_gains = LinearPolicy("DemandResponse", Kx=-0.2, Kz=-0.3)
+    save_small(plot_breakdown(score(constant_gains, "DemandResponse")), "report_breakdown")
+
+
+if __name__ == "__main__":
+    main()

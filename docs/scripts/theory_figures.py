@@ -1,6 +1,7 @@
 """Draw the figures of docs/theory.md, and print the numbers of its tables."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +11,26 @@ from mfgym.envs.drawing import colour, panel_grid
 FIGURES = Path(__file__).resolve().parents[1] / "figures"
 SIZES = (2, 3, 5, 10, 30, 100, 300, 1000, 3000, 10000)
 ROUNDS = (0, 1, 2, 4, 8, 16, 32, 64, 128, 256)
-PANELS = {
-    "Noisy observation": ({}, ("CoupledNoisy", "SpaceHeatersNoisy")),
-    "No sharing": ({"sharing": "none"}, ("Coupled", "SpaceHeaters", "CommonNoise")),
-}
+
+
+class Panel(NamedTuple):
+    title: str
+    tasks: tuple[str, ...]
+    overrides: dict[str, str]  # of the tasks' keys
+
+
+PANELS = (
+    Panel("Noisy observation", ("CoupledNoisy", "SpaceHeatersNoisy"), {}),
+    Panel("No sharing", ("Coupled", "SpaceHeaters", "CommonNoise"), {"sharing": "none"}),
+)
 
 
 def gap_against_n() -> None:
-    figure, grid = panel_grid([3.0], 2, 4.6)
-    for axes, (title, (keys, tasks)) in zip(grid[0], PANELS.items(), strict=True):
+    """How far the Riccati policy's cost lies above the lower bound, by the number of agents."""
+    figure, grid = panel_grid(heights=[3.0], columns=2, width=4.6)
+    for axes, (title, tasks, overrides) in zip(grid[0], PANELS, strict=True):
         for index, task in enumerate(tasks):
-            solutions = [mfgym.solve(mfgym.load(task, n_agents=n, **keys)) for n in SIZES]
+            solutions = [mfgym.solve(mfgym.load(task, n_agents=n, **overrides)) for n in SIZES]
             gaps = [100 * (each.baseline_cost / each.lower_bound - 1) for each in solutions]
             axes.loglog(SIZES, gaps, "o-", markersize=3.5, color=colour(index), label=task)
             print(title, task, *(f"{n}: {gap:.3g}%" for n, gap in zip(SIZES, gaps, strict=True)))
@@ -30,7 +40,8 @@ def gap_against_n() -> None:
 
 
 def regret_against_rounds() -> None:
-    figure, grid = panel_grid([3.0], 1, 7.0)
+    """The Riccati policy's regret where agents estimate the mean by consensus on a ring."""
+    figure, grid = panel_grid(heights=[3.0], columns=1, width=7.0)
     axes = grid[0, 0]
     for index, task in enumerate(("Coupled", "SpaceHeaters")):
         scores = [
@@ -38,7 +49,8 @@ def regret_against_rounds() -> None:
             for rounds in ROUNDS
         ]
         regret = np.array([100 * each.relative_regret for each in scores])
-        low, high = 100 * np.array([each.regret_ci for each in scores]).T / scores[0].lower_bound
+        intervals = np.array([each.regret_ci for each in scores])
+        low, high = 100 * intervals.T / scores[0].lower_bound
         axes.plot(ROUNDS, regret, "o-", markersize=3.5, color=colour(index), label=task)
         axes.fill_between(ROUNDS, low, high, color=colour(index), alpha=0.25, linewidth=0)
         print(task, *(f"{k}: {each:.3g}%" for k, each in zip(ROUNDS, regret, strict=True)))
@@ -51,6 +63,7 @@ def regret_against_rounds() -> None:
 
 
 def printed_filter() -> None:
+    """The regret of the controller as the paper prints it, beside the Riccati policy's."""
     for n in (1, 2, 5, 30):
         problem = mfgym.Problem(
             n_agents=n,
