@@ -36,7 +36,7 @@ LEARNERS = {
     ),
     "train_scripts.suite_ppo:train_with_history": Learner(
         "PPO + history",
-        "The same, shown the 4 rows before the present one.",
+        "The same, shown the 4 observations before the present one.",
     ),
     "train_scripts.suite_sac:train": Learner(
         "SAC",
@@ -48,15 +48,15 @@ LEARNERS = {
     ),
     "train_scripts.suite_benchmarl:mappo": Learner(
         "MAPPO",
-        "As IPPO, with a critic that sees all rows.",
+        "As IPPO, with a critic that sees all observations.",
     ),
     "train_scripts.suite_benchmarl:masac": Learner(
         "MASAC",
-        "BenchMARL's, with networks for each type, and a critic that sees all rows and actions.",
+        "BenchMARL's, with networks for each type, and a critic of all observations and actions.",
     ),
     "train_scripts.suite_least_squares:train": Learner(
         "least squares",
-        "Fits linear dynamics and a quadratic cost to rows and the team's reward, and solves the "
+        "Fits linear dynamics and a quadratic cost to observations and rewards, and solves the "
         "estimate. It assumes the form of the model, and is told no matrix.",
     ),
     RECIPE: Learner(

@@ -6,9 +6,8 @@ It needs the `jax` extra. **It uses the model**: a step's derivatives are the pr
 this is no fair rival for a learner that sees only observations and rewards.
 """
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,31 +17,12 @@ from jax import Array
 from numpy.typing import NDArray
 
 import mfgym
+from mfgym.integrations.jax.env import JaxEnv, State
 
 TEAMS: int = 16  # each plays one episode for each gradient
 HIDDEN: int = 16  # the width of the hidden layer
 LEARNING_RATE: float = 3e-2  # it falls linearly to 0
 ADAM_B2: float = 0.9  # the decay of Adam's mean squared gradient
-
-EnvState: TypeAlias = Any  # an opaque pytree, which this script only hands back to the env
-
-
-class Env(Protocol):
-    """What this script uses of `mfgym.jax_env`, which simulates one team."""
-
-    problem: mfgym.Problem
-    row_size: int  # the length of one agent's observation
-    action_size: int
-    episode_steps: int
-
-    @property
-    def policy_options(self) -> Mapping[str, object]: ...
-
-    def reset(self, key: Array) -> tuple[Array, EnvState]: ...
-
-    def step(
-        self, key: Array, state: EnvState, actions: Array, *, autoreset: bool
-    ) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]: ...
 
 
 class Network(NamedTuple):
@@ -62,7 +42,7 @@ class TrainState(NamedTuple):
 
 class RolloutState(NamedTuple):
     observations: Array
-    env_state: EnvState
+    env_state: State
 
 
 def new_network(key: Array, observation_size: int, action_size: int) -> Network:
@@ -85,7 +65,7 @@ def forward(network: Network, observations: Array) -> Array:
 class Actor(mfgym.Policy):
     """The trained network, as `mfgym.score` plays it."""
 
-    def __init__(self, network: Network, env: Env) -> None:
+    def __init__(self, network: Network, env: JaxEnv) -> None:
         self.env_options = env.policy_options
         self.act = jax.jit(lambda observations: forward(network, observations))
 
@@ -99,7 +79,7 @@ class Actor(mfgym.Policy):
         return self.act(observation), None
 
 
-def episode_cost(network: Network, env: Env, key: Array) -> Array:
+def episode_cost(network: Network, env: JaxEnv, key: Array) -> Array:
     """One team's discounted cost over one episode."""
 
     def step(current: RolloutState, step_key: Array) -> tuple[RolloutState, Array]:
@@ -117,7 +97,7 @@ def episode_cost(network: Network, env: Env, key: Array) -> Array:
     return costs @ discounts
 
 
-def train(env: Env, seed: int, updates: int) -> Actor:
+def train(env: JaxEnv, seed: int, updates: int) -> Actor:
     """Return the policy after that many gradient steps, each on new episodes."""
     optimiser = optax.adam(optax.linear_schedule(LEARNING_RATE, 0.0, updates), b2=ADAM_B2)
 

@@ -6,10 +6,9 @@
 It needs the `jax` extra. It sees only observations and rewards.
 """
 
-from collections.abc import Mapping
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 import mfgym
+from mfgym.integrations.jax.env import JaxEnv, State
 from mfgym.suite import Task
 
 TEAMS: int = 8  # each plays one whole episode between two updates
@@ -30,28 +30,6 @@ MINIBATCHES: int = 10  # in each epoch
 CLIP: float = 0.2  # how far from 1 the probability ratio may go
 LEARNING_RATE: float = 1e-2  # it falls linearly to 0
 EXPLORATION: float = 0.1  # the action noise's standard deviation, as a share of the action box
-
-EnvState: TypeAlias = Any  # an opaque pytree, which this script only hands back to the env
-
-
-class Env(Protocol):
-    """What this script uses of `mfgym.jax_env`, which simulates one team."""
-
-    problem: mfgym.Problem
-    n_agents: int
-    row_size: int  # the length of one agent's observation
-    action_size: int
-    action_bound: NDArray[np.float64]
-    episode_steps: int
-
-    @property
-    def policy_options(self) -> Mapping[str, object]: ...
-
-    def reset(self, key: Array) -> tuple[Array, EnvState]: ...
-
-    def step(
-        self, key: Array, state: EnvState, actions: Array, *, autoreset: bool
-    ) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]: ...
 
 
 class Layer(NamedTuple):
@@ -71,7 +49,7 @@ class TrainState(NamedTuple):
 
 class RolloutState(NamedTuple):
     observations: Array
-    env_state: EnvState
+    env_state: State
 
 
 class StepNoise(NamedTuple):
@@ -121,7 +99,7 @@ def forward(network: list[Layer], observations: Array) -> Array:
 class Actor(mfgym.Policy):
     """The trained actor without its noise, as `mfgym.score` plays it."""
 
-    def __init__(self, network: list[Layer], env: Env) -> None:
+    def __init__(self, network: list[Layer], env: JaxEnv) -> None:
         self.env_options = env.policy_options
         self.act = jax.jit(lambda observations: forward(network, observations) * env.action_bound)
 
@@ -135,7 +113,7 @@ class Actor(mfgym.Policy):
         return self.act(observation), None
 
 
-def collect_rollout(env: Env, actor: list[Layer], key: Array) -> tuple[Transitions, Array]:
+def collect_rollout(env: JaxEnv, actor: list[Layer], key: Array) -> tuple[Transitions, Array]:
     """Play one episode in each team. Returns its transitions and the observations after them."""
     reset_key, action_key, step_key = jax.random.split(key, 3)
     step_teams = jax.vmap(partial(env.step, autoreset=False))
@@ -187,7 +165,7 @@ def ppo_loss(networks: Networks, batch: Batch) -> Array:
     return (value_loss - surrogate).mean()
 
 
-def train(env: Env, seed: int, updates: int) -> Actor:
+def train(env: JaxEnv, seed: int, updates: int) -> Actor:
     """Return the policy after that many updates, each on a new rollout."""
     rng = np.random.default_rng(seed)
     initial_networks = Networks(

@@ -1,7 +1,7 @@
 """Means and variances under the Riccati policy, from which envs take their scales.
 
 `expected_path` is the mean-field's expected path. `typical_scales` are sizes in a large, fully
-informed population. `riccati_spreads` are exact, at the problem's own n and with its own filters.
+informed population. `riccati_moments` are exact, at the problem's own n and with its own filters.
 """
 
 from collections.abc import Iterator
@@ -37,8 +37,8 @@ class Scales(NamedTuple):
 
     state_mean: Array
     state_std: Array
-    reading_mean: Array  # of a measurement
-    reading_std: Array
+    measurement_mean: Array  # of a measurement
+    measurement_std: Array
     action_bound: Array
 
 
@@ -51,7 +51,7 @@ class Spread(NamedTuple):
 
 class Spreads(NamedTuple):
     state: Spread
-    reading: Spread  # the measurement
+    measurement: Spread
     action: Spread
 
 
@@ -119,7 +119,7 @@ def typical_scales(problem: Problem) -> Scales:
 
 @lru_cache(maxsize=16)
 @np.errstate(over="ignore", invalid="ignore")
-def riccati_spreads(problem: Problem) -> Spreads:
+def riccati_moments(problem: Problem) -> Spreads:
     """The mean and variance of an agent's state, measurement and action at each step.
 
     They cover the horizon, or the start of an infinite one. Each variance is that of an agent's

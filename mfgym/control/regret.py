@@ -24,20 +24,20 @@ def regret_terms(
     solution: Solution,
     t: int,
     deviations: list[Array],
-    efforts: list[Array],
+    action_deviations: list[Array],
     mean_error: Array,
     xp: Any = np,
 ) -> Array:
     """A step's undiscounted regret, (2, types, envs): individual and collective, for each type.
 
-    The arguments are as in `Measurement`. With e the `mean_error`, the collective term e' Hz e
+    The arguments are as in `StepRegret`. With e the `mean_error`, the collective term e' Hz e
     couples the types; type k is given e_k' (Hz e)_k.
     """
     problem = solution.problem
     individual = []
     for k, agent_type in enumerate(problem.types):
         Kx, Hx = at(solution.deviation[k].K, t, xp), at(solution.deviation[k].H, t, xp)
-        error = efforts[k] - _transform(Kx, deviations[k], xp)
+        error = action_deviations[k] - _transform(Kx, deviations[k], xp)
         squares = xp.einsum("aei,aei->e", error, _transform(Hx, error, xp))
         individual.append(agent_type.weight / agent_type.n_agents * squares)
     Hz = at(solution.mean_field.H, t, xp)
@@ -59,12 +59,12 @@ def split_means(values: Array, problem: Problem, xp: Any = np) -> tuple[list[Arr
     return deviations, xp.concatenate(means)
 
 
-class Measurement(NamedTuple):
+class StepRegret(NamedTuple):
     """The formula's quantities at one step, in physical units."""
 
     deviations: list[Array]  # for each type, d_i (dx, envs, n_k), before the step
     Z: Array  # (types*dx, envs), before the step
-    efforts: list[Array]  # for each type, u_i - v_k (du, envs, n_k)
+    action_deviations: list[Array]  # for each type, u_i - v_k (du, envs, n_k)
     V: Array  # (types*du, envs)
     mean_error: Array  # (types*du, envs): V - Kz Z - k
     terms: Array  # (2, types, envs): individual and collective regret, undiscounted
@@ -76,9 +76,11 @@ def excess_cost(solution: Solution, t: NDArray[np.int64], x: Array, u: Array) ->
     costs = np.zeros(t.shape)
     for step, chosen in _steps(problem, t):
         deviations, Z = split_means(x[chosen].transpose(2, 0, 1), problem)
-        efforts, V = split_means(u[chosen].transpose(2, 0, 1), problem)
+        action_deviations, V = split_means(u[chosen].transpose(2, 0, 1), problem)
         error = mean_action_error(solution, step, Z, V)
-        costs[chosen] = regret_terms(solution, step, deviations, efforts, error).sum(axis=(0, 1))
+        costs[chosen] = regret_terms(solution, step, deviations, action_deviations, error).sum(
+            axis=(0, 1)
+        )
     return costs
 
 

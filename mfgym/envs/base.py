@@ -23,7 +23,7 @@ from mfgym.envs.batch import Batch, Step, problem_from, warn_of_narrow_box
 from mfgym.envs.clock import Mask
 from mfgym.envs.layout import Observations
 from mfgym.envs.noise import Seed
-from mfgym.envs.precision import precision_problem
+from mfgym.envs.precision import precision_warning
 from mfgym.envs.simulator import Simulator
 from mfgym.errors import MfgymError, UnknownKeywordError, check_integer
 from mfgym.io import for_figure
@@ -77,7 +77,7 @@ class EnvCore(Batch):
             self.limit_to(check_integer("max_episode_steps", limit, 1))
             self._own_limit = self._default_steps = self.episode_steps
         warn_of_narrow_box(self.layout)
-        if reason := precision_problem(self.layout, self.dtype, self.episode_steps):
+        if reason := precision_warning(self.layout, self.dtype, self.episode_steps):
             warnings.warn(f"Rounding will spoil this env: {reason}.", stacklevel=3)
 
     def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:

@@ -25,7 +25,7 @@ def next_state(m: Matrices, x: Values, u: Values, Z: Values, V: Values, w: Value
     return times(m.A, x) + times(m.B, u) + times(m.D, Z) + times(m.E, V) + m.drift + w
 
 
-def reading(m: Matrices, x: Values, Z: Values, noise: Values) -> Values:
+def measurement(m: Matrices, x: Values, Z: Values, noise: Values) -> Values:
     return times(m.Cx, x) + times(m.Cz, Z) + noise
 
 

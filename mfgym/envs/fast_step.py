@@ -13,7 +13,7 @@ _Terms = tuple["_Product", "_Product | None", Array]  # the sum of the products 
 
 
 class FastDynamics:
-    """`next_state` and `reading` of equations.py. They overwrite the buffers' x, and `y`."""
+    """`next_state` and `measurement` of equations.py. They overwrite the buffers' x, and `y`."""
 
     def __init__(self, problem: Problem, draws: Draws, buffers: "Buffers", y: Array) -> None:
         self._draws, self._buffers = draws, buffers

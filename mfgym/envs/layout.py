@@ -14,7 +14,7 @@ from mfgym.problem import Array, Problem, ProblemLike, at, load
 Observations = NDArray[np.float32]
 
 # Checkers want finite bounds on observations. Only a diverged episode comes near this one.
-ROW_BOUND = 1e15
+OBSERVATION_BOUND = 1e15
 MEASURED = ("own", "mean", "mean_reading", "last_action")
 _WARP_AMPLITUDE = 2.0
 _WARP_FREQUENCY = 2.0
@@ -208,7 +208,7 @@ class Layout:
 
 def observation_box(*shape: int, dtype: str = "float32") -> Box:
     """The space of observations of this shape."""
-    return Box(-ROW_BOUND, ROW_BOUND, shape, np.dtype(dtype).type)
+    return Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, shape, np.dtype(dtype).type)
 
 
 def warped(columns: Array, layers: int, xp: Any = np) -> Array:

@@ -135,7 +135,7 @@ class Draws:
         own, common = self._noises(self.roots.own, self.roots.common, draw, xp)
         return [a + b for a, b in zip(own, common, strict=True)]
 
-    def reading_errors(self, draw: Values, xp: Any = np) -> list[Values]:
+    def measurement_noise(self, draw: Values, xp: Any = np) -> list[Values]:
         return self._by_type(self.roots.measurement, self.for_measurements(draw), xp)
 
     def _noises(

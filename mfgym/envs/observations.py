@@ -8,7 +8,7 @@ from mfgym.control.kalman import Schedule, corrected, filters, predicted
 from mfgym.control.moments import infinite_horizon_path
 from mfgym.envs.clock import Clock, Mask, selected
 from mfgym.envs.consensus import Averaging
-from mfgym.envs.layout import ROW_BOUND, Layout, Observations, warped
+from mfgym.envs.layout import OBSERVATION_BOUND, Layout, Observations, warped
 from mfgym.envs.simulator import Simulator
 from mfgym.errors import MfgymError
 from mfgym.linalg import at_times
@@ -99,7 +99,9 @@ class ObservationBuilder:
         """A fresh (envs, n, row_size) array. `clip` keeps a diverged episode's in their space."""
         columns = self._columns
         if clip:  # so that a policy can still be called on them
-            columns = np.nan_to_num(columns, nan=ROW_BOUND).clip(-ROW_BOUND, ROW_BOUND)
+            columns = np.nan_to_num(columns, nan=OBSERVATION_BOUND).clip(
+                -OBSERVATION_BOUND, OBSERVATION_BOUND
+            )
         if not self._copies_by_column:
             return columns.transpose(1, 2, 0).copy()
         observations = np.empty(self._shape, columns.dtype)

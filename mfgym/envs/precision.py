@@ -7,7 +7,7 @@ import numpy as np
 from mfgym.control import filter_gains, solve
 from mfgym.control.kalman import policy_filter
 from mfgym.control.modes import longest_episode
-from mfgym.control.moments import riccati_spreads
+from mfgym.control.moments import riccati_moments
 from mfgym.control.regret import error_prices
 from mfgym.envs.layout import Layout
 from mfgym.envs.statistics import EpisodeWindow
@@ -19,7 +19,7 @@ TOLERATED_REGRET = 1e-6  # the regret that rounding may cause, as a share of the
 _LEAST_COST_SHARE = 1e-3  # of the cost of a step's noise: the floor under a lower bound near 0
 
 
-def precision_problem(layout: Layout, dtype: str, episode_steps: int) -> str | None:
+def precision_warning(layout: Layout, dtype: str, episode_steps: int) -> str | None:
     """What is wrong and how to fix it, if rounding alone gives the Riccati policy regret."""
     problem = layout.problem
     longest = longest_episode(problem, dtype)
@@ -45,7 +45,7 @@ def precision_problem(layout: Layout, dtype: str, episode_steps: int) -> str | N
         fixes = ["an origin nearer to the states, or a shorter horizon if they explode"]
     fix = fixes[0] if len(fixes) == 1 else f"{fixes[0]} or {fixes[-1]}"
     return (
-        f"{dtype} rows in {layout.units} units cannot carry this problem: their rounding alone "
+        f"{dtype} observations in {layout.units} units are too imprecise: their rounding alone "
         f"costs about {share:.0e} of the least cost. Use {fix}"
     )
 
@@ -65,7 +65,7 @@ def _rounding_regret(problem: Problem, units: str, scaled_for: Problem, dtype: s
     except MfgymError:
         return 0.0
     layout = Layout(problem, units, scaled_for=scaled_for)
-    state, measurement, _ = riccati_spreads(problem)
+    state, measurement, _ = riccati_moments(problem)
     steps = len(state.mean)
     own_prices, shared_prices = error_prices(solution)
     own, shared = at_times(own_prices, steps), at_times(shared_prices, steps)

@@ -17,8 +17,8 @@ from mfgym.envs.equations import (
     StepMatrices,
     final_matrices,
     matrices_at,
+    measurement,
     next_state,
-    reading,
     team_cost,
 )
 from mfgym.envs.fast_step import Buffers, FastCost, FastDynamics
@@ -119,10 +119,10 @@ class Simulator:
             self._fast_dynamics.measure(self.clock, draw)
             return
         x, _, Z, _ = self._equation_inputs()
-        noise = self._draws.reading_errors(draw)
+        noise = self._draws.measurement_noise(draw)
         types = matrices_at(self.problem, self.clock).types
         self.y[...] = _components_first(
-            [reading(m, x[k], Z, noise[k]) for k, m in enumerate(types)]
+            [measurement(m, x[k], Z, noise[k]) for k, m in enumerate(types)]
         )
 
     def _add_final_cost(self, final: StepMatrices, cost: Array, ended: Mask) -> None:

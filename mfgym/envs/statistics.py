@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.control import Solution
-from mfgym.control.regret import Measurement
+from mfgym.control.regret import StepRegret
 from mfgym.control.regulator import Regulator
 from mfgym.envs.clock import Clock
 from mfgym.io import percent
@@ -301,19 +301,19 @@ class Persistence:
         return max(gains)
 
 
-def snapshot(solution: Solution, measurement: Measurement) -> Array:
+def snapshot(solution: Solution, step_regret: StepRegret) -> Array:
     """Each type's mean, then some of its deviations: a state followed by its action's error.
 
     The shape is (envs, types, 1 + _SNAPSHOT_AGENTS, dx + du). A small type leaves zeros.
     """
-    problem, envs = solution.problem, measurement.Z.shape[1]
+    problem, envs = solution.problem, step_regret.Z.shape[1]
     taken = np.zeros((envs, *_snapshot_shape(problem)))
-    taken[:, :, 0, : problem.dx] = measurement.Z.T.reshape(envs, problem.n_types, -1)
-    taken[:, :, 0, problem.dx :] = measurement.mean_error.T.reshape(envs, problem.n_types, -1)
+    taken[:, :, 0, : problem.dx] = step_regret.Z.T.reshape(envs, problem.n_types, -1)
+    taken[:, :, 0, problem.dx :] = step_regret.mean_error.T.reshape(envs, problem.n_types, -1)
     for k, (agent_type, law) in enumerate(zip(problem.types, solution.deviation, strict=True)):
         count = min(_SNAPSHOT_AGENTS, agent_type.n_agents - 1)  # the last follows from the others
-        d = measurement.deviations[k][..., :count].transpose(1, 2, 0)
-        u = measurement.efforts[k][..., :count].transpose(1, 2, 0)
+        d = step_regret.deviations[k][..., :count].transpose(1, 2, 0)
+        u = step_regret.action_deviations[k][..., :count].transpose(1, 2, 0)
         taken[:, k, 1 : 1 + count] = np.concatenate([d, u - d @ law.K[0].T], axis=2)
     return taken
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mfgym.control import Solution, solve
 from mfgym.control.kalman import Schedule, corrected, filters, predicted
-from mfgym.control.regret import Measurement, mean_action_error, regret_terms, split_means
+from mfgym.control.regret import StepRegret, mean_action_error, regret_terms, split_means
 from mfgym.envs.clock import Clock, Mask, selected
 from mfgym.envs.simulator import Simulator
 from mfgym.envs.statistics import (
@@ -51,8 +51,8 @@ class RegretTracker:
         steps = min(episode_steps, problem.steps) if problem.finite else episode_steps
         window = EpisodeWindow(problem, steps)
         self.episode_log = EpisodeLog(self._solution, window, num_envs, options)
-        self.regret = np.zeros(num_envs)  # of the latest step, as is `measurement`
-        self.measurement: Measurement
+        self.regret = np.zeros(num_envs)  # of the latest step, as is `step_regret`
+        self.step_regret: StepRegret
 
     def before_step(self) -> None:
         """Keep what the step overwrites: the time, each type's y_i - m_y, and Z."""
@@ -63,10 +63,10 @@ class RegretTracker:
 
     def after_step(self, t: Clock, cost: Array, saturated: Array, active: Mask | None) -> None:
         """Log the episodes' `t`-th step. `saturated` is each env's share of actions at the edge."""
-        self.measurement = self._regret_of_step()
-        self.regret = self.episode_log.add(t, self.measurement, cost, saturated, active)
+        self.step_regret = self._regret_of_step()
+        self.regret = self.episode_log.add(t, self.step_regret, cost, saturated, active)
 
-    def _regret_of_step(self) -> Measurement:
+    def _regret_of_step(self) -> StepRegret:
         solution, problem, Z = self._solution, self._solution.problem, self._Z
         u_deviations, V = split_means(self._simulator.u, problem)
         terms = np.empty((2, problem.n_types, V.shape[1]))
@@ -81,7 +81,7 @@ class RegretTracker:
             d = [each[:, envs] for each in deviations]
             u = [each[:, envs] for each in u_deviations]
             terms[..., envs] = regret_terms(solution, t, d, u, error)
-        return Measurement(deviations, Z, u_deviations, V, mean_error, terms)
+        return StepRegret(deviations, Z, u_deviations, V, mean_error, terms)
 
     def start(self, mask: Mask | None, placed: bool) -> None:
         """New episodes have begun in the selected envs; if `placed`, at chosen states."""
@@ -171,11 +171,11 @@ class EpisodeLog:
         self._is_placed[chosen] = placed
 
     def add(
-        self, t: Clock, measurement: Measurement, cost: Array, saturated: Array, active: Mask | None
+        self, t: Clock, step_regret: StepRegret, cost: Array, saturated: Array, active: Mask | None
     ) -> Array:
         """Add the `t`-th step of the episodes, and return its regret (envs,)."""
         window, running = self.window, self._running
-        terms = measurement.terms
+        terms = step_regret.terms
         regret = terms.sum(axis=(0, 1))
         if not np.isfinite(regret + cost).all():
             overflowed = ~(np.isfinite(regret) & np.isfinite(cost))
@@ -191,23 +191,23 @@ class EpisodeLog:
         running["cost"] += cost
         running["by_bin"][bins] += terms.sum(axis=1).T
         running["by_type"] += terms.sum(axis=0).T
-        running["mean_error"][bins] += (weight * measurement.mean_error).T
+        running["mean_error"][bins] += (weight * step_regret.mean_error).T
         self._in_progress[selected(active)] = True
         self._steps += 1
         if not window.problem.finite:
-            self._keep_snapshots(t, measurement)
+            self._keep_snapshots(t, step_regret)
         return regret
 
-    def _keep_snapshots(self, t: Clock, measurement: Measurement) -> None:
+    def _keep_snapshots(self, t: Clock, step_regret: StepRegret) -> None:
         """Keep a snapshot of the envs whose `t`-th step has just ended an eighth."""
         eighth, rest = divmod(t + 1, max(self.window.steps // EIGHTHS, 1))
         due = (rest == 0) & (eighth > 1) & (eighth <= EIGHTHS)
         if np.any(due):
             envs = self._envs[np.broadcast_to(due, self._envs.shape)]
             index = np.broadcast_to(eighth, self._envs.shape)[envs] - 2
-            self._running["snapshots"][envs, index] = snapshot(self.solution, measurement)[envs]
+            self._running["snapshots"][envs, index] = snapshot(self.solution, step_regret)[envs]
 
-    def write_off(self, mask: Mask) -> None:
+    def mark_infinite(self, mask: Mask) -> None:
         """Count the selected episodes as infinitely bad: their policy returned NaN or inf."""
         for sums in ("cost", "by_type"):
             self._running[sums][mask] = np.inf

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from mfgym.control import solve, typical_scales
-from mfgym.control.moments import ACTION_DEVIATIONS, CANCELLED, Spread, riccati_spreads
+from mfgym.control.moments import ACTION_DEVIATIONS, CANCELLED, Spread, riccati_moments
 from mfgym.errors import MfgymError
 from mfgym.linalg import power_of_two
 from mfgym.problem import Array, Problem
@@ -66,7 +66,7 @@ def reward_factor(reward_scale: float | str, problem: Problem) -> float:
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def share_outside(problem: Problem, box: Array) -> float:
     """How often the Riccati policy leaves a physical box (types, du), at worst over its entries."""
-    mean, variance = riccati_spreads(problem).action
+    mean, variance = riccati_moments(problem).action
     edge = box * (1 + 1e-6)
     std = np.sqrt(variance)
     shares = ndtr((mean - edge) / std) + ndtr((-mean - edge) / std)
@@ -86,7 +86,7 @@ def _normalized(problem: Problem) -> Scaling:
 
     return Scaling(
         for_all(scales.state_mean, scales.state_std),
-        for_all(scales.reading_mean, scales.reading_std),
+        for_all(scales.measurement_mean, scales.measurement_std),
         spanning(np.concatenate([agent_type.x_ref for agent_type in problem.types])),
         spanning(problem.z_ref),
         spanning(np.concatenate([agent_type.u_ref for agent_type in problem.types])),
@@ -98,7 +98,7 @@ def _normalized(problem: Problem) -> Scaling:
 @np.errstate(over="ignore", invalid="ignore")
 def _neutral(problem: Problem) -> Scaling:
     """Centred on the expected start, and scaled by powers of two."""
-    state, measurement, action = riccati_spreads(problem)
+    state, measurement, action = riccati_moments(problem)
 
     def about_start(spread: Spread) -> Affine:
         start = spread.mean[0]

@@ -12,7 +12,7 @@ from jaxmarl.environments.multi_agent_env import MultiAgentEnv  # noqa: E402
 from jaxmarl.environments.spaces import Box  # noqa: E402
 
 from mfgym.envs.actions import check_agents  # noqa: E402
-from mfgym.envs.layout import ROW_BOUND  # noqa: E402
+from mfgym.envs.layout import OBSERVATION_BOUND  # noqa: E402
 from mfgym.errors import MfgymError  # noqa: E402
 from mfgym.integrations.jax.env import JaxEnv, State  # noqa: E402
 
@@ -36,7 +36,7 @@ class JaxMARLEnv(MultiAgentEnv):
         self.agents = env.problem.agent_names
         dtype = jnp.dtype(env.dtype)
         bound = jnp.asarray(env.action_bound, env.dtype)
-        observation_space = Box(-ROW_BOUND, ROW_BOUND, (env.row_size,), dtype)
+        observation_space = Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (env.row_size,), dtype)
         self.observation_spaces = dict.fromkeys(self.agents, observation_space)
         self.action_spaces = dict.fromkeys(self.agents, Box(-bound, bound, bound.shape, dtype))
 

@@ -180,7 +180,7 @@ def _individual(score: Score, problem: Problem, fit: GainFit | None) -> Iterator
     if rest >= CAUSE_SHARE:
         estimates = "estimate their states poorly, " if problem.noisy else ""
         yield (
-            f"{percent(rest)} of the regret fits no linear law: agents may {estimates}act "
+            f"{percent(rest)} of the regret fits no linear policy: agents may {estimates}act "
             "randomly, follow different policies, or follow one that is nonlinear or has memory."
         )
 
@@ -200,9 +200,7 @@ def _collective(score: Score, fit: GainFit | None) -> Iterator[str]:
     elif fit.k_regret <= small:
         by_gain += path - fit.k_regret / score.regret
     else:
-        wrong_path += (
-            " The constant k is wrong: a better bias in the action would remove that part."
-        )
+        wrong_path += " The action's bias k is wrong: a better one would remove that part."
     if path >= CAUSE_SHARE:
         yield wrong_path
     if fit is not None and by_gain >= CAUSE_SHARE:

@@ -18,7 +18,7 @@ from stable_baselines3.common import vec_env
 
 from mfgym import by_value
 from mfgym.envs import Batch
-from mfgym.envs.layout import ROW_BOUND, Observations
+from mfgym.envs.layout import OBSERVATION_BOUND, Observations
 from mfgym.envs.space_info import read_space_info
 from mfgym.errors import MfgymError
 from mfgym.policies.adapter import (
@@ -286,7 +286,7 @@ def check_stored_spaces(model: Any) -> None:
     """A wrapper that replaces a space drops its `SpaceInfo`, and mostly its bounds."""
     observations, actions = model.observation_space, model.action_space
     one_has_info = (read_space_info(observations) is None) != (read_space_info(actions) is None)
-    if one_has_info or not np.all(np.isclose(getattr(observations, "high", 0), ROW_BOUND)):
+    if one_has_info or not np.all(np.isclose(getattr(observations, "high", 0), OBSERVATION_BOUND)):
         raise MfgymError(
             "policy: its spaces are not an mfgym env's own, so it was trained under a wrapper, "
             f"which a saved model does not record. Give the model its env again. Or: {USE_TRACKING}"
@@ -347,7 +347,7 @@ def _fit_the_env(observations: NDArray[Any], batch: Batch, tolerance: float) -> 
         means, team, sizes = np.unique(mean, axis=0, return_inverse=True, return_counts=True)
         sums = np.zeros_like(means)
         np.add.at(sums, team.ravel(), own)
-        if sizes.max() > 1 and abs(own).max() < ROW_BOUND / 2:
+        if sizes.max() > 1 and abs(own).max() < OBSERVATION_BOUND / 2:
             error = abs(sums / sizes[:, None] - means)
             rules.append((error <= tolerance * (1 + abs(own).max(axis=0))).all())
     return all(rules) if rules else None

@@ -15,7 +15,7 @@ from mfgym.control.linear import LinearGains, costs_by_system, slowest_pole
 from mfgym.control.modes import filter_pole, longest_episode, optimal_pole, time_constant
 from mfgym.control.regret import error_prices
 from mfgym.envs import Layout
-from mfgym.envs.precision import precision_problem, rounding_variance
+from mfgym.envs.precision import precision_warning, rounding_variance
 from mfgym.envs.statistics import EIGHTHS, EpisodeWindow, RegretStatistics
 from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer
@@ -174,7 +174,7 @@ def _first_and_longest(
     if episode_steps is not None:
         asked = check_integer("episode_steps", episode_steps, EIGHTHS)
         if asked > precise_steps:
-            reason = precision_problem(runner.batch.layout, dtype, asked)
+            reason = precision_warning(runner.batch.layout, dtype, asked)
             raise MfgymError(
                 f"episode_steps: expected at most {precise_steps:,}, got {asked:,}, as {reason}."
             )

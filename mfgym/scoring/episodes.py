@@ -10,7 +10,7 @@ import numpy as np
 from mfgym.control.modes import free_to_drift
 from mfgym.envs import Batch, Layout, Step
 from mfgym.envs.clock import Mask
-from mfgym.envs.precision import precision_problem
+from mfgym.envs.precision import precision_warning
 from mfgym.envs.statistics import EpisodeWindow, RegretStatistics, episode_type, regrets_of
 from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer
@@ -126,7 +126,7 @@ class EpisodeRunner:
                 overflowed = diverged & ~np.isfinite(actions).all(axis=(1, 2))
                 actions = np.where(overflowed[:, None, None], 0, actions)
                 if batch.episode_log is not None:
-                    batch.episode_log.write_off(overflowed)
+                    batch.episode_log.mark_infinite(overflowed)
             else:
                 actions, state = self.adapter.predict(observations, state, t == 0)
             step = batch.step(actions)
@@ -139,10 +139,10 @@ class EpisodeRunner:
         """mfgym's own policies can read float64, so rounding need not pass for regret."""
         problem, options = self.problem, self.options
         layout = Layout(problem, options["units"], scaled_for=options.get("scaled_for"))
-        reason = precision_problem(layout, "float32", 1)
+        reason = precision_warning(layout, "float32", 1)
         if reason or free_to_drift(problem).any():
             self.options = {**options, "dtype": "float64"}
-        return [f"this policy was given float64 rows, since {reason}"] if reason else []
+        return [f"this policy was given float64 observations, since {reason}"] if reason else []
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgym.control import Solution, solve
 from mfgym.control.linear import LinearGains, optimal_gains
-from mfgym.control.moments import riccati_spreads
+from mfgym.control.moments import riccati_moments
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError, check_integer
 from mfgym.linalg import inverse_where_varied
@@ -147,12 +147,12 @@ def _regress(runner: EpisodeRunner, episodes: int) -> tuple[list[list[Fit]], lis
                     "See its score and its trajectory instead."
                 )
             assert batch.tracker is not None
-            measured = batch.tracker.measurement
+            measured = batch.tracker.step_regret
             stage = t if problem.finite else 0
             shared[stage].add(measured.Z, measured.V)
             for k, regression in enumerate(own[stage]):
-                regression.add(measured.deviations[k], measured.efforts[k])
-    scales = np.sqrt(riccati_spreads(problem).state.variance.mean(axis=0))
+                regression.add(measured.deviations[k], measured.action_deviations[k])
+    scales = np.sqrt(riccati_moments(problem).state.variance.mean(axis=0))
     offset = None
     if runner.batch.dtype == "float32":  # which hides what varies little beside how far it travels
         scales = Layout(problem, "neutral").state_units.scale

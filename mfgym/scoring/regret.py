@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from mfgym.envs import Batch, Layout
-from mfgym.envs.precision import precision_problem
+from mfgym.envs.precision import precision_warning
 from mfgym.envs.statistics import Episodes, RegretStatistics, regrets_of
 from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer
@@ -132,9 +132,9 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
             "used again, so the intervals are too narrow"
         )
     if setting.sharing_is_limited:
-        notes.append("an env cannot tell whether each agent kept to its own row, as it must here")
+        notes.append("an env cannot tell whether each agent used only its own observation")
     layout = Layout(window.problem, setting.units, setting.action_levels, setting.scaled_for)
-    if imprecise := precision_problem(layout, setting.dtype, window.steps):
+    if imprecise := precision_warning(layout, setting.dtype, window.steps):
         notes.append(imprecise)
     return _with_rounded_baseline(replace(result, notes=tuple(notes)), layout, episodes=100, seed=0)
 
@@ -212,11 +212,11 @@ def _with_how_it_was_played(result: Score, runner: EpisodeRunner, beyond_precisi
     if batch.sharing_is_limited:
         centralised = reads_other_agents(runner.adapter)
         if centralised is None:
-            notes.append("it could not be checked whether each agent kept to its own row")
+            notes.append("it could not be checked whether each agent used only its own observation")
     lengths = [result.episode_steps]
     if beyond_precision:
         lengths.append(sys.maxsize)  # to say what keeps the episodes from being longer
-    notes += filter(None, (precision_problem(batch.layout, batch.dtype, each) for each in lengths))
+    notes += filter(None, (precision_warning(batch.layout, batch.dtype, each) for each in lengths))
     return replace(
         result,
         acts_for=runner.adapter.acts_for,

@@ -128,7 +128,7 @@ def black_box(policy, batched=True):
 )
 def test_the_scorer_lets_a_cost_free_mode_drift(problem, disguise):
     best = score(disguise(RiccatiPolicy(problem)), problem, 50)
-    assert best.relative_regret < (1e-3 if "float32 rows" in str(best) else 1e-6)
+    assert best.relative_regret < (1e-3 if "float32 observations" in str(best) else 1e-6)
     assert best.settled and not best.diverged
     assert_agrees(best.optimal_cost, best.sampled_cost, best.sampled_cost_ci)
     solution = solve(problem)

@@ -185,7 +185,7 @@ FAR_START = PRESSURE.replace(horizon="inf", init_mean=-1e7)
 )
 def test_where_float32_is_too_imprecise_that_is_said_with_its_fix(problem, units, fix):
     ((key, value),) = fix.items()
-    with pytest.warns(UserWarning, match=f'float32 rows .* cannot carry.*{key}="{value}"'):
+    with pytest.warns(UserWarning, match=f'float32 observations .* imprecise.*{key}="{value}"'):
         mfgym.envs.MeanFieldEnv(problem, units=units)
     mfgym.envs.MeanFieldEnv(problem, **{"units": units, **fix})
     spoiled = score("riccati", problem, 5, units=units, dtype="float32")
@@ -193,7 +193,7 @@ def test_where_float32_is_too_imprecise_that_is_said_with_its_fix(problem, units
     mended = score("riccati", problem, 5, **{"units": units, "dtype": "float32", **fix})
     assert mended.relative_regret < 1e-6 and not mended.notes
     by_default = score("riccati", problem, 5, units=units)
-    assert by_default.relative_regret < 1e-6 and "given float64 rows" in str(by_default)
+    assert by_default.relative_regret < 1e-6 and "given float64 observations" in str(by_default)
 
 
 def test_float64_observations_reach_every_interface():

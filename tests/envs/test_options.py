@@ -15,7 +15,7 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 import mfgym
 from mfgym import TASKS, Layout, MfgymError, Problem, load, rollout, score
-from mfgym.control.moments import riccati_spreads
+from mfgym.control.moments import riccati_moments
 from mfgym.envs import Batch, MeanFieldEnv
 from mfgym.training import AgentVecEnv, TeamVecEnv, load_model, load_run, train
 
@@ -72,7 +72,7 @@ def test_exact_spreads_are_those_of_simulated_episodes(case, sharing):
     problem, envs = load(CASES / f"{case}.toml", sharing=sharing), 3000
     layout, rows, actions, states = riccati_episodes(problem, envs)
     sampled = states, layout.read(rows, "own"), actions * layout.action_scale
-    for values, (mean, variance) in zip(sampled, riccati_spreads(problem), strict=True):
+    for values, (mean, variance) in zip(sampled, riccati_moments(problem), strict=True):
         firsts = values[:, :, [agents.start for agents in problem.slices]]
         mean, variance = mean[: len(values)], variance[: len(values)]
         assert (abs(firsts.mean(axis=1) - mean) <= 5 * np.sqrt(variance / envs) + 1e-5).all()

@@ -74,6 +74,8 @@ def test_a_public_function_explains_its_parameters_and_has_an_example_that_runs(
 ):
     if library := {"jax_env": "jax", "JaxMARLEnv": "jaxmarl"}.get(name):
         pytest.importorskip(library)
+    if module.endswith("jax.env"):
+        pytest.importorskip("jax")
     if module.endswith("benchmarl"):
         pytest.importorskip("benchmarl")
     public = getattr(importlib.import_module(module), name)

@@ -19,7 +19,7 @@ LIMITED = {
     "noisy": (SMALL.replace(Sigma_V=1), {"history": 1}),
     "consensus": (SMALL, {"consensus": {"graph": "ring", "rounds": 1}}),
 }
-BLAME = {"Kx": "gain Kx is wrong", "Kz": "gain Kz is wrong", "k": "constant k is wrong"}
+BLAME = {"Kx": "gain Kx is wrong", "Kz": "gain Kz is wrong", "k": "bias k is wrong"}
 
 
 def own(observation):
@@ -166,4 +166,4 @@ def test_exploration_is_blamed_on_no_gain():
     best = solve(SMALL)
     policy = LinearPolicy(SMALL, best.Kx, best.Kz, best.k, exploration=0.5)
     text = findings(policy, SMALL, deterministic=False)
-    assert blamed(text) == [] and "fits no linear law" in text
+    assert blamed(text) == [] and "fits no linear policy" in text

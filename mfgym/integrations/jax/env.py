@@ -18,7 +18,7 @@ from mfgym.envs.batch import (
     usual_steps,
     warn_of_narrow_box,
 )
-from mfgym.envs.precision import precision_problem
+from mfgym.envs.precision import precision_warning
 from mfgym.envs.units import reward_factor
 from mfgym.errors import MfgymError, check_integer
 from mfgym.integrations.jax.random_numbers import draw, only_if
@@ -26,7 +26,7 @@ from mfgym.integrations.jax.team import (
     ENABLE_X64,
     ArrayNamespace,
     Priors,
-    StepRegret,
+    RegretTracker,
     Team,
     as_batch,
     measured_columns,
@@ -119,7 +119,7 @@ class JaxEnv:
         self._divergence = DivergenceTest(problem)
         self.draws = self._team.draws
         tracks = flag("track_regret", track_regret)
-        self._regret = StepRegret(problem, self.episode_steps, self._xp) if tracks else None
+        self._regret = RegretTracker(problem, self.episode_steps, self._xp) if tracks else None
 
     def reset(self, key: jax.Array) -> tuple[jax.Array, State]:
         """The first observations (n, row_size) of an episode, and its state."""
@@ -199,12 +199,12 @@ class JaxEnv:
                 f"{self.dtype}. {fix}."
             )
         physical = Layout(self.problem, "physical")
-        if self.dtype == "float32" and precision_problem(physical, "float32", self.episode_steps):
+        if self.dtype == "float32" and precision_warning(physical, "float32", self.episode_steps):
             raise MfgymError(
                 "dtype: float32 is too imprecise for this problem's states, which lie far from 0 "
                 f'or grow far beyond their noise. Call {ENABLE_X64} first, and use dtype="float64".'
             )
-        if reason := precision_problem(self.layout, self.dtype, self.episode_steps):
+        if reason := precision_warning(self.layout, self.dtype, self.episode_steps):
             warnings.warn(f"Rounding will spoil this env: {reason}.", stacklevel=4)
 
     def _check_state(self, state: Any) -> None:

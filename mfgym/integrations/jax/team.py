@@ -17,11 +17,11 @@ from mfgym.envs.equations import (
     final_matrices,
     last_mean,
     matrices_at,
+    measurement,
     next_state,
-    reading,
     team_cost,
 )
-from mfgym.envs.layout import MEASURED, ROW_BOUND, warped
+from mfgym.envs.layout import MEASURED, OBSERVATION_BOUND, warped
 from mfgym.envs.noise import Draws
 from mfgym.envs.simulator import ATTRIBUTIONS
 from mfgym.errors import MfgymError
@@ -66,9 +66,9 @@ class Team:
             return None
         step = matrices_at(self.problem, t, self._xp)
         Z = self.means(x)
-        errors = self.draws.reading_errors(draw, self._xp)
+        errors = self.draws.measurement_noise(draw, self._xp)
         types = zip(step.types, self.by_type(x), errors, strict=True)
-        return jnp.concatenate([reading(m, x, Z, error) for m, x, error in types])
+        return jnp.concatenate([measurement(m, x, Z, error) for m, x, error in types])
 
     def costs(self, t: Values, x: Values, u: Values, next_x: Values) -> tuple[Values, Values]:
         """The team's cost, and the cost behind the reward: the same, or one for each agent.
@@ -130,10 +130,12 @@ def observations(
         for values, agent_type in zip(now, layout.problem.types, strict=True)
     ]
     joined = jnp.hstack([measured, jnp.concatenate(scheduled), past])
-    return jnp.where(jnp.isnan(joined), ROW_BOUND, joined.clip(-ROW_BOUND, ROW_BOUND))
+    return jnp.where(
+        jnp.isnan(joined), OBSERVATION_BOUND, joined.clip(-OBSERVATION_BOUND, OBSERVATION_BOUND)
+    )
 
 
-class StepRegret:
+class RegretTracker:
     """The regret of one step's actions, for `track_regret`.
 
     Under noisy observation it runs the central controller's Kalman filter on the deviations.

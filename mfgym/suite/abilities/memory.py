@@ -67,6 +67,6 @@ ABILITY = Ability(
     varies="steps between seeing and acting",
     settings=(2, 4, 12),
     changes=changes,
-    lacking="is linear in the present row",
+    lacking="is linear and without memory",
     handicap=handicap,
 )

@@ -45,6 +45,6 @@ ABILITY = Ability(
     varies="layers of the warp",
     settings=(1, 2, 4),
     changes=changes,
-    lacking="is linear in the row",
+    lacking="is linear in the observation",
     handicap=handicap,
 )

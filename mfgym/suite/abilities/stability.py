@@ -16,7 +16,7 @@ def handicap(problem: Problem) -> Handicap:
 
 ABILITY = Ability(
     name="Stability",
-    question="Can it learn on a system that runs away until it has learned?",
+    question="Can it learn on a system that diverges until it has learned?",
     varies="growth of the mean in a step",
     settings=(0.05, 0.2, 0.5),
     changes=changes,

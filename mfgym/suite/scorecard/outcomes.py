@@ -259,7 +259,7 @@ def _outcome(result: Result, label: str) -> Outcome:
     curve = tuple(map(from_stored, result["learning_curve"]))
     latest = [each for each in curve if not math.isnan(each)][-LATEST_POINTS:]
     remarks = {
-        "its agents read each other's rows": score["centralised"],
+        "its agents read each other's observations": score["centralised"],
         f"its actions lie on {score['action_levels']} levels": score["action_levels"],
         "it evaluated itself": result["self_evaluated"],
         WORSE_THAN_TRAINED: regret > FAR_WORSE * max(latest, default=math.inf) + SOLVED,
