@@ -176,7 +176,7 @@ def rescaled(matrix: Array, scales: Array) -> Array:
 
 
 def output_scales(A: Array, outputs: Array, also: Array | None = None) -> Array:
-    """Scales that balance s' = A[t] s and move some output by about 1; 0 for a state that cannot.
+    """Scales that balance s+ = A[t] s and move some output by about 1; 0 for a state that cannot.
 
     The rows of `outputs` share one unit, such as the root of a cost. Those of `also` need not.
 

@@ -1,4 +1,7 @@
-"""The paper's two Riccati equations. A prime transposes, and a + marks the next step.
+"""The two Riccati equations of Arabneydi and Mahajan (2015), Theorem 1.
+
+problem/model.py defines the matrices. E, S, R_mean, the cross terms and the discount extend the
+paper. A prime transposes, and a + marks the next step.
 
 For an agent's deviation x_i - z from the mean of its type, back from Mx = Q_final:
 

@@ -148,15 +148,15 @@ def time_tuning() -> None:
         for _ in range(HEATER_STEPS):
             simulator.step(simulator.u)
 
-    print_header("SpaceHeaters simulator", "by the equations, µs a step", "tuned", "ratio")
+    print_header("SpaceHeaters simulator", "by the equations, µs a step", "fast", "ratio")
     for num_envs in (1, BATCH):
         jobs = [
-            partial(play, Simulator("SpaceHeaters", num_envs, tuned=is_tuned))
-            for is_tuned in (False, True)
+            partial(play, Simulator("SpaceHeaters", num_envs, fast=is_fast))
+            for is_fast in (False, True)
         ]
-        plain, tuned = median_seconds(*jobs, turns=5) / HEATER_STEPS
+        plain, fast = median_seconds(*jobs, turns=5) / HEATER_STEPS
         name = "1 env" if num_envs == 1 else f"{num_envs:,} envs"
-        print_row(name, f"{plain * 1e6:,.0f}", f"{tuned * 1e6:,.0f}", f"{plain / tuned:.1f}")
+        print_row(name, f"{plain * 1e6:,.0f}", f"{fast * 1e6:,.0f}", f"{plain / fast:.1f}")
 
 
 def time_torchrl() -> None:

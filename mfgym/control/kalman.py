@@ -1,4 +1,4 @@
-"""The Kalman filter for an agent's deviation from the mean of its type.
+"""The Kalman filter, for agents that see their states through noise.
 
 For x+ = A x + B u + w and y = Cx x + noise, with P the covariance of the estimate's error:
 
@@ -9,12 +9,13 @@ For x+ = A x + B u + w and y = Cx x + noise, with P the covariance of the estima
                estimate <- estimate + L (y - Cx estimate)
                P        <- (I - L Cx) P
 
-Those four steps come first. P does not depend on the data, so a `Filter` computes the gains L[t]
-once, and policies and envs apply them. The guards on rounding, for exact measurements, come last.
+Each step updates and then predicts. P does not depend on the data, so a `Filter` computes the gains
+L[t] once. `RiccatiPolicy` and envs/tracking.py apply them to estimate x_i - z, and the env option
+`kalman` to estimate x_i itself: `filters` lists the variants. Guards on rounding end the file.
 
-P is kept as a square root S, with P = S S'. A root holds twice the range of sizes, so a vague start
-does not swamp a precise measurement. Rows of S are only ever combined with numbers that have no
-unit, so the filter needs no balancing.
+P is kept as a square root S, with P = S S' (neither is the cost weight of that name). A root holds
+twice the range of sizes, so a vague start does not swamp a precise measurement. Rows of S are only
+ever combined with numbers that have no unit, so the filter needs no balancing.
 """
 
 from __future__ import annotations
@@ -84,7 +85,8 @@ def update_covariance(
     if len(sensor.exact) and S.size:
         L, S = _update_on_exact(S, Cx, sensor.exact, largest)
     if len(sensor.noisy) and S.size:
-        # Aligned, each column is a scalar filter with unit variance and unit measurement noise.
+        # Aligned, each column is a scalar filter with P = Sigma_V = 1 and Cx = its strength c.
+        # Its gain is then c / (1 + c^2), and its root shrinks by sqrt(1 + c^2).
         S, strengths, directions = _align(S, sensor.noisy @ Cx)
         shrink = 1 / np.hypot(1, strengths)
         S[:, : len(strengths)] *= shrink
@@ -122,9 +124,14 @@ def policy_filter(problem: Problem) -> str:
 def filters(problem: Problem, estimator: str) -> tuple[Filter, ...]:
     """A filter for each type.
 
-    "central" and "local" are the ordinary filter, and "baseline" has Sigma_X and Sigma_W times
-    1 - 1/n. They omit a mode that explodes, unmeasured and at no cost. "own" is the ordinary
-    filter of the whole state, to which common noise is just more noise.
+    "central":  of x_i - z, by a controller that sees all measurements, or by agents that share
+                their mean measurement. The lower bound and the regret use it.
+    "baseline": of x_i - z, by an agent that knows the true z. A deviation has only 1 - 1/n of an
+                agent's variance, so Sigma_X and Sigma_W are scaled by that.
+    "local":    of x_i - z, by an agent that shares nothing. It is "central" but for a lone agent.
+    "own":      of the whole state x_i, to which common noise is just more noise.
+
+    The first three omit a mode that explodes, unmeasured and at no cost.
     """
     found = []
     for k, n in enumerate(each.n_agents for each in problem.types):
@@ -310,9 +317,6 @@ def _not_detectable() -> MfgymError:
     )
 
 
-# Guards on rounding. Only exact measurements, where Sigma_V is singular, need them.
-
-
 class Sensor(NamedTuple):
     """Sigma_V, whitened: exact @ y has no noise, and noisy @ y has unit noise."""
 
@@ -331,6 +335,9 @@ class Sensor(NamedTuple):
         quiet = axes[:, ~noisy][np.sum(axes[:, ~noisy] ** 2, axis=1) > ZERO_EIGENVALUE]
         exact = np.vstack([np.eye(len(unit))[~varied], quiet @ mixed[~noisy]])
         return cls(exact, mixed[noisy] / np.sqrt(values[noisy, None]))
+
+
+# Guards on rounding. Only exact measurements, where Sigma_V is singular, need them.
 
 
 def _update_on_exact(

@@ -1,9 +1,9 @@
 """The regret formula: what one step's actions add to the least cost.
 
-    regret_t = sum_k weight_k mean_i |u_i - v_k - Kx d_i|^2_Hx  +  |V - Kz Z - k|^2_Hz
+    regret_t = sum_types weight mean_i |u_i - v - Kx d_i|^2_Hx  +  |V - Kz Z - k|^2_Hz
 
-The first term is individual: agent i of type k has the deviation d_i = x_i - z_k, and v_k is its
-type's mean action. The second is collective: Z and V are the types' means stacked. K and H come
+The first term is individual: agent i has the deviation d_i = x_i - z, where z and v are its type's
+mean state and action. The second is collective: Z and V are the types' means stacked. K and H come
 from the Riccati equations of mfgym/riccati.py. A policy's expected cost is the lower bound plus the
 expected sum of discount^t regret_t. Under noisy measurements, d_i is the central filter's estimate.
 

@@ -47,6 +47,7 @@ def regulate(system: System, problem: Problem) -> Regulator:
     """Solve `system` over the horizon and with the discount of `problem`.
 
     A mode that costs nothing is left alone, even if it then diverges, as on any finite horizon.
+    `system.frame` leaves such modes out. Most problems have none, and it is then the identity.
     """
     return _regulate_in(system.frame, system, problem)
 

@@ -4,8 +4,8 @@ An agent then minimises its own terms alone: it cannot move those in P, R_mean a
 gain on its own deviation is the team's Kx. Averaging its first-order conditions over each type,
 with the mean costate p = N (Z, 1), gives
 
-    0 = R (V - u_ref) + cross' (Z - x_ref) + discount B' E[p']
-    p = Q (Z - x_ref) + S Z / 2 + cross (V - u_ref) + discount A' E[p']
+    0 = R (V - u_ref) + cross' (Z - x_ref) + discount B' E[p+]
+    p = Q (Z - x_ref) + S Z / 2 + cross (V - u_ref) + discount A' E[p+]
 
 where A, B, Q, R and cross are block-diagonal in the types. The team's conditions have A + D and
 B + E here. The game has them only in the dynamics of Z, so N is asymmetric, and need not exist.
@@ -66,9 +66,9 @@ def _has_own_optimum(problem: Problem, k: int) -> bool:
 class _Conditions(NamedTuple):
     """The first-order conditions, on the observable subspaces of Z and p.
 
-    Z' = dynamics (Z, V, 1)
-    0  = action_slope (Z, V, 1) + B_adjoint E[p']
-    p  = state_slope (Z, V, 1) + A_adjoint E[p']
+    Z+ = dynamics (Z, V, 1)
+    0  = action_slope (Z, V, 1) + B_adjoint E[p+]
+    p  = state_slope (Z, V, 1) + A_adjoint E[p+]
     """
 
     dynamics: Array
@@ -184,7 +184,7 @@ def _without_constant(condition: Array) -> Array:
 
 
 def _stable_paths(now: Array, later: Array, size: int) -> Array:
-    """For later w' = now w: the matrix that gives a stable w from its first `size` entries."""
+    """For later w+ = now w: the matrix that gives a stable w from its first `size` entries."""
 
     def stable(alpha: Array, beta: Array) -> NDArray[np.bool_]:
         # The margin keeps a pair of roots on the unit circle from being split by rounding.

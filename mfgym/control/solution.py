@@ -72,9 +72,10 @@ def _with_costs(problem: Problem, laws: tuple[Regulator, ...], mean_field: Regul
     informed = [each.weight * law.cost for each, law in zip(problem.types, laws, strict=True)]
     bound = np.array([*informed, mean_field.cost])
     baseline = bound.copy()
-    own: tuple[Filter, ...] = ()
+    policy_filters: tuple[Filter, ...] = ()
     if problem.noisy:
-        central, own = filters(problem, "central"), filters(problem, policy_filter(problem))
+        central = filters(problem, "central")
+        policy_filters = filters(problem, policy_filter(problem))
         if any(map(jitter_raises_errors, central)):
             raise MfgymError(
                 "Sigma_V: these exact measurements give the state only through an unstable "
@@ -88,11 +89,11 @@ def _with_costs(problem: Problem, laws: tuple[Regulator, ...], mean_field: Regul
                 "so no policy has a finite cost. Let Cx see that mode, or use a lower discount."
             )
         if problem.sharing == "mean_field":
-            baseline[:-1] += deviation_losses(problem, laws, own)
+            baseline[:-1] += deviation_losses(problem, laws, policy_filters)
         else:
             baseline = bound.copy()
     if problem.sharing == "none" or (problem.noisy and problem.sharing == "mean_field"):
-        baseline[-1] += mean_loss(problem, mean_field, laws, own)
+        baseline[-1] += mean_loss(problem, mean_field, laws, policy_filters)
     lower_bound = float(bound.sum())
     baseline_cost = float(max(baseline.sum(), bound.sum()))
     Kx = frozen(np.stack([law.K for law in laws], axis=1))

@@ -84,7 +84,7 @@ def whole_state(size: int) -> Subspace:
 def observable_subspace(
     A: Array, outputs: Array, also: Array | None = None, rounding: float = 0.0
 ) -> Subspace:
-    """All that `outputs` (..., size) and `also` depend on, under s' = A[t] s.
+    """All that `outputs` (..., size) and `also` depend on, under s+ = A[t] s.
 
     The outputs share one unit, such as the root of a cost. The rows of `also` may be in any.
     `rounding` is the data's relative error.

@@ -99,7 +99,7 @@ def _system(
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """s' = A s + B u + drift + w, at the `cost` of (s, u). A to `cost` have a time axis."""
+    """s+ = A s + B u + drift + w, at the `cost` of (s, u). A to `cost` have a time axis."""
 
     name: str
     A: Array

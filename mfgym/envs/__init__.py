@@ -3,10 +3,10 @@
 One step of an env from `gym.make` goes through these files, each of which opens with its part:
 
     single.py     `MeanFieldEnv.step` reshapes the action, and returns Gymnasium's five values
-    base.py       `EnvCore.step` warns of divergence, and records states for `render`
+    core.py       `EnvCore.step` warns of divergence, and records states for `render`
     batch.py      `Batch.step` scales the action, builds the observations and ends episodes
     simulator.py  `Simulator.step` computes the cost, draws the noise and moves the states
-    equations.py  the model's equations; fast_step.py is the same equations, arranged for speed
+    equations.py  the model's equations; most steps run fast_step.py, which is tested equal
 
 With `track_regret`, `Batch.step` also calls tracking.py, which computes the step's regret.
 """

@@ -138,11 +138,11 @@ class Batch:
             raise MfgymError("step() came after the end of the episode: call reset() first.")
         actions = shaped(actions, self._action_shape)
         if self.layout.action_levels:
-            actions = self.layout.off_grid(actions)
+            actions = self.layout.off_grid(actions)  # from indexes to values
         if not float(np.vdot(actions, actions)) < np.inf:  # a quick test, which NaN fails too
             require_finite(actions)
 
-        np.multiply(actions.transpose(2, 0, 1), self._action_scale, simulator.u)
+        np.multiply(actions.transpose(2, 0, 1), self._action_scale, out=simulator.u)
         if tracker is not None:
             tracker.before_step()
         cost = simulator.step(simulator.u, active)

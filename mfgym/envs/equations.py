@@ -1,4 +1,4 @@
-"""The model's equations for one step, as the manual writes them.
+"""The model's equations for one step, as docs/model.md writes them.
 
 They are pure functions of arrays, and use only operations that NumPy and JAX share. Components lie
 along the last axis. `m` holds the step's matrices: see `matrices_at`.

@@ -157,7 +157,7 @@ class AgentKalmanFilter:
     """The ordinary filter of x_i, from the agent's own measurements and actions, under any policy.
 
         estimate = prior + L (y_i - Cx prior - Cz Z)
-        prior'   = A estimate + B u_i + D Z + E V + drift
+        prior+   = A estimate + B u_i + D Z + E V + drift
 
     No agent sees V, so it is taken from the optimal law; with no sharing, Z is its expected path.
     """

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from mfgym.envs.actions import stacked
-from mfgym.envs.base import METADATA, EnvCore
 from mfgym.envs.batch import Step
+from mfgym.envs.core import METADATA, EnvCore
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike

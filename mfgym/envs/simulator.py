@@ -37,7 +37,7 @@ class Simulator:
 
     attribution: with "local" or "difference", each step also leaves every agent's cost of that
                  kind in `agent_costs`, (envs, n).
-    tuned:       False keeps to the equations even where a faster form of them applies.
+    fast:       False keeps to the equations even where a faster form of them applies.
     """
 
     def __init__(
@@ -45,13 +45,13 @@ class Simulator:
         problem: ProblemLike,
         num_envs: int = 1,
         attribution: str | None = None,
-        tuned: bool = True,
+        fast: bool = True,
     ) -> None:
         self.problem = problem = load(problem)
         self.num_envs = check_integer("num_envs", num_envs, 1)
         check_simulation_size(problem, self.num_envs)
         self._cost_by_agent = ATTRIBUTIONS[attribution] if attribution else None
-        self._tuned = tuned
+        self._use_fast = fast
         self.agent_costs: Array | None = None
         self.clock: Clock = 0
         self._last_step = problem.steps - 1 if problem.finite else np.iinfo(np.int64).max
@@ -104,7 +104,7 @@ class Simulator:
         return cost
 
     def _move(self, t: Clock, draw: Array) -> None:
-        if self._tuned and isinstance(t, int):
+        if self._use_fast and isinstance(t, int):
             self._fast_dynamics.move(t, draw)
             return
         x, u, Z, V = self._equation_inputs()
@@ -115,7 +115,7 @@ class Simulator:
         )
 
     def _measure(self, draw: Array) -> None:
-        if self._tuned and isinstance(self.clock, int):
+        if self._use_fast and isinstance(self.clock, int):
             self._fast_dynamics.measure(self.clock, draw)
             return
         x, _, Z, _ = self._equation_inputs()
@@ -201,12 +201,12 @@ class Simulator:
         self._fast_dynamics = FastDynamics(problem, self._draws, buffers, self.y)
         self._split_cost = SplitCost(problem) if cancel_in_float64(problem) else None
         is_convex = all(deviation_system(problem, k).cost.is_convex for k in range(problem.n_types))
-        self._fast_cost = FastCost(problem, buffers) if is_convex and self._tuned else None
+        self._fast_cost = FastCost(problem, buffers) if is_convex and self._use_fast else None
         self._final = final_matrices(problem) if problem.has_final_cost else None
 
     # Copying would cut the ties between views, so a copy builds its own and takes the values.
     def __getstate__(self) -> dict[str, Any]:
-        settings = ("problem", "num_envs", "_cost_by_agent", "_tuned", "_last_step")
+        settings = ("problem", "num_envs", "_cost_by_agent", "_use_fast", "_last_step")
         state = ("clock", "noise", "agent_costs", "x", "y", "u", "Z")
         return {name: getattr(self, name) for name in settings + state}
 

@@ -1,4 +1,4 @@
-"""The env that `gym.make` builds. Its step converts to and from `EnvCore.step` in base.py."""
+"""The env that `gym.make` builds. Its step converts to and from `EnvCore.step` in core.py."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mfgym.compat.call_stack import time_limit_around
 from mfgym.envs.actions import shaped
-from mfgym.envs.base import METADATA, EnvCore, JsonSafeSpec
+from mfgym.envs.core import METADATA, EnvCore, JsonSafeSpec
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike

@@ -77,13 +77,13 @@ class EpisodeWindow:
         edges = -(-np.arange(EIGHTHS + 1) * self.steps // EIGHTHS)
         return np.maximum(np.diff(edges), 1)
 
-    def by_step(self, by_bin: Array) -> Array:
+    def by_step(self, regret_by_bin: Array) -> Array:
         """Sums (bins, 2) as (steps, 2): the steps of a bin share its sum by their weights."""
         if self.bins == self.steps:
-            return by_bin.copy()
+            return regret_by_bin.copy()
         t = np.arange(self.steps)
         shares = (self.weight(t) / self.bin_weights[self.bin_of(t)])[:, None]
-        return np.where(shares > 0, by_bin[self.bin_of(t)], 0.0) * shares
+        return np.where(shares > 0, regret_by_bin[self.bin_of(t)], 0.0) * shares
 
     def __str__(self) -> str:
         problem = self.problem
@@ -105,7 +105,7 @@ def episode_type(window: EpisodeWindow) -> np.dtype[Any]:
     return np.dtype(
         [
             ("cost", float),
-            ("by_bin", float, (window.bins, 2)),  # individual and collective regret
+            ("regret_by_bin", float, (window.bins, 2)),  # individual and collective regret
             ("by_type", float, (problem.n_types,)),
             ("mean_error", float, (window.bins, problem.n_types * problem.du)),
             ("eighths", float, (EIGHTHS,)),  # discounted regret, the burn-in included
@@ -123,7 +123,7 @@ def episode_type(window: EpisodeWindow) -> np.dtype[Any]:
 @np.errstate(over="ignore", invalid="ignore")
 def regrets_of(episodes: Episodes) -> Array:
     """Each episode's regret."""
-    return _never_nan(episodes["by_bin"].sum(axis=(1, 2)))
+    return _never_nan(episodes["regret_by_bin"].sum(axis=(1, 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ class RegretStatistics:
     cost: "Moments"
     drift: "Moments"  # regret per step in the second half, less that in the second eighth
     eighths: Array  # (8,): discounted regret per step
-    by_bin: Array  # (bins, 2)
+    regret_by_bin: Array  # (bins, 2)
     by_type: Array  # (types,)
     mean_error: Array  # (bins, types*du)
     mean_error_squares: float  # the sum of each episode's own `_weighted_square(mean_error)`
@@ -153,7 +153,7 @@ class RegretStatistics:
             cost=Moments.of(_never_nan(episodes["cost"])),
             drift=Moments.of(eighths[:, 4:].mean(axis=1) - eighths[:, 1]),
             eighths=eighths.sum(axis=0),
-            by_bin=_never_nan(episodes["by_bin"].sum(axis=0)),
+            regret_by_bin=_never_nan(episodes["regret_by_bin"].sum(axis=0)),
             by_type=_never_nan(episodes["by_type"].sum(axis=0)),
             mean_error=episodes["mean_error"].sum(axis=0),
             mean_error_squares=_weighted_square(episodes["mean_error"], solution, window),

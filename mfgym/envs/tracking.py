@@ -189,7 +189,7 @@ class EpisodeLog:
         # Not a product, since a step of the burn-in may be infinite.
         terms, cost = (np.where(t >= window.burn_in, weight * a, 0.0) for a in (terms, cost))
         running["cost"] += cost
-        running["by_bin"][bins] += terms.sum(axis=1).T
+        running["regret_by_bin"][bins] += terms.sum(axis=1).T
         running["by_type"] += terms.sum(axis=0).T
         running["mean_error"][bins] += (weight * step_regret.mean_error).T
         self._in_progress[selected(active)] = True
@@ -211,7 +211,7 @@ class EpisodeLog:
         """Count the selected episodes as infinitely bad: their policy returned NaN or inf."""
         for sums in ("cost", "by_type"):
             self._running[sums][mask] = np.inf
-        self._running["by_bin"][mask, -1] = np.inf
+        self._running["regret_by_bin"][mask, -1] = np.inf
 
     def close(self, ended: Mask, diverged: Mask, noise: Array) -> None:
         """Store the episodes that have just ended."""

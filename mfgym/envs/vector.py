@@ -9,8 +9,8 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.envs.actions import shaped
-from mfgym.envs.base import METADATA, EnvCore, JsonSafeSpec
 from mfgym.envs.clock import Mask
+from mfgym.envs.core import METADATA, EnvCore, JsonSafeSpec
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike

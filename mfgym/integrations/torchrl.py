@@ -11,7 +11,7 @@ from torchrl.envs import EnvBase
 
 from mfgym.envs import Step
 from mfgym.envs.actions import groups_of, team_actions
-from mfgym.envs.base import EnvCore
+from mfgym.envs.core import EnvCore
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError, UnknownKeywordError, check_integer
 from mfgym.problem import ProblemLike

@@ -20,7 +20,7 @@ from mfgym.problem.values import to_number
 class Problem(ProblemRecord):
     """n agents with mean state z and mean action v, which minimise one cost together.
 
-        x_i' = A x_i + B u_i + D z + E v + drift + w_i + w_common
+        x_i+ = A x_i + B u_i + D z + E v + drift + w_i + w_common
         y_i  = Cx x_i + Cz z + noise_i                          (only if Sigma_V is given)
         cost = mean_i[|x_i - x_ref|^2_Q + |u_i - u_ref|^2_R + 2 (x_i - x_ref)' cross (u_i - u_ref)
                       + x_i' S z]

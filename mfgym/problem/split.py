@@ -21,7 +21,7 @@ class Term(NamedTuple):
 
 
 class Subproblem(NamedTuple):
-    """s' = A s + B u + ..., at the `running` cost of (s, u), and the `final` cost of s."""
+    """s+ = A s + B u + ..., at the `running` cost of (s, u), and the `final` cost of s."""
 
     name: str
     A: Array
@@ -62,8 +62,8 @@ def mean_field_problem(problem: ProblemRecord) -> Subproblem:
     coupling = joint((S + transposed(S)) / 2, 0 * problem.cross_mean[:1], 0 * problem.R_mean[:1])
     return Subproblem(
         "mean-field system",
-        added(diagonal(each("A")), stacked(each("D"))),
-        added(diagonal(each("B")), stacked(each("E"))),
+        added(diagonal(each("A")), stacked(each("D"))),  # A + D
+        added(diagonal(each("B")), stacked(each("E"))),  # B + E
         [
             Term(own, references),
             Term(shared, stacked([problem.z_ref, problem.v_ref])),

@@ -2,8 +2,8 @@
 
 from mfgym.scoring.episodes import Trajectory, rollout
 from mfgym.scoring.fitting import GainFit, fit_gains
-from mfgym.scoring.regret import score, tracked_score
 from mfgym.scoring.result import Score
+from mfgym.scoring.scorer import score, tracked_score
 from mfgym.scoring.studies import Comparison, compare, sweep_population
 
 __all__ = [

@@ -84,9 +84,9 @@ class EpisodeRunner:
     def sample(self, episodes: int, steps: int) -> Sample:
         """Play these episodes to their end, and add up the regret that the env has measured."""
         total, regrets = None, []
-        for batch, observations in self.batches(episodes, steps):
+        for batch, observations in self.batches(episodes, steps, track=True):
             for _ in self.steps(batch, observations):
-                pass
+                pass  # the batch logs each step's regret
             log = batch.episode_log
             assert log is not None
             finished = log.take()

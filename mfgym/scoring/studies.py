@@ -10,8 +10,8 @@ import numpy as np
 from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring.episodes import EpisodeRunner
-from mfgym.scoring.regret import score
 from mfgym.scoring.result import Interval, Score, mean_interval
+from mfgym.scoring.scorer import score
 
 SIZES = (2, 10, 100, 1_000, 10_000)
 

@@ -20,8 +20,8 @@ import numpy as np
 
 from mfgym.control import solve
 from mfgym.envs import Batch, Step
-from mfgym.envs.base import Supervisor
 from mfgym.envs.clock import Mask
+from mfgym.envs.core import Supervisor
 from mfgym.envs.noise import Seed
 from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer

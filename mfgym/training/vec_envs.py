@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from mfgym.envs import Batch
 from mfgym.envs.actions import shaped
-from mfgym.envs.base import METADATA, EnvCore
+from mfgym.envs.core import METADATA, EnvCore
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import Array, ProblemLike

@@ -126,13 +126,13 @@ def test_difference_cost_is_the_effect_of_replacing_the_agent(path, monkeypatch)
 @pytest.mark.parametrize("envs", [1, 3])
 def test_the_fast_step_equals_the_equations(path, envs):
     problem, rng = load(path), np.random.default_rng(0)
-    tuned, plain = (Simulator(problem, envs, tuned=flag) for flag in (True, False))
-    tuned.reset(range(envs))
+    fast, plain = (Simulator(problem, envs, fast=flag) for flag in (True, False))
+    fast.reset(range(envs))
     plain.reset(range(envs))
     for _ in range(min(problem.stages, 6) if problem.finite else 3):
-        u = rng.normal(size=tuned.u.shape)
-        np.testing.assert_allclose(tuned.step(u), plain.step(u), rtol=1e-11)
-        np.testing.assert_allclose(tuned.y, plain.y, atol=1e-11)
+        u = rng.normal(size=fast.u.shape)
+        np.testing.assert_allclose(fast.step(u), plain.step(u), rtol=1e-11)
+        np.testing.assert_allclose(fast.y, plain.y, atol=1e-11)
 
 
 def assert_covariance(samples, expected):

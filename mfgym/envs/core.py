@@ -159,6 +159,7 @@ class EnvCore(Batch):
 class Supervisor:
     """Hooks around resets and steps, set by an env's `supervisor` keyword. These do nothing.
 
+    The suite's subclasses count a learner's steps and choose its seeds (suite/budget.py).
     A mask of None selects all envs. A method refuses by raising.
     """
 

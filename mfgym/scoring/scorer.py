@@ -51,7 +51,11 @@ def score(
     deterministic: bool = True,
     **env_options: Any,
 ) -> Score:
-    """Estimate regret = J(policy) - lower_bound, without bias, as a plain env loop would.
+    """Estimate regret = J(policy) - lower_bound, without bias.
+
+    The policy is played as in a plain env loop. Each action is priced by its advantage under the
+    optimal policy, which is far less noisy than the episodes' costs. The bound is a central
+    controller's: where agents share too little, even the best policy may have some regret.
 
     policy:        a `Policy`, a built-in policy's name, a Stable-Baselines3 model, a torch module,
                    an object with `predict`, a function, or a dict of those by agent or by type.
@@ -81,6 +85,7 @@ def score(
     result = _summarise(sample, convergence)
     result = _with_how_it_was_played(result, runner, convergence.beyond_precision and exact is None)
     if exact is not None and convergence.verdict == "not converged":
+        # Episodes too short for the loop give way to the formula, unless the caller chose them.
         if episode_steps is None or result.regret == np.inf:
             result = _with_exact_regret(result, exact)
     return _with_rounded_baseline(result, runner.batch.layout, episodes, seed)
@@ -147,7 +152,7 @@ def _summarise(sample: Sample, convergence: Convergence) -> Score:
     regret = statistics.regret.mean
     low, high = interval_of(statistics.regret)
     with np.errstate(over="ignore"):
-        individual, collective = (statistics.by_bin / count).sum(axis=0).tolist()
+        individual, collective = (statistics.regret_by_bin / count).sum(axis=0).tolist()
     mean_path = math.nan
     if math.isfinite(regret):
         mean_path = float(np.clip(statistics.mean_path_regret(solution, window), 0, collective))
@@ -176,7 +181,7 @@ def _summarise(sample: Sample, convergence: Convergence) -> Score:
         individual=individual,
         collective=collective,
         by_type=dict(zip(names, (statistics.by_type / count).tolist(), strict=True)),
-        by_step=window.by_step(statistics.by_bin / count),
+        by_step=window.by_step(statistics.regret_by_bin / count),
         episode_regrets=regrets,
         mean_path=mean_path,
         mean_feedback=collective - mean_path,
@@ -190,14 +195,14 @@ def _unbounded(sample: Sample) -> Sample:
     The last step stands for all later ones: it is infinite in the part that dominates there.
     """
     statistics = sample.statistics
-    by_bin = statistics.by_bin.copy()
-    by_bin[-1, by_bin[-1].argmax()] = np.inf
+    regret_by_bin = statistics.regret_by_bin.copy()
+    regret_by_bin[-1, regret_by_bin[-1].argmax()] = np.inf
     infinite = replace(statistics.regret, mean=math.inf)
     statistics = replace(
         statistics,
         regret=infinite,
         cost=infinite,
-        by_bin=by_bin,
+        regret_by_bin=regret_by_bin,
         by_type=np.full_like(statistics.by_type, np.inf),
         diverged=statistics.diverged or statistics.count,
     )
