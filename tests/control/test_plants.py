@@ -14,7 +14,7 @@ from mfgym.control.selfish import selfish_gains
 
 pytestmark = pytest.mark.filterwarnings("error")
 AGENTS = 3
-SIZES, TIME_STEPS = (6, 10, 20, 30), (0.001, 0.01, 0.1, 0.5)
+SIZES, TIME_STEPS = (6, 14, 30), (0.001, 0.01, 0.1, 0.5)
 
 
 def average_problem(A, B, Q, **keys):

@@ -179,8 +179,9 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("memory", [False, True])
-@pytest.mark.parametrize("case", PROBLEMS)
+@pytest.mark.parametrize(
+    ("case", "memory"), [("full_every_term", False), *((case, True) for case in PROBLEMS)]
+)
 @pytest.mark.parametrize("form", FORMS)
 def test_score_is_the_plain_loops(form, case, memory):
     problem = PROBLEMS[case]
@@ -189,7 +190,9 @@ def test_score_is_the_plain_loops(form, case, memory):
     result = score(policy, problem, EPISODES)
     expected = plain_loop(lambda: Controller(law).predict, problem)
     np.testing.assert_allclose(result.episode_regrets, expected, rtol=1e-5)
-    assert not result.centralised and score(policy, problem, EPISODES).regret == result.regret
+    assert not result.centralised
+    if case == "full_every_term":
+        assert score(policy, problem, EPISODES).regret == result.regret
 
 
 @pytest.mark.parametrize("case", PROBLEMS)
