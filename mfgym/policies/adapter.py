@@ -47,9 +47,17 @@ class Adapter(Policy):
 
     batched = False
     sees_team = True  # whether an action could depend on another agent's observation
+    can_reset = False  # whether the policy's own reset() is called before each episode
 
-    def __init__(self, setting: Setting, acts_for: str) -> None:
-        self.setting, self.acts_for = setting, acts_for
+    def __init__(self, setting: Setting, acts_for: str, owner: Any = None) -> None:
+        """`owner` is the user's object, which may have a reset()."""
+        self.setting = setting
+        self.acts_for = acts_for
+        self._owner = owner
+
+    def reset(self) -> None:
+        if self.can_reset:
+            call_policy(self._owner.reset, ", in its reset().")
 
     @abstractmethod
     def act(

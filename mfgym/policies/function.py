@@ -43,11 +43,11 @@ class Function(Adapter):
     def __init__(
         self, policy: Any, setting: Setting, form: Form, tensors: bool, may_reset: bool = True
     ) -> None:
-        super().__init__(setting, "agent" if form in (Form.AGENT, Form.AGENTS) else "team")
+        acts_for = "agent" if form in (Form.AGENT, Form.AGENTS) else "team"
+        super().__init__(setting, acts_for, owner_of(policy))
         self.form = form
-        self._owner = owner_of(policy)
         self._tensors = tensors
-        self.can_reset = may_reset and _takes_nothing(getattr(self._owner, "reset", None))
+        self.can_reset = may_reset and has_reset(self._owner)
         self._function = getattr(policy, "predict", policy)
         self._extras, self._defaults = _arguments_of(self._function, hasattr(policy, "predict"))
         self._du = setting.batch.problem.du
@@ -76,10 +76,6 @@ class Function(Adapter):
         agents_an_entry = 1 if self.form is Form.AGENTS else agents
         action = checked_actions(action, entries, agents_an_entry, self._du)
         return action.reshape(episodes, agents, -1), state
-
-    def reset(self) -> None:
-        if self.can_reset:
-            call_policy(self._owner.reset, ", in its reset().")
 
     def copy_of(self, observations: Observations) -> Any:
         """The policy may change it in place."""
@@ -198,7 +194,9 @@ def _could_hold(default: Any, result: Any) -> bool:
     )
 
 
-def _takes_nothing(method: Any) -> bool:
+def has_reset(owner: Any) -> bool:
+    """Whether it has a reset() that needs no arguments."""
+    method = getattr(owner, "reset", None)
     return callable(method) and all(
         each.default is not each.empty or each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
         for each in _parameters(method)

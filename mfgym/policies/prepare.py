@@ -17,7 +17,7 @@ from mfgym.policies import Policy, RowPolicy, named_policy
 from mfgym.policies.adapter import Adapter, Setting, view_of_spaces
 from mfgym.policies.copies import Snapshot, is_torch
 from mfgym.policies.function import Form, Function, owner_of, wants_tensors
-from mfgym.policies.trial import FORMS, adapt_undeclared
+from mfgym.policies.trial import FORMS, adapt_undeclared, skip_reset_of_weights
 from mfgym.problem import Problem
 
 
@@ -62,11 +62,10 @@ def _prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) 
 
         return Prepared(*prepare_model(policy, problem, options))
     if _comes_from(policy, "tensordict") or _comes_from(policy, "benchmarl"):
-        from mfgym.policies.tensordict import TensorDictPolicy, trained_options
+        from mfgym.policies.tensordict import trained_options
 
-        options = trained_options(policy, problem, options)
         return Prepared(
-            options, lambda setting: TensorDictPolicy(_in_mode(policy, setting), setting)
+            trained_options(policy, problem, options), partial(_adapt_tensordict, policy)
         )
     if not callable(getattr(policy, "predict", policy)):
         raise MfgymError(
@@ -108,9 +107,18 @@ def _adapt(policy: Any, setting: Setting) -> Adapter:
     form = Form.AGENTS if acts_for == "agent" else Form.TEAMS
     adapter = Function(policy, setting, form, wants_tensors(policy))
     adapter.batched = True
+    skip_reset_of_weights(adapter)
     if _is_ours(policy):
         adapter.sees_team = declared == "team"
         setting.notes.extend(getattr(policy, "notes", ()))
+    return adapter
+
+
+def _adapt_tensordict(policy: Any, setting: Setting) -> Adapter:
+    from mfgym.policies.tensordict import TensorDictPolicy
+
+    adapter = TensorDictPolicy(_in_mode(policy, setting), setting)
+    skip_reset_of_weights(adapter)
     return adapter
 
 

@@ -18,7 +18,7 @@ from mfgym.policies.adapter import (
     with_trained_options,
     with_trained_scales,
 )
-from mfgym.policies.function import checked_actions
+from mfgym.policies.function import checked_actions, has_reset
 from mfgym.problem import Problem
 
 
@@ -48,8 +48,9 @@ class TensorDictPolicy(Adapter):
     batched = True  # a TensorDict policy is made for a batch of envs
 
     def __init__(self, policy: Any, setting: Setting) -> None:
-        super().__init__(setting, setting.acts_for or "team")
-        self._policy, self._layout = policy, setting.batch.layout
+        super().__init__(setting, setting.acts_for or "team", policy)
+        self.can_reset = has_reset(policy)
+        self._layout = setting.batch.layout
         if len(setting.agents) < self._layout.problem.n_agents:
             raise MfgymError(
                 "policy: a TensorDict policy acts for the whole team. Join those of the types in "
@@ -62,6 +63,8 @@ class TensorDictPolicy(Adapter):
     def act(
         self, observations: Observations, state: Any, is_first: bool
     ) -> tuple[NDArray[Any], Any]:
+        if is_first:
+            self.reset()
         envs = len(observations)
         given = self._blank(envs) if is_first else state
         given["is_init"] = torch.full((envs, 1), is_first)
@@ -74,7 +77,7 @@ class TensorDictPolicy(Adapter):
             InteractionType.DETERMINISTIC if self.setting.deterministic else InteractionType.RANDOM
         )
         with torch.no_grad(), set_interaction_type(mode):
-            result = call_policy(self._policy, ", given a TensorDict.", given)
+            result = call_policy(self._owner, ", given a TensorDict.", given)
         actions = self._actions(result, envs).reshape(*observations.shape[:2], -1)
         return actions, result.exclude("next").update(result.get("next", {}))
 
@@ -96,7 +99,7 @@ class TensorDictPolicy(Adapter):
         blank = TensorDict({}, [envs], device=self._device)
         for group, agents in self._groups.items():
             blank[group] = TensorDict({}, [envs, agents.stop - agents.start])
-        for part in self._policy.modules():
+        for part in self._owner.modules():
             if hasattr(part, "make_tensordict_primer"):  # TorchRL's convention
                 for key, spec in part.make_tensordict_primer().primers.items(True, True):
                     blank[key] = spec.zero(_parent_shape(blank, key, spec))

@@ -59,10 +59,9 @@ def adapt_undeclared(policy: Any, setting: Setting, acts_for: str | None) -> Ada
 
     form = trial.first_fit(FORMS[acts_for])
     setting.assumed.append(f"it takes {form.value}{', in torch tensors' if trial.tensors else ''}")
-    if trial.reset_sets_weights(form):
-        trial.may_reset = False
-        setting.assumed.append("its reset() sets its weights anew, and was not called")
     function = trial.function(policy, form, setting)
+    skip_reset_of_weights(function)
+    trial.may_reset = function.can_reset
 
     if not trial.repeats(form):
         setting.notes.append(SHARED_MEMORY)
@@ -95,6 +94,30 @@ def adapt_undeclared(policy: Any, setting: Setting, acts_for: str | None) -> Ada
         setting.assumed.append(STACKED)
         return trial.function(policy, Form.AGENTS, setting)
     return _shared_while_unchanged(function)
+
+
+def skip_reset_of_weights(adapter: Adapter) -> None:
+    """Switch off a reset() that sets a torch parameter which no call changes: that is no memory."""
+    if not adapter.can_reset:
+        return
+    tried = Snapshot(adapter).copy()
+    weights = Snapshot(tried).torch_parameters
+    if not weights:
+        return
+    at_first = [each.detach().clone() for each in weights]
+    with keeping_generators():
+        tried.reset()
+    after_reset = [each.detach().clone() for each in weights]
+    tried.can_reset = False
+    episode = made_up_episode(adapter.setting, TRIAL_STEPS)
+    is_for_one = isinstance(adapter, Function) and adapter.form is Form.AGENT
+    _attempt(tried, episode[:, :, :1] if is_for_one else episode)
+    if any(
+        now.equal(reset) and not now.equal(first)
+        for now, reset, first in zip(weights, after_reset, at_first, strict=True)
+    ):
+        adapter.can_reset = False
+        adapter.setting.assumed.append("its reset() sets its weights anew, and was not called")
 
 
 def _shared_while_unchanged(function: Function) -> EachAgent:
@@ -191,23 +214,6 @@ class _Trial:
         function = self._new(form)
         first, second = (_attempt(function, self._episode) for _ in range(2))
         return first is not None and second is not None and np.array_equal(first, second)
-
-    def reset_sets_weights(self, form: Form) -> bool:
-        """Whether it sets a torch parameter that no call changes, and that is thus no memory."""
-        function = self._new(form)
-        weights = Snapshot(function).torch_parameters
-        if not (weights and function.can_reset):
-            return False
-        at_first = [each.detach().clone() for each in weights]
-        with keeping_generators():
-            function.reset()
-        after_reset = [each.detach().clone() for each in weights]
-        function.can_reset = False
-        _attempt(function, self._episode_for(form))
-        return any(
-            now.equal(reset) and not now.equal(first)
-            for now, reset, first in zip(weights, after_reset, at_first, strict=True)
-        )
 
     def copies_make_the_same_noise(self) -> bool:
         """Whether they end up with two random generators in the same state."""

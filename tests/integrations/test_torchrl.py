@@ -185,6 +185,29 @@ def test_a_policy_made_for_the_gym_wrapper_reads_the_flat_observation():
     assert score(policy, SMALL, 3).regret == pytest.approx(score(network, SMALL, 3).regret, 1e-5)
 
 
+def test_a_modules_own_reset_clears_its_memory_and_never_its_weights():
+    class Integral(torch.nn.Module):
+        total = 1.0
+
+        def reset(self):
+            self.total = 0.0
+
+        def forward(self, observations):
+            self.total = self.total + observations[..., :1]
+            return -0.05 * self.total
+
+    class Reinitialising(torch.nn.Linear):
+        def reset(self):
+            self.reset_parameters()
+
+    keys = [("agent", "observation")], [("agent", "action")]
+    for module in (Integral(), Reinitialising(mfgym.Layout(SMALL).row_size, 1).eval()):
+        expected = score(module, SMALL, 3).regret
+        assert score(TensorDictModule(module, *keys), SMALL, 3).regret == pytest.approx(
+            expected, 1e-4
+        )
+
+
 def test_mistakes_are_named():
     with pytest.raises(MfgymError, match="another name"):
         torchrl_env("Coupled", agent_name="state")

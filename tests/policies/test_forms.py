@@ -634,6 +634,15 @@ def test_names_that_mean_something_else_are_left_alone():
     assert (network.weight.detach().numpy() == weights[0]).all()
 
 
+def test_a_declared_network_keeps_the_weights_that_its_reset_would_redraw():
+    network = Reinitialising(3, 1).eval()
+    network.acts_for, network.batched = "agent", True
+    weights, bias = network.weight.detach().numpy().copy(), network.bias.item()
+    expected = score(lambda obs: weights @ obs + bias, SMALL, 2).regret
+    assert score(network, SMALL, 2).regret == pytest.approx(expected, rel=1e-4)
+    assert (network.weight.detach().numpy() == weights).all()
+
+
 def test_a_partial_keeps_its_keywords_and_its_owners_reset():
     noisy = mfgym.LinearPolicy(SMALL, exploration=1.0)
     expected = score(noisy, SMALL, 2, deterministic=False).regret
