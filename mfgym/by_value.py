@@ -91,7 +91,7 @@ class Pickler(cloudpickle.Pickler):
         if type(value) is CACHED_FUNCTION and value.__module__ in self.modules:
             return _cached, (value.__wrapped__, value.cache_parameters())
         reduced = super().reducer_override(value)
-        if not (isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2):
+        if not is_class_by_value(value, reduced):
             return reduced
         # With its tracking id, loading a class in this process would rewrite the original.
         make, arguments, *state = reduced
@@ -147,6 +147,11 @@ def loads(
 
 def copy(value: Any) -> Any:
     return loads(Pickler().dumps(value), ModuleName.empty_module)
+
+
+def is_class_by_value(value: Any, reduced: Any) -> bool:
+    """Whether cloudpickle's reduction of it rebuilds a class, with its members as the state."""
+    return isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2
 
 
 def unchanged(value: Any) -> Any:

@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 
 from mfgym import by_value
-from mfgym.by_value import users_modules
 from mfgym.compat.stored_runs import stored_code
 from mfgym.errors import MfgymError, check_list
 from mfgym.io import print_message
@@ -102,7 +101,7 @@ def code_of(trainer: UserTrainer | None, files: dict[str, str]) -> Code:
 
 def imported_files(started: float) -> dict[str, str]:
     """Digests of the user's modules, in the process of a run that began at `started`."""
-    digests = file_digests(users_modules().keys() - {"__main__"})
+    digests = file_digests(by_value.users_modules().keys() - {"__main__"})
     for module in digests:
         file = file_of(module)
         if file and started < file.stat().st_mtime <= time.time():

@@ -118,7 +118,7 @@ class _PolicyPickler(by_value.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, type | FunctionType | ModuleType | by_value.CACHED_FUNCTION):
             reduced = super().reducer_override(value)
-            if isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2:
+            if by_value.is_class_by_value(value, reduced):
                 members, _ = reduced[2]
                 members.pop("__del__", None)  # a copy must not close what the original holds
             return reduced

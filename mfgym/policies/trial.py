@@ -182,14 +182,16 @@ class _Trial:
 
     def agreement_with(self, form: Form) -> dict[Form, bool]:
         """For each form of agents' observations that works too, whether it acts the same."""
-        actions = {each: self._first_agents_actions(each) for each in {form, *FORMS["agent"]}}
-        if form is Form.AGENT and not self.takes_any_stack():
-            actions[Form.AGENTS] = None
-        chosen = actions.pop(form)
-        if chosen is None or form is Form.AGENTS or len(self._setting.agents) == 1:
+        if form is Form.AGENTS or len(self._setting.agents) == 1:
             return {}
-        fitting = [rival for rival in FORMS["agent"] if actions.get(rival) is not None]
-        return {rival: alike(chosen, actions[rival]) for rival in fitting}
+        if form is Form.AGENT and not self.takes_any_stack():
+            return {}
+        chosen = self._first_agents_actions(form)
+        if chosen is None:
+            return {}
+        rivals = [rival for rival in FORMS["agent"] if rival is not form]
+        actions = {rival: self._first_agents_actions(rival) for rival in rivals}
+        return {rival: alike(chosen, each) for rival, each in actions.items() if each is not None}
 
     def repeats(self, form: Form) -> bool:
         """Whether the first agent acts the same again, also while other copies are at work."""
