@@ -76,7 +76,10 @@ class Adapter(Policy):
         observations = observation.reshape(
             -1, len(self.setting.agents), self.setting.batch.row_size
         )
-        actions, state = self.act(observations, state, bool(np.all(episode_start)))
+        is_first = bool(np.all(episode_start))
+        if is_first:
+            self.reset()
+        actions, state = self.act(observations, state, is_first)
         return actions.reshape(*observation.shape[:-1], -1), state
 
 

@@ -59,8 +59,6 @@ class Function(Adapter):
     def act(
         self, observations: Observations, state: Any, is_first: bool
     ) -> tuple[NDArray[Any], Any]:
-        if is_first:
-            self.reset()
         episodes, agents, _ = observations.shape
         entries = {Form.TEAMS: (episodes,), Form.AGENTS: (episodes * agents,)}.get(self.form, ())
         given = self.copy_of(observations).reshape(*entries, -1)
@@ -132,6 +130,10 @@ class EachAgent(Adapter):
         super().__init__(functions[0].setting, "agent")
         self.functions = functions
 
+    def reset(self) -> None:
+        for function in self.functions:
+            function.reset()
+
     def act(
         self, observations: Observations, state: Any, is_first: bool
     ) -> tuple[NDArray[Any], Any]:
@@ -139,8 +141,6 @@ class EachAgent(Adapter):
         du = self.setting.batch.problem.du
         if is_first:
             state = [None] * len(self.functions)
-            for function in self.functions:
-                function.reset()
         actions = []
         starts = np.array([is_first])
         with first.without_gradients():

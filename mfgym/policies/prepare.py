@@ -232,6 +232,10 @@ class _ByName(Adapter):
         # Undeclared policies may pass observations to one another.
         self.sees_team = not self.batched or any(each.sees_team for each in self._adapters)
 
+    def reset(self) -> None:
+        for adapter in self._adapters:
+            adapter.reset()
+
     def act(
         self, observations: Observations, state: Any, is_first: bool
     ) -> tuple[NDArray[Any], Any]:

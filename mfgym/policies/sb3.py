@@ -122,7 +122,12 @@ class _Model(Adapter):
             getattr(self._network, "actor", self._network).reset_noise(len(observation))
         was_training = self._network.training
         actions, memory = call_policy(
-            self._model.predict, ".", observation, memory, starts, self.setting.deterministic
+            self._model.predict,
+            ".",
+            observation,
+            state=memory,
+            episode_start=starts,
+            deterministic=self.setting.deterministic,
         )
         if was_training:
             self._network.set_training_mode(True)

@@ -63,8 +63,6 @@ class TensorDictPolicy(Adapter):
     def act(
         self, observations: Observations, state: Any, is_first: bool
     ) -> tuple[NDArray[Any], Any]:
-        if is_first:
-            self.reset()
         envs = len(observations)
         given = self._blank(envs) if is_first else state
         given["is_init"] = torch.full((envs, 1), is_first)

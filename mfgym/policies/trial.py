@@ -278,6 +278,8 @@ def steps(adapter: Adapter, episode: Observations) -> Iterator[NDArray[Any]]:
     with keeping_generators(), np.errstate(all="ignore"):
         for t, observations in enumerate(episode):
             seed_generators(t)
+            if t == 0:
+                adapter.reset()
             actions, state = adapter.act(observations, state, t == 0)
             yield actions
 

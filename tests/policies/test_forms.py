@@ -327,6 +327,25 @@ def test_policies_in_a_dict_keep_what_they_have_in_common():
     np.testing.assert_allclose(result.episode_regrets, expected, rtol=1e-6)
 
 
+def test_all_policies_in_a_dict_are_reset_before_any_of_them_acts():
+    board = []
+
+    class Talker:
+        def reset(self):
+            board.clear()
+
+        def predict(self, obs):
+            board.append(float(obs[0]))
+            return -0.1 * sum(board[-4:])
+
+    def new_team():
+        board.clear()
+        return lambda team: [Talker().predict(obs) for obs in team]
+
+    result = score({name: Talker() for name in SMALL.agent_names}, SMALL, EPISODES)
+    np.testing.assert_allclose(result.episode_regrets, plain_loop(new_team, SMALL), rtol=1e-6)
+
+
 def shared_closure():
     total = 0.0
 
