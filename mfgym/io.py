@@ -10,7 +10,9 @@ import secrets
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
@@ -41,7 +43,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 # An underscore within a word means nothing to Markdown.
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
 
-LOG_SECONDS = 30  # between the updates of a progress bar that goes to a log file
+LOG_SECONDS = 10  # between the updates of a progress bar that goes to a log file
+QUIET_SECONDS = 3  # a shorter wait shows nothing
 
 
 def write_output(path: Path, content: bytes | str, overwrite: bool = True) -> Path:
@@ -194,10 +197,10 @@ def tidy_up(folder: Path) -> None:
     """Move committed files into place, and delete partial ones that a killed writer left."""
     committed = folder / COMMITTED
     if committed.is_dir():
-        waiting = sorted(committed.iterdir())
-        for path in waiting:  # first, so that old and new files never stand side by side
+        files = sorted(committed.iterdir())
+        for path in files:  # first, so that old and new files never stand side by side
             (folder / path.name).unlink(missing_ok=True)
-        for path in waiting:
+        for path in files:
             os.replace(path, folder / path.name)
         committed.rmdir()
     for path in folder.glob(f"{PARTIAL}*"):
@@ -241,14 +244,57 @@ def for_markdown(text: str) -> str:
 
 def progress_bar(*steps: Any, **options: Any) -> "tqdm[Any]":
     """A `tqdm` bar, which updates seldom unless it is in a terminal or a notebook."""
-    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+    if _is_watched():
         return tqdm(*steps, **options)
     return tqdm(*steps, **options, mininterval=LOG_SECONDS, maxinterval=2 * LOG_SECONDS)
+
+
+@contextmanager
+def ticking(tick: Callable[[], object]) -> Iterator[None]:
+    """Call `tick` now and then, to show that a long wait is alive."""
+    done = threading.Event()
+
+    def keep_ticking() -> None:
+        seconds = QUIET_SECONDS
+        while not done.wait(seconds):
+            tick()
+            seconds = 1 if _is_watched() else LOG_SECONDS
+
+    thread = threading.Thread(target=keep_ticking, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+@contextmanager
+def waiting(what: str) -> Iterator[None]:
+    """If the block takes long, say on stderr `what` it does, and for how long it has."""
+    started = time.monotonic()
+    shown = False
+
+    def show() -> None:
+        nonlocal shown
+        shown = True
+        print(f"\r{what}: {time.monotonic() - started:.0f} s", end="", file=sys.stderr, flush=True)
+
+    try:
+        with ticking(show):
+            yield
+    finally:
+        if shown:
+            print(file=sys.stderr)
 
 
 def print_message(message: str) -> None:
     """Print to stderr, above any progress bar."""
     tqdm.write(message, sys.stderr)
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _replace(partial: Path, target: Path) -> None:

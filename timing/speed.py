@@ -31,8 +31,8 @@ from gymnasium.vector import VectorEnv
 
 import mfgym
 from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv
-from mfgym.envs.simulator import Simulator
 from mfgym.linalg import Array
+from mfgym.suite import Task
 
 if TYPE_CHECKING:  # these need extras
     import jax
@@ -44,6 +44,7 @@ HEATERS = "mfgym/SpaceHeaters-v0"
 HEATER_AGENTS = 30
 HEATER_STEPS = 90  # in an episode
 BATCH = 1024  # envs, where a table has one size
+STEPS = 360  # that time an option: whole episodes of 40, 90 or 180 steps
 SPREAD_STEPS = 25  # in an episode of simple_spread, the other simulators' task
 
 Job = Callable[[], object]
@@ -131,32 +132,39 @@ def time_solving_and_scoring() -> None:
     print_row("`score`, a team's function, 100 episodes in turn", f"{elapsed * 1e3:,.0f}")
 
 
-def time_tracking() -> None:
-    print_header("SpaceHeaters envs", "µs a step", "with `track_regret`")
-    for num_envs in (1, BATCH):
-        jobs = [
-            episodes_job(gym.make_vec(HEATERS, num_envs, track_regret=track), HEATER_STEPS)
-            for track in (False, True)
-        ]
-        plain, tracked = median_seconds(*jobs, turns=7) / HEATER_STEPS
-        print_row(f"{num_envs:,}", f"{plain * 1e6:,.0f}", f"{tracked * 1e6:,.0f}")
-
-
-def time_tuning() -> None:
-    def play(simulator: Simulator) -> None:
-        simulator.reset()
-        for _ in range(HEATER_STEPS):
-            simulator.step(simulator.u)
-
-    print_header("SpaceHeaters simulator", "by the equations, µs a step", "fast", "ratio")
-    for num_envs in (1, BATCH):
-        jobs = [
-            partial(play, Simulator("SpaceHeaters", num_envs, fast=is_fast))
-            for is_fast in (False, True)
-        ]
-        plain, fast = median_seconds(*jobs, turns=5) / HEATER_STEPS
-        name = "1 env" if num_envs == 1 else f"{num_envs:,} envs"
-        print_row(name, f"{plain * 1e6:,.0f}", f"{fast * 1e6:,.0f}", f"{plain / fast:.1f}")
+def time_options() -> None:
+    """Each job takes `STEPS` steps, and is compared with one that lacks the option."""
+    pendulum = episodes_job(gym.make("Pendulum-v1").unwrapped, 180, STEPS // 180)
+    heaters = gym.make(HEATERS, track_regret=True).unwrapped
+    task_env = Task("Coordination1", budget=10**9).env()
+    plain_batch = resetting_job(groups=0)
+    comparisons = {
+        "one SpaceHeaters env with `track_regret`, over `Pendulum-v1`": (
+            episodes_job(heaters, HEATER_STEPS, STEPS // HEATER_STEPS),
+            pendulum,
+        ),
+        "a suite task's env on Coordination1, over `Pendulum-v1`": (
+            episodes_job(task_env, task_env.episode_steps, STEPS // task_env.episode_steps),
+            pendulum,
+        ),
+        f"{BATCH:,} heater envs after one partial reset, over before it": (
+            resetting_job(groups=1),
+            plain_batch,
+        ),
+        "the same, with some envs reset at every step": (resetting_job(HEATER_STEPS), plain_batch),
+        f"{BATCH:,} heater envs with `track_regret`, over without": (
+            resetting_job(groups=0, track_regret=True),
+            plain_batch,
+        ),
+    }
+    if find_spec("stable_baselines3"):
+        for reward in ("local", "difference"):
+            name = f'Roles3 in `AgentVecEnv` with `reward="{reward}"`, over the team\'s reward'
+            comparisons[name] = roles_job(reward), roles_job("team")
+    print_header("option", "µs a step", "ratio")
+    for name, jobs in comparisons.items():
+        with_it, without = median_seconds(*jobs, turns=5 if plain_batch in jobs else 25) / STEPS
+        print_row(name, f"{with_it * 1e6:,.0f}", f"{with_it / without:.1f}")
 
 
 def time_torchrl() -> None:
@@ -187,8 +195,11 @@ def time_jax() -> None:
         cases += [jaxmarl_case(n_agents) for n_agents in (3, 30)]
 
     title = f"{BATCH:,} envs, JAX {version('jax')}"
-    print_header(title, "agents", "µs a step", "times the floor", "ns an agent step")
+    print_header(title, "agents", "µs a step", "times the floor", "first call, s")
     for case in cases:
+        started = time.process_time()
+        case.job()
+        first_call = time.process_time() - started
         agents = BATCH * case.n_agents
         noise = noise_job(agents, case.steps)
         step, floor = median_seconds(case.job, noise, turns=case.turns) / case.steps
@@ -197,7 +208,7 @@ def time_jax() -> None:
             str(case.n_agents),
             f"{step * 1e6:,.0f}",
             f"{step / floor:.1f}",
-            f"{step / agents * 1e9:,.0f}",
+            f"{first_call:.1f}",
         )
 
 
@@ -253,6 +264,26 @@ def episodes_job(env: gym.Env | VectorEnv, steps: int, episodes: int = 1) -> Job
                 env.step(action)
 
     return job
+
+
+def resetting_job(groups: int, track_regret: bool = False) -> Job:
+    """Steps `BATCH` heater envs, after resetting `groups` parts of them, each a step later."""
+    envs = gym.make_vec(HEATERS, BATCH, track_regret=track_regret)
+    envs.reset(seed=0)
+    action = 0.1 * envs.action_space.sample()
+    for group in range(groups):
+        envs.step(action)
+        envs.reset(options={"reset_mask": np.arange(BATCH) % HEATER_STEPS == group})
+    return lambda: [envs.step(action)[1] for _ in range(STEPS)]
+
+
+def roles_job(reward: str) -> Job:
+    from mfgym.training import AgentVecEnv
+
+    env = AgentVecEnv("Roles3", units="neutral", reward=reward)
+    env.reset()
+    action = np.full((env.num_envs, env.problem.du), 0.1, np.float32)
+    return lambda: [env.step(action)[1] for _ in range(STEPS)]
 
 
 def pettingzoo_job(env: "ParallelEnv", steps: int) -> Job:
@@ -401,8 +432,7 @@ def main() -> None:
         time_batches()
         time_tasks()
         time_solving_and_scoring()
-        time_tracking()
-        time_tuning()
+        time_options()
 
 
 if __name__ == "__main__":

@@ -181,16 +181,14 @@ def train(env: JaxEnv, seed: int, updates: int) -> Actor:
     shuffles = [rng.permutation(batch_size)[: minibatch_size * MINIBATCHES] for _ in range(EPOCHS)]
     minibatch_indices = np.hstack(shuffles).reshape(-1, minibatch_size)
 
-    def into_minibatches(array: Array) -> Array:
-        """From (steps, teams, agents, ...) to (EPOCHS * MINIBATCHES, minibatch_size, ...)."""
-        return array.reshape(batch_size, *array.shape[3:])[minibatch_indices]
-
     def gradient_step(state: TrainState, minibatch: Batch) -> tuple[TrainState, None]:
         gradients = jax.grad(ppo_loss)(state.networks, minibatch)
         changes, optimiser_state = optimiser.update(gradients, state.optimiser_state)
         return TrainState(optax.apply_updates(state.networks, changes), optimiser_state), None
 
-    def update(state: TrainState, key: Array) -> tuple[TrainState, None]:
+    def update(
+        env: JaxEnv, minibatch_indices: Array, state: TrainState, key: Array
+    ) -> tuple[TrainState, None]:
         rollout, last_observations = collect_rollout(env, state.networks.actor, key)
         observations = jnp.concatenate([rollout.observations, last_observations[None]])
         values = forward(state.networks.critic, observations)[..., 0]
@@ -204,16 +202,20 @@ def train(env: JaxEnv, seed: int, updates: int) -> Actor:
             advantages=(advantages - advantages.mean()) / (advantages.std() + 1e-8),
             returns=advantages + values[:-1],
         )
-        state, _ = jax.lax.scan(gradient_step, state, jax.tree.map(into_minibatches, batch))
+        agent_steps = jax.tree.map(lambda array: array.reshape(batch_size, *array.shape[3:]), batch)
+        minibatches = jax.tree.map(lambda array: array[minibatch_indices], agent_steps)
+        state, _ = jax.lax.scan(gradient_step, state, minibatches)
         return state, None
 
+    # All that depends on the seed is an argument, so that the seeds share one compilation.
     @jax.jit
-    def learn(networks: Networks) -> Networks:
-        keys = jax.random.split(jax.random.key(seed), updates)
-        state, _ = jax.lax.scan(update, TrainState(networks, optimiser.init(networks)), keys)
+    def learn(env: JaxEnv, networks: Networks, key: Array, minibatch_indices: Array) -> Networks:
+        first = TrainState(networks, optimiser.init(networks))
+        keys = jax.random.split(key, updates)
+        state, _ = jax.lax.scan(partial(update, env, minibatch_indices), first, keys)
         return state.networks
 
-    return Actor(learn(initial_networks).actor, env)
+    return Actor(learn(env, initial_networks, jax.random.key(seed), minibatch_indices).actor, env)
 
 
 def enter_suite(task: Task, seed: int) -> Actor:

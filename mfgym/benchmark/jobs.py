@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 import re
+import sys
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -12,6 +14,8 @@ from mfgym.scoring import score
 from mfgym.training.sources import load_policy
 
 INTERRUPTED = "the run was interrupted before its end"
+# Libraries that are slow to import, and that a process can still fork with.
+SLOW_IMPORTS = ("jax", "optax", "flax", "torch", "stable_baselines3", "torchrl", "benchmarl")
 Kind = Literal["algo", "trainer", "policy"]
 Result = dict[str, Any]
 
@@ -49,6 +53,14 @@ class Job:
         label = f"{self.task}_{self.learner}"
         digest = hashlib.sha256(f"{label}_{self.kind}".encode(errors="replace")).hexdigest()[:6]
         return f"{re.sub(r'[^A-Za-z0-9_-]+', '-', label)[-80:]}_{digest}_seed{self.seed}.json"
+
+    def libraries(self) -> tuple[str, ...]:
+        """Those that its process had best begin with. One too many or too few costs only time."""
+        if self.trainer is None:
+            needs_sb3 = self.kind == "algo" or os.path.exists(self.learner)
+            return ("stable_baselines3",) if needs_sb3 else ()
+        code = self.trainer.pickled or b""
+        return tuple(name for name in SLOW_IMPORTS if name in sys.modules and name.encode() in code)
 
     def outcome(self) -> Result:
         """Train and score."""

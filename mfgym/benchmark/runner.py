@@ -7,21 +7,21 @@ import math
 import multiprocessing
 import os
 import platform
+import secrets
 import signal
 import threading
 import time
 import traceback
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import loky
-
 from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
+from mfgym.benchmark.processes import Libraries, Processes
 from mfgym.benchmark.trainers import code_of, imported_files
 from mfgym.errors import MfgymError, require_extra
 from mfgym.io import versioned
@@ -29,16 +29,22 @@ from mfgym.training.sources import source_digest
 
 Results = Generator[tuple[Job, Result], None, None]
 CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+_PROCESSES_BY_SWEEP: dict[str, Processes] = {}  # on a Dask worker
+_LOCK = threading.Lock()
 
 
 def run_locally(jobs: Sequence[Job], workers: int | None) -> Results:
-    threads = ThreadPoolExecutor(workers or usable_cores())
+    threads, processes = ThreadPoolExecutor(workers or usable_cores()), Processes()
     try:
-        futures = {threads.submit(_run_in_new_process, job): job for job in jobs}
+        futures = {
+            threads.submit(_run_in_new_process, job, job.libraries(), processes): job
+            for job in jobs
+        }
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
+        processes.close()
 
 
 def run_on_dask(jobs: Sequence[Job], scheduler: str) -> Results:
@@ -52,15 +58,24 @@ def run_on_dask(jobs: Sequence[Job], scheduler: str) -> Results:
             f"scheduler: no Dask scheduler answers at {scheduler!r} ({error}). "
             "Give the address that `dask scheduler` prints."
         ) from error
+    sweep = secrets.token_hex(8)
     with client:
-        futures = {client.submit(_run_on_dask_worker, job, pure=False): job for job in jobs}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            job = futures[future]
-            try:
-                result = future.result()
-            except Exception as error:  # a job's own errors come back as results
-                result = _failed(job, error)
-            yield job, result
+        futures = {
+            client.submit(_run_on_dask_worker, job, job.libraries(), sweep, pure=False): job
+            for job in jobs
+        }
+        try:
+            for future in distributed.as_completed(futures, loop=client.loop):
+                job = futures[future]
+                try:
+                    result = future.result()
+                except Exception as error:  # a job's own errors come back as results
+                    result = _failed(job, error)
+                yield job, result
+        finally:
+            with suppress(Exception):  # the cluster may have gone, with its processes
+                client.cancel(list(futures))
+                client.run(_end_on_dask_worker, sweep)
 
 
 def run_job(job: Job) -> Result:
@@ -89,40 +104,25 @@ def usable_cores() -> int:
     return min(cores, math.ceil(quota / period))
 
 
-def _run_on_dask_worker(job: Job) -> Result:
+def _run_on_dask_worker(job: Job, libraries: Libraries, sweep: str) -> Result:
     multiprocessing.current_process().daemon = False  # or else it may start no process
-    return _run_in_new_process(job)
+    with _LOCK:
+        if sweep not in _PROCESSES_BY_SWEEP:
+            _PROCESSES_BY_SWEEP[sweep] = Processes()
+        processes = _PROCESSES_BY_SWEEP[sweep]
+    return _run_in_new_process(job, libraries, processes)
 
 
-def _run_in_new_process(job: Job) -> Result:
-    """Unlike multiprocessing, loky does not import the user's script there."""
-    # Torch and BLAS start a thread for every core, which slows a busy machine manyfold.
-    env = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1")}
-    worker_end, sweep_end = loky.backend.get_context().Pipe(duplex=False)
-    process = loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(worker_end,), env=env)
-    with worker_end, sweep_end, process:
-        try:
-            return process.submit(run_job, job).result()
-        except BrokenProcessPool as error:
-            crash = BrokenProcessPool("the run's process crashed, or was killed for lack of memory")
-            crash.__cause__ = error
-            return _failed(job, crash)
-        except (Exception, KeyboardInterrupt) as error:  # the worker's, which ends this job alone
-            return _failed(job, error)
+def _end_on_dask_worker(sweep: str) -> None:
+    if processes := _PROCESSES_BY_SWEEP.pop(sweep, None):
+        processes.close()
 
 
-def _set_up(pipe_from_sweep: Any) -> None:
-    with suppress(OSError):  # What a trainer prints must not spoil the sweep's JSON.
-        os.dup2(2, 1)
-    multiprocessing.set_start_method("spawn", force=True)  # for a trainer's own workers
-
-    def end_with_the_sweep() -> None:
-        """If it is killed, nobody would collect the result."""
-        with suppress(EOFError, OSError):
-            pipe_from_sweep.recv()
-        os._exit(1)
-
-    threading.Thread(target=end_with_the_sweep, daemon=True).start()
+def _run_in_new_process(job: Job, libraries: Libraries, processes: Processes) -> Result:
+    try:
+        return processes.run(partial(run_job, job), (type(job).__module__, __name__, *libraries))
+    except (Exception, KeyboardInterrupt) as error:  # the worker's, which ends this job alone
+        return _failed(job, error)
 
 
 def _check_policy_files(job: Job) -> None:

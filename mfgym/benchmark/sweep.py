@@ -13,7 +13,7 @@ from mfgym.benchmark.store import Store, Tables
 from mfgym.benchmark.tables import as_csv, as_markdown, summarise
 from mfgym.benchmark.trainers import Trainers, UserTrainer, trainers_of
 from mfgym.errors import MfgymError, check_integer, check_list, require_extra
-from mfgym.io import print_message, progress_bar, record_text
+from mfgym.io import print_message, progress_bar, record_text, ticking
 from mfgym.policies import named_policy
 from mfgym.problem import TASKS, Problem, load
 from mfgym.training.recipes import ALGOS
@@ -107,10 +107,11 @@ def run_jobs(
     results = run_on_dask(pending, scheduler) if scheduler else run_locally(pending, workers)
     done = len(jobs) - len(pending)
     reported = set()
-    with closing(results):
-        for job, result in progress_bar(
-            results, total=len(jobs), initial=done, unit="run", disable=not (progress and jobs)
-        ):
+    is_shown = progress and bool(jobs)
+    bar = progress_bar(total=len(jobs), initial=done, unit="run", disable=not is_shown)
+    with closing(results), bar, ticking(bar.refresh):
+        for job, result in results:
+            bar.update()
             store.add(job, result)
             store.write(tables)
             if progress and result["error"] is not None and result["error"] not in reported:

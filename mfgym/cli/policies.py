@@ -23,6 +23,7 @@ from mfgym.cli.flags import (
     with_policy_flags,
 )
 from mfgym.errors import MfgymError
+from mfgym.io import waiting
 from mfgym.problem import Problem, load
 from mfgym.problem.loading import find_task
 
@@ -58,7 +59,8 @@ def score(
     """Measure a policy's regret: its cost above the lower bound."""
     loaded, (source,) = _problem_and_policies(problem, settings, [policy] if policy else [])
     options = flags.options() | {"episode_steps": episode_steps}
-    with redirect_stdout(sys.stderr):  # What a user's policy prints must not spoil the JSON.
+    # What a user's policy prints must not spoil the JSON.
+    with redirect_stdout(sys.stderr), waiting("Scoring"):
         result = scoring.score(flags.load(source), loaded, episodes, seed, **options)
     if as_json:
         print_json(result.to_dict())
@@ -81,7 +83,8 @@ def plot(
 
     loaded, sources = _problem_and_policies(problem, settings, policies or [], add_to_run=True)
     named = {source: flags.load(source) for source in sources}
-    save_figure(plot_trajectories(named, loaded, seed, **flags.options()), out, overwrite)
+    with waiting("Playing and drawing an episode"):
+        save_figure(plot_trajectories(named, loaded, seed, **flags.options()), out, overwrite)
     print(f"Wrote {out}")
 
 
@@ -103,7 +106,8 @@ def report(
     loaded, sources = _problem_and_policies(problem, settings, policies or [], add_to_run=True)
     named = {source: flags.load(source) for source in sources}
     options = flags.options() | {"episode_steps": episode_steps}
-    write_report(named, loaded, out, episodes, seed, overwrite, **options)
+    with waiting("Scoring, fitting gains and trying other team sizes"):
+        write_report(named, loaded, out, episodes, seed, overwrite, **options)
     print(f"Wrote {out}")
 
 

@@ -119,11 +119,12 @@ MOVED = {
     "scoring.scorer": ["scoring.regret", "scoring.summary", "scoring.tracked"],
     "scoring.result": ["scoring.intervals", "scoring.report"],
     "suite.ability": ["suite.search"],
-    "suite.budget": ["suite.account", "suite.supervisors"],
+    "suite.account": ["suite.budget"],
     "suite.jax_task": ["suite.compiled"],
     "suite.job": ["suite.judging"],
     "suite.scorecard.outcomes": ["suite.scorecard.published"],
     "suite.scorecard.text": ["suite.scorecard.card", "suite.scorecard.wording"],
+    "suite.supervisors": ["suite.budget"],
     "training.algorithms": [
         "training.buffer",
         "training.learners",

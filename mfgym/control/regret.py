@@ -67,7 +67,6 @@ class StepRegret(NamedTuple):
     action_deviations: list[Array]  # for each type, u_i - v_k (du, envs, n_k)
     V: Array  # (types*du, envs)
     mean_error: Array  # (types*du, envs): V - Kz Z - k
-    terms: Array  # (2, types, envs): individual and collective regret, undiscounted
 
 
 def excess_cost(solution: Solution, t: NDArray[np.int64], x: Array, u: Array) -> Array:

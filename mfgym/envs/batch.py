@@ -118,10 +118,13 @@ class Batch:
         self._action_scale = expand_if_small(
             np.atleast_2d(self.layout.action_scale).T[:, None], *self._action_shape[:2]
         )
+        # In physical units. A clipped float32 falls just short of the box.
+        self._edge = self._action_scale * self.layout.action_bound[:, None, None] * (1 - 1e-6)
         self._horizon = problem.steps if problem.finite else -1
         self._elapsed: Clock = 0
         self._diverged = np.zeros(self.num_envs, dtype=bool)
         self._any_diverged = False
+        self.may_have_ended = False  # if not, the latest step ended no episode
         self._track_regret = track_regret
         self._trackers: dict[int, RegretTracker] = {}
         self.set_episode_steps(usual_steps(problem) if episode_steps is None else episode_steps)
@@ -164,15 +167,15 @@ class Batch:
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
         at_horizon = simulator.clock == self._horizon  # a plain bool while all envs agree
         at_limit = elapsed == self.episode_steps
-        if at_horizon is not False or at_limit is not False:
+        self.may_have_ended = at_horizon is not False or at_limit is not False
+        if self.may_have_ended:
             terminated[:] = at_horizon
             truncated[:] = at_limit & ~terminated
 
         if tracker is not None:
-            edge = self.layout.action_bound * (1 - 1e-6)  # a clipped float32 falls just short
-            saturated = (abs(actions) >= edge).sum(axis=(1, 2)) / actions[0].size
-            tracker.after_step(elapsed - 1, cost, saturated, active)
-            tracker.end_episodes(terminated | truncated, self._diverged, active)
+            tracker.after_step(elapsed - 1, cost, self._count_at_edge(), active)
+            if self.may_have_ended:
+                tracker.end_episodes(terminated | truncated, self._diverged, active)
         return Step(observations, cost, rewards, terminated, truncated, self._diverged.copy())
 
     def reset(
@@ -273,6 +276,12 @@ class Batch:
         self._any_diverged = bool(self._diverged.any())
         self._builder.start(mask)
         return self._builder.observations(clip=self._any_diverged or mask is not None)
+
+    def _count_at_edge(self) -> NDArray[np.int64] | int:
+        """How many components of each env's last actions lie at the box's edge or beyond."""
+        at_edge = abs(self.simulator.u) >= self._edge
+        count = int(np.count_nonzero(at_edge))  # much faster than a count by env
+        return count if self.num_envs == 1 or not count else at_edge.sum(axis=(0, 2))
 
     def _check_restart(self) -> None:
         if self.tracker is not None and self.problem.noisy:

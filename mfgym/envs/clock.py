@@ -18,3 +18,10 @@ def set_clock(clock: Clock, value: Clock, mask: Mask | None) -> Clock:
     counts = np.array(value if mask is None else np.where(mask, value, clock), dtype=np.int64)
     first = int(counts.flat[0])
     return first if (counts == first).all() else counts
+
+
+def by_count(clock: Clock, due: bool | Mask) -> list[tuple[int, Mask | slice]]:
+    """Each count at which `due` holds, with an index for the envs that are at that count."""
+    if isinstance(clock, int):
+        return [(clock, slice(None))] if due else []
+    return [(count, clock == count) for count in np.unique(clock[due]).tolist()]

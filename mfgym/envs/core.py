@@ -144,9 +144,12 @@ class EnvCore(Batch):
 
     def first_info(self, step: Step | None) -> dict[str, Any]:
         """`info` of the first env, as Python numbers."""
-        if step is not None and self.tracker is None:  # the usual case: build no arrays
-            return {"cost": step.cost.item(0), "diverged": step.diverged.item(0)}
-        return {key: values.item(0) for key, values in self.info(step).items()}
+        if step is None:
+            return {key: values.item(0) for key, values in self.info(step).items()}
+        info = {"cost": step.cost.item(0), "diverged": step.diverged.item(0)}  # builds no arrays
+        if self.tracker is not None and not self._supervisor.hides_regret:
+            info["regret"] = self.tracker.regret.item(0)
+        return info
 
     def frame(self, env: int) -> NDArray[np.uint8] | None:
         """One env's episode so far as a (height, width, 3) image; None without a render mode."""
@@ -159,7 +162,7 @@ class EnvCore(Batch):
 class Supervisor:
     """Hooks around resets and steps, set by an env's `supervisor` keyword. These do nothing.
 
-    The suite's subclasses count a learner's steps and choose its seeds (suite/budget.py).
+    The suite's subclasses count a learner's steps and choose its seeds (suite/supervisors.py).
     A mask of None selects all envs. A method refuses by raising.
     """
 

@@ -58,7 +58,7 @@ def difference_costs(
 
 def with_mean(costs: Values, team: Values) -> Values:
     """Local costs (..., n), shifted so that their mean is `team`, which is the more precise."""
-    return costs + (team - costs.mean(axis=-1))[..., None]
+    return costs + (team - costs.sum(axis=-1) / costs.shape[-1])[..., None]
 
 
 class SplitCost:

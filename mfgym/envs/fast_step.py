@@ -1,15 +1,18 @@
-"""The step of equations.py, arranged for speed: stacked matrices times buffers written in place."""
+"""The step of equations.py, arranged for speed: stacked matrices times buffers written in place.
+
+Every env steps by this, whatever its options. `t` is one step for all envs, or one for each.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from mfgym.control.system import deviation_system
+from mfgym.envs.clock import Clock
 from mfgym.envs.noise import Draws, NoiseRoots
-from mfgym.linalg import applied, root, stacked
-from mfgym.problem import Array, Problem
+from mfgym.linalg import applied, root, stacked, transposed
+from mfgym.problem import Array, Problem, at
 from mfgym.problem.split import mean_field_problem, own_term
-
-_Terms = tuple["_Product", "_Product | None", Array]  # the sum of the products goes into the array
 
 
 class FastDynamics:
@@ -21,77 +24,131 @@ class FastDynamics:
         self._own_rank = roots.own.shape[2]
         if problem.noisy:  # (x, measurement noise), by env and agent
             self._sensed = np.zeros((problem.dx + roots.measurement.shape[2], *y.shape[1:]))
-        self._state_terms: list[_Terms] = []
-        self._measurement_terms: list[_Terms] = []
+        self._moves: list[_Sum] = []
+        self._measurements: list[_Sum] = []
         for k, (m, agents) in enumerate(zip(problem.types, problem.slices, strict=True)):
             drift = m.drift[:, :, None]
             own = stacked([m.A, drift, m.B, roots.own[k, None]], axis=2)
             shared = stacked([m.D, 0 * drift[:1], m.E, roots.common[k, None]], axis=2)
-            terms = _terms(own, buffers.agents, shared, buffers.means, buffers.x, agents)
-            self._state_terms.append(terms)
+            values, out = buffers.agents[:, :, agents], buffers.x[:, :, agents]
+            self._moves.append(_Sum(own, values, shared, buffers.means, out))
             if problem.noisy:
                 own = stacked([m.Cx, roots.measurement[k, None]], axis=2)
-                self._measurement_terms.append(
-                    _terms(own, self._sensed, m.Cz, buffers.Z, y, agents)
-                )
+                values, out = self._sensed[:, :, agents], y[:, :, agents]
+                self._measurements.append(_Sum(own, values, m.Cz, buffers.Z, out))
 
-    def move(self, t: int, draw: Array) -> None:
+    def move(self, t: Clock, draw: Array) -> None:
         """x <- [A drift B noise] (x, 1, u, own noise) + [D 0 E noise] (Z, 1, V, common noise)."""
         own, common = self._draws.own_and_common(draw, self._own_rank)
         self._buffers.own_noise[...] = own
         if common.size:
             self._buffers.common_noise[...] = common.T
-        _apply(self._state_terms, t)
+        for move in self._moves:
+            move(t)
 
-    def measure(self, t: int, draw: Array) -> None:
+    def measure(self, t: Clock, draw: Array) -> None:
         """y <- [Cx noise] (x, measurement noise) + Cz Z."""
         x = self._buffers.x
         self._sensed[: len(x)] = x
         self._sensed[len(x) :] = self._draws.for_measurements(draw).transpose(1, 0, 2)
-        _apply(self._measurement_terms, t)
+        for measurement in self._measurements:
+            measurement(t)
 
 
 class FastCost:
-    """`team_cost` of equations.py, as a sum of squares over agents and one product of the means:
+    """`team_cost` of equations.py, as a quadratic form for each type's agents and one of the means:
 
-        cost = sum_i |own_k (x_i, 1, u_i)|^2 + (left m) . (right m),   m = (Z, 1, V)
+        cost = sum_i own_k(x_i, 1, u_i) + shared(Z, 1, V)
 
-    Each agent's own cost must be convex. References are subtracted before squaring.
+    References are subtracted before squaring.
     """
 
     def __init__(self, problem: Problem, buffers: "Buffers") -> None:
-        self._own = []
-        for agent_type, agents in zip(problem.types, problem.slices, strict=True):
+        self._problem = problem
+        self._own: list[_Form] = []
+        for k, (agent_type, agents) in enumerate(zip(problem.types, problem.slices, strict=True)):
             weight, reference = own_term(agent_type)
-            own = _about_reference(_factors(weight), reference, problem.dx)
-            own *= np.sqrt(agent_type.weight / agent_type.n_agents)
-            self._own.append(_Product(own, buffers.agents[: own.shape[2], :, agents]))
-        _, *shared = mean_field_problem(problem).running
-        size = len(buffers.Z)
-        eye = np.eye(size + len(buffers.V))[None]
-        left = stacked([_about_reference(eye, reference, size) for _, reference in shared])
-        right = stacked([_about_reference(weight, reference, size) for weight, reference in shared])
-        used = right.any(axis=(0, 2))
-        sides = stacked([left[:, used], right[:, used]])
-        self._sides = _Product(sides, buffers.means[: left.shape[2]])
-        self._left, self._right = np.split(self._sides.out, 2)
+            share = agent_type.weight / agent_type.n_agents
+            values = buffers.agents[: problem.dx + 1 + problem.du, :, agents]
+            if deviation_system(problem, k).cost.is_convex:  # a sum of squares, which is faster
+                left = right = _about_reference(_factors(weight), reference, problem.dx)
+                left *= np.sqrt(share)
+            else:
+                left = _about_reference(np.eye(weight.shape[1])[None], reference, problem.dx)
+                right = share * _about_reference(weight, reference, problem.dx)
+            self._own.append(_Form(left, right, values))
+        left, right = _sides_of_shared_cost(problem)
+        self._shared = _Form(left, right, buffers.means[: left.shape[2]])
         self._is_single = buffers.means.shape[1] == 1
-        self._flat_left, self._flat_right = self._left.ravel(), self._right.ravel()
-        self._flat_own = [(own, own.out.ravel()) for own in self._own]
 
-    def __call__(self, t: int) -> Array:
-        self._sides(t)
+    def __call__(self, t: Clock) -> Array:
         if self._is_single:  # the same sums; for one env, einsum's set-up would dominate
-            total = self._flat_left.dot(self._flat_right)
-            for own, terms in self._flat_own:
-                own(t)
-                total += terms.dot(terms)
+            total = self._shared.total(t)
+            for own in self._own:
+                total += own.total(t)
             return np.array([total])
-        cost = np.einsum("ce,ce->e", self._left, self._right)
+        cost = np.einsum("ce,ce->e", *self._shared(t))
         for own in self._own:
-            terms = own(t)
-            cost += np.einsum("cen,cen->e", terms, terms)
+            cost += np.einsum("cen,cen->e", *own(t))
         return cost
+
+    def own_costs(self) -> Array:
+        """n times each agent's own term in the latest cost, (envs, n)."""
+        products = np.concatenate([own.latest() for own in self._own], axis=1)
+        return self._problem.n_agents * products
+
+
+class FastLocalTerms:
+    """What `local_costs` of costs.py adds to an agent's own term and is not the same for all.
+
+    That is its part of the coupling x_i' S Z.
+    """
+
+    def __init__(self, problem: Problem, buffers: "Buffers") -> None:
+        self._couplings = []
+        for m, agents in zip(problem.types, problem.slices, strict=True):
+            if m.S.any():
+                S = m.weight * problem.n_agents / m.n_agents * m.S
+                self._couplings.append((agents, buffers.x[:, :, agents], Product(S, buffers.Z)))
+
+    def add_to(self, costs: Array, t: Clock) -> None:
+        for agents, x, SZ in self._couplings:
+            costs[:, agents] += np.einsum("cen,ce->en", x, SZ(t))
+
+
+class FastDifferenceTerms:
+    """What `difference_costs` of costs.py adds to an agent's own term: its effect on the means.
+
+    The shared cost is m' W m, of m = (Z, 1, V). Without the agent, m would be less by its `shift`,
+    so its effect is shift' (2 W m - W shift).
+    """
+
+    def __init__(self, problem: Problem, buffers: "Buffers") -> None:
+        dx, du = problem.dx, problem.du
+        left, right = _sides_of_shared_cost(problem)
+        W = problem.n_agents * (transposed(left) @ right + transposed(right) @ left) / 2
+        means = buffers.means[: W.shape[1]]
+        self._effects = []
+        for k, (m, agents) in enumerate(zip(problem.types, problem.slices, strict=True)):
+            first_action = len(buffers.Z) + 1 + k * du
+            rows = np.r_[k * dx : (k + 1) * dx, first_action : first_action + du]  # z_k and v_k
+            if not W[:, rows].any():
+                continue
+            own = np.delete(np.eye(dx + 1 + du), dx, axis=0)  # from (x, 1, u) to (x, u)
+            shared = -np.eye(len(means))[rows]
+            if m.n_agents > 1:
+                own, shared = own / (m.n_agents - 1), shared / (m.n_agents - 1)
+            else:
+                own[:dx, dx], shared = -m.init_mean, 0 * shared
+            values = buffers.agents[: dx + 1 + du, :, agents]
+            shifts, slopes = np.zeros((2, dx + du, *values.shape[1:]))
+            shift = _Sum(own[None], values, shared[None], means, shifts)
+            slope = _Sum(-W[:, rows][:, :, rows], shifts, 2 * W[:, rows], means, slopes)
+            self._effects.append((agents, shift, slope))
+
+    def add_to(self, costs: Array, t: Clock) -> None:
+        for agents, shift, slope in self._effects:
+            costs[:, agents] += np.einsum("cen,cen->en", shift(t), slope(t))
 
 
 class Buffers:
@@ -116,24 +173,74 @@ class Buffers:
         self.update_V = _TypeMeans(problem, self.u, self.V)
 
 
-class _Product:
-    """out = matrices[t] @ source, where both are (components, envs, ...)."""
+class Product:
+    """out = matrices[t] @ source, where both are (components, envs) or (components, envs, n)."""
 
-    def __init__(self, matrices: Array, source: Array) -> None:
+    def __init__(self, matrices: Array, source: Array, out: Array | None = None) -> None:
         self._matrices = np.ascontiguousarray(matrices)
         self._last = len(matrices) - 1
-        self.out = np.zeros((matrices.shape[1], *source.shape[1:]))
+        self._constant = None if self._last else self._matrices[0]
+        self.out = np.zeros((matrices.shape[1], *source.shape[1:])) if out is None else out
+        self._by_env = [np.atleast_3d(a).transpose(1, 0, 2) for a in (source, self.out)]
         # One product covers all envs, unless a type's agents are a slice with gaps between envs.
         if source.flags.c_contiguous:
             self._multiply = np.ndarray.dot
-            self._views = [a.reshape(len(a), source[0].size) for a in (source, self.out)]
+            views = [a.reshape(len(a), source[0].size) for a in (source, self.out)]
         else:
             self._multiply = np.matmul  # type: ignore[assignment]
-            self._views = [a.transpose(1, 0, 2) for a in (source, self.out)]
+            views = self._by_env
+        self._source, self._target = views
 
-    def __call__(self, t: int) -> Array:
-        self._multiply(self._matrices[t if t < self._last else self._last], *self._views)
+    def __call__(self, t: Clock) -> Array:
+        if self._constant is not None:
+            self._multiply(self._constant, self._source, self._target)
+        elif isinstance(t, int):
+            matrix = self._matrices[t if t < self._last else self._last]
+            self._multiply(matrix, self._source, self._target)
+        else:
+            np.matmul(at(self._matrices, t), *self._by_env)
         return self.out
+
+
+class _Sum:
+    """out = own[t] @ values + shared[t] @ means, for the agents of one type."""
+
+    def __init__(self, own: Array, values: Array, shared: Array, means: Array, out: Array) -> None:
+        self._own = Product(own, values)
+        self._shared = Product(shared, means) if shared.any() else None
+        self._out = out
+
+    def __call__(self, t: Clock) -> Array:
+        if self._shared is None:
+            self._out[...] = self._own(t)
+        else:
+            np.add(self._own(t), self._shared(t)[:, :, None], self._out)
+        return self._out
+
+
+class _Form:
+    """The quadratic form (left[t] @ source) . (right[t] @ source)."""
+
+    def __init__(self, left: Array, right: Array, source: Array) -> None:
+        is_square = right is left
+        self._product = Product(left if is_square else stacked([left, right]), source)
+        out = self._product.out
+        self._sides = [out, out] if is_square else np.split(out, 2)
+        self._flat_left, self._flat_right = (side.ravel() for side in self._sides)
+
+    def __call__(self, t: Clock) -> list[Array]:
+        """Its two sides."""
+        self._product(t)
+        return self._sides
+
+    def total(self, t: Clock) -> float:
+        """Its sum over all envs and agents."""
+        self._product(t)
+        return self._flat_left.dot(self._flat_right)
+
+    def latest(self) -> Array:
+        """Its value at the latest call, by env and agent."""
+        return np.einsum("cen,cen->en", *self._sides)
 
 
 class _TypeMeans:
@@ -156,20 +263,15 @@ class _TypeMeans:
             product(values, weights, out)
 
 
-def _terms(
-    own: Array, values: Array, shared: Array, means: Array, out: Array, agents: slice
-) -> _Terms:
-    """One type's product with its agents' own values, and with the means if they matter."""
-    coupling = _Product(shared, means) if shared.any() else None
-    return _Product(own, values[:, :, agents]), coupling, out[:, :, agents]
-
-
-def _apply(terms: list[_Terms], t: int) -> None:
-    for own, shared, out in terms:
-        if shared is None:
-            out[...] = own(t)
-        else:
-            np.add(own(t), shared(t)[:, :, None], out)
+def _sides_of_shared_cost(problem: Problem) -> tuple[Array, Array]:
+    """The terms that hold only the means m = (Z, 1, V) are (left m) . (right m)."""
+    _, *shared = mean_field_problem(problem).running
+    size = problem.n_types * problem.dx
+    eye = np.eye(size + problem.n_types * problem.du)[None]
+    left = stacked([_about_reference(eye, reference, size) for _, reference in shared])
+    right = stacked([_about_reference(weight, reference, size) for weight, reference in shared])
+    used = right.any(axis=(0, 2))
+    return left[:, used], right[:, used]
 
 
 def _factors(weights: Array) -> Array:

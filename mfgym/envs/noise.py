@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from mfgym.envs.clock import Clock, Mask, set_clock
 from mfgym.envs.equations import Values, times
@@ -67,19 +68,19 @@ class NoiseStreams:
     def take(self, count: int, mask: Mask | None = None) -> Array:
         """The next (envs, count) numbers. Envs outside `mask` get filler and use nothing up."""
         start = self._used
-        if mask is None and isinstance(start, int):
-            if start + count > self._size:
-                self._refill(slice(None), start)
+        if mask is None:
+            if (start if isinstance(start, int) else start.max()) + count > self._size:
+                # All are refilled at once, which brings their places in the buffer together again.
+                self._refill(np.arange(len(self._buffer)))
                 start = 0
-            self._used = start + count
-            return self._buffer[:, start : start + count]
+            if isinstance(start, int):
+                self._used = start + count
+                return self._buffer[:, start : start + count]
         starts = np.full(len(self._buffer), start)
-        exhausted = starts + count > self._size
         if mask is not None:
-            exhausted &= mask
-        for env in np.flatnonzero(exhausted):
-            self._refill(slice(env, env + 1), starts[env])
-        starts[exhausted] = 0
+            exhausted = np.flatnonzero(mask & (starts + count > self._size))
+            self._refill(exhausted)
+            starts[exhausted] = 0
         self._used = set_clock(starts, starts + count, mask)
         windows = sliding_window_view(self._buffer, count, axis=1)
         return windows[np.arange(len(starts)), np.minimum(starts, self._size - count)]
@@ -89,14 +90,18 @@ class NoiseStreams:
         envs = np.arange(len(self._buffer))
         return self._buffer[envs, self._used - 1] if self._size else np.full(len(envs), np.nan)
 
-    def _refill(self, envs: slice, used: int) -> None:
-        left = self._size - used
-        self._buffer[envs, :left] = self._buffer[envs, used:]
-        for env, rest in enumerate(self._buffer[envs, left:], envs.start or 0):
+    def _refill(self, envs: NDArray[np.int64]) -> None:
+        """Move these envs' unused numbers to the front, and draw new ones behind them."""
+        used = np.broadcast_to(self._used, len(self._buffer))[envs]
+        for env, count in zip(envs.tolist(), used.tolist(), strict=True):
+            numbers = self._buffer[env]
+            if count < self._size:
+                numbers[: self._size - count] = numbers[count:]
+            rest = numbers[self._size - count :]
             if self._distribution == "gaussian":
                 self.generators[env].standard_normal(out=rest)
             else:
-                rest[:] = _OTHER_DRAWS[self._distribution](self.generators[env], len(rest))
+                rest[:] = _OTHER_DRAWS[self._distribution](self.generators[env], count)
 
 
 class Draws:

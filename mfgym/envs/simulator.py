@@ -1,7 +1,7 @@
 """`Simulator`: the true states of many envs, in physical units.
 
-Its step computes the cost, moves the states and takes the noisy measurements, by equations.py.
-While all envs are at the same time, which is usual, it runs their faster form in fast_step.py.
+Its step computes the cost, moves the states and takes the noisy measurements. It runs the equations
+of equations.py in their faster form, fast_step.py.
 """
 
 from collections.abc import Sequence
@@ -10,48 +10,45 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfgym.control.system import deviation_system
 from mfgym.envs.clock import Clock, Mask, selected, set_clock
 from mfgym.envs.costs import SplitCost, cancel_in_float64, difference_costs, local_costs, with_mean
-from mfgym.envs.equations import (
-    StepMatrices,
-    final_matrices,
-    matrices_at,
-    measurement,
-    next_state,
-    team_cost,
+from mfgym.envs.equations import StepMatrices, final_matrices, team_cost
+from mfgym.envs.fast_step import (
+    Buffers,
+    FastCost,
+    FastDifferenceTerms,
+    FastDynamics,
+    FastLocalTerms,
 )
-from mfgym.envs.fast_step import Buffers, FastCost, FastDynamics
 from mfgym.envs.noise import Draws, NoiseStreams, Seed
 from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import Array, ProblemLike, check_simulation_size, load
 
 ATTRIBUTIONS = {"local": local_costs, "difference": difference_costs}
+_FAST_TERMS: dict[str, type[FastLocalTerms | FastDifferenceTerms]] = {
+    "local": FastLocalTerms,
+    "difference": FastDifferenceTerms,
+}
 
 
 class Simulator:
     """`num_envs` independent populations, stepped together in float64.
 
     Components come first: `x` is (dx, envs, n), `y` (dy, envs, n), `u` (du, envs, n) the last
-    action, and `Z` (types*dx, envs). They are overwritten in place, so copy what you keep.
+    action, and `Z` and `V` their types' means, stacked. They are overwritten in place, so copy what
+    you keep.
 
     attribution: with "local" or "difference", each step also leaves every agent's cost of that
                  kind in `agent_costs`, (envs, n).
-    fast:       False keeps to the equations even where a faster form of them applies.
     """
 
     def __init__(
-        self,
-        problem: ProblemLike,
-        num_envs: int = 1,
-        attribution: str | None = None,
-        fast: bool = True,
+        self, problem: ProblemLike, num_envs: int = 1, attribution: str | None = None
     ) -> None:
         self.problem = problem = load(problem)
         self.num_envs = check_integer("num_envs", num_envs, 1)
         check_simulation_size(problem, self.num_envs)
-        self._cost_by_agent = ATTRIBUTIONS[attribution] if attribution else None
-        self._use_fast = fast
+        self._attribution = attribution
         self.agent_costs: Array | None = None
         self.clock: Clock = 0
         self._last_step = problem.steps - 1 if problem.finite else np.iinfo(np.int64).max
@@ -75,69 +72,45 @@ class Simulator:
             self.u[...] = u
         self._buffers.update_V()
         cost = self._cost(t)
-        if self._cost_by_agent:
-            matrices = matrices_at(self.problem, t)
-            self.agent_costs = self._cost_by_agent(matrices, *self._equation_inputs())
+        if self._agent_terms is not None:
+            self.agent_costs = self._team_cost.own_costs()
+            self._agent_terms.add_to(self.agent_costs, t)
 
         draw = self.noise.take(self._draws.per_step, active)
-        self._move(t, draw)
+        self._dynamics.move(t, draw)
         self._buffers.update_Z()
         self.clock = t + 1
         if self.y is not self.x:  # noisy observation
-            self._measure(draw)
+            self._dynamics.measure(self.clock, draw)
 
         if latest == self._last_step and self._final is not None:
-            self._add_final_cost(self._final, cost, np.broadcast_to(t == latest, cost.shape))
-        if self._split_cost is not None and self._cost_by_agent is local_costs:
+            ended = slice(None) if isinstance(t, int) else t == latest
+            self._add_final_cost(self._final, cost, ended)
+        if self._attribution == "local":  # adds the terms that are the same for all agents
             self.agent_costs = with_mean(self.agent_costs, cost)
         return cost
 
     def _cost(self, t: Clock) -> Array:
-        if self._fast_cost is not None and isinstance(t, int):
-            cost = self._fast_cost(t)
-        else:
-            cost = team_cost(matrices_at(self.problem, t), *self._equation_inputs())
+        cost = self._team_cost(t)
         if self._split_cost is not None:
             imprecise = self._split_cost.loses_digits(self.Z, cost)
             if imprecise.any():
                 cost[imprecise] = self._split_cost(t, self.x, self.u)[imprecise]
         return cost
 
-    def _move(self, t: Clock, draw: Array) -> None:
-        if self._use_fast and isinstance(t, int):
-            self._fast_dynamics.move(t, draw)
-            return
-        x, u, Z, V = self._equation_inputs()
-        w = self._draws.disturbances(draw)
-        types = matrices_at(self.problem, t).types
-        self.x[...] = _components_first(
-            [next_state(m, x[k], u[k], Z, V, w[k]) for k, m in enumerate(types)]
+    def _add_final_cost(self, final: StepMatrices, cost: Array, ended: Mask | slice) -> None:
+        """It comes once an episode, so the plain equations are fast enough."""
+        x, u = (
+            [values[:, ended, agents].transpose(1, 2, 0) for agents in self.problem.slices]
+            for values in (self.x, self.u)
         )
-
-    def _measure(self, draw: Array) -> None:
-        if self._use_fast and isinstance(self.clock, int):
-            self._fast_dynamics.measure(self.clock, draw)
-            return
-        x, _, Z, _ = self._equation_inputs()
-        noise = self._draws.measurement_noise(draw)
-        types = matrices_at(self.problem, self.clock).types
-        self.y[...] = _components_first(
-            [measurement(m, x[k], Z, noise[k]) for k, m in enumerate(types)]
-        )
-
-    def _add_final_cost(self, final: StepMatrices, cost: Array, ended: Mask) -> None:
+        Z, V = self.Z.T[ended, None], self.V.T[ended, None]
         if self._split_cost is not None:
-            cost[ended] += self.problem.discount * self._split_cost(0, self.x, None)[ended]
+            cost[ended] += self.problem.discount * self._split_cost(0, self.x[:, ended], None)
         else:
-            cost[ended] += team_cost(final, *self._equation_inputs())[ended]
-        if self._cost_by_agent and self.agent_costs is not None:
-            self.agent_costs[ended] += self._cost_by_agent(final, *self._equation_inputs())[ended]
-
-    def _equation_inputs(self) -> tuple[list[Array], list[Array], Array, Array]:
-        """x, u, Z and V as the equations take them."""
-        x = [self.x[:, :, agents].transpose(1, 2, 0) for agents in self.problem.slices]
-        u = [self.u[:, :, agents].transpose(1, 2, 0) for agents in self.problem.slices]
-        return x, u, self.Z.T[:, None], self._buffers.V.T[:, None]
+            cost[ended] += team_cost(final, x, u, Z, V)
+        if self._attribution is not None and self.agent_costs is not None:
+            self.agent_costs[ended] += ATTRIBUTIONS[self._attribution](final, x, u, Z, V)
 
     @property
     def t(self) -> NDArray[np.int64]:
@@ -153,7 +126,8 @@ class Simulator:
             self._require_started("A reset of only some envs")
         self.noise.seed(seeds, mask)
         draw = self.noise.take(self._draws.per_start, mask)
-        self._set_states(0, _components_first(self._draws.starts(draw)), draw, mask)
+        starts = np.concatenate(self._draws.starts(draw[selected(mask)]), axis=1)
+        self._set_states(0, starts.transpose(2, 0, 1), draw, mask)
 
     def restart(self, t: ArrayLike, x: ArrayLike, mask: Mask | None = None) -> None:
         """Put the selected envs at the steps `t` (envs,) and the states `x` (dx, envs, n)."""
@@ -172,17 +146,19 @@ class Simulator:
             raise MfgymError(
                 f"t must hold {self.num_envs} whole numbers from 0 to below the horizon; got {t}."
             )
-        self._set_states(t, x, self.noise.take(self._draws.per_measurement, mask), mask)
+        draw = self.noise.take(self._draws.per_measurement, mask)
+        self._set_states(t, x[:, chosen], draw, mask)
 
     def _set_states(self, t: Clock, x: Array, draw: Array, mask: Mask | None) -> None:
+        """`x` holds the selected envs alone."""
         chosen = selected(mask)
         self.clock = set_clock(self.clock, t, mask)
-        self.x[:, chosen] = x[:, chosen]
+        self.x[:, chosen] = x
         self.u[:, chosen] = 0.0
         self._buffers.update_Z()
         if self.problem.noisy:
             kept = self.y.copy()
-            self._measure(draw)
+            self._dynamics.measure(self.clock, draw)
             if mask is not None:
                 self.y[:, ~mask] = kept[:, ~mask]
 
@@ -194,19 +170,21 @@ class Simulator:
         problem = self.problem
         self._draws = Draws(problem)
         self._buffers = buffers = Buffers(problem, self.num_envs, self._draws.roots)
-        self.x, self.u, self.Z = buffers.x, buffers.u, buffers.Z
+        self.x, self.u, self.Z, self.V = buffers.x, buffers.u, buffers.Z, buffers.V
         self.y = (
             np.zeros((problem.dy, self.num_envs, problem.n_agents)) if problem.noisy else self.x
         )
-        self._fast_dynamics = FastDynamics(problem, self._draws, buffers, self.y)
+        self._dynamics = FastDynamics(problem, self._draws, buffers, self.y)
+        self._team_cost = FastCost(problem, buffers)
         self._split_cost = SplitCost(problem) if cancel_in_float64(problem) else None
-        is_convex = all(deviation_system(problem, k).cost.is_convex for k in range(problem.n_types))
-        self._fast_cost = FastCost(problem, buffers) if is_convex and self._use_fast else None
+        self._agent_terms = None
+        if self._attribution is not None:
+            self._agent_terms = _FAST_TERMS[self._attribution](problem, buffers)
         self._final = final_matrices(problem) if problem.has_final_cost else None
 
     # Copying would cut the ties between views, so a copy builds its own and takes the values.
     def __getstate__(self) -> dict[str, Any]:
-        settings = ("problem", "num_envs", "_cost_by_agent", "_use_fast", "_last_step")
+        settings = ("problem", "num_envs", "_attribution", "_last_step")
         state = ("clock", "noise", "agent_costs", "x", "y", "u", "Z")
         return {name: getattr(self, name) for name in settings + state}
 
@@ -215,7 +193,3 @@ class Simulator:
         self._build()
         for name in ("x", "y", "u", "Z"):
             getattr(self, name)[...] = state[name]
-
-
-def _components_first(by_type: list[Array]) -> Array:
-    return np.concatenate(by_type, axis=1).transpose(2, 0, 1)

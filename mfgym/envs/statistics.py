@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from mfgym.control import Solution
 from mfgym.control.regret import StepRegret
 from mfgym.control.regulator import Regulator
-from mfgym.envs.clock import Clock
 from mfgym.io import percent
 from mfgym.linalg import inverse_where_varied, spectral_radius
 from mfgym.problem import Array, Problem
@@ -27,6 +26,7 @@ _SAMPLES_PER_STATE = 25  # with fewer, a matrix of gains is mostly chance, and i
 _CANCELLED = 1e-6  # a spread below this share of the mean is lost in sums of products
 
 Episodes = NDArray[Any]  # records of `episode_type`
+Steps = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -53,13 +53,13 @@ class EpisodeWindow:
         """Whether it is all of a finite horizon."""
         return self.problem.finite and self.steps == self.problem.steps
 
-    def bin_of(self, t: Clock) -> Clock:
+    def bin_of(self, t: Steps) -> Steps:
         return t * self.bins // self.steps
 
-    def eighth_of(self, t: Clock) -> Clock:
+    def eighth_of(self, t: Steps) -> Steps:
         return t * EIGHTHS // self.steps
 
-    def weight(self, t: Clock) -> Array:
+    def weight(self, t: Steps) -> Array:
         """A step's discount, or its share of the average."""
         if self.problem.average:
             return np.greater_equal(t, self.burn_in) / (self.steps - self.burn_in)

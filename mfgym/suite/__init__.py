@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from mfgym.suite.ability import Ability, Handicap, Level
-from mfgym.suite.budget import BudgetSpent
+from mfgym.suite.account import BudgetSpent
 from mfgym.suite.levels import ABILITIES, LEVELS, SUITE, register_levels
 from mfgym.suite.task import Task
 

@@ -14,7 +14,7 @@ from mfgym.errors import MfgymError
 from mfgym.policies.adapter import USE_TRACKING
 from mfgym.problem import Problem
 from mfgym.scoring import Score, score, tracked_score
-from mfgym.suite.budget import Account, BudgetSpent
+from mfgym.suite.account import Account, BudgetSpent
 from mfgym.suite.protocol import SCORING_SEED, UNITS
 from mfgym.suite.scorecard.outcomes import to_stored
 from mfgym.suite.task import Task

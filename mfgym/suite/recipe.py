@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from mfgym.suite.budget import BudgetSpent
+from mfgym.suite.account import BudgetSpent
 from mfgym.suite.levels import level_named
 from mfgym.suite.protocol import UNITS
 from mfgym.suite.task import Task

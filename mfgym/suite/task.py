@@ -10,9 +10,10 @@ from mfgym.errors import MfgymError, check_integer, require_extra
 from mfgym.integrations import torchrl_env
 from mfgym.problem import Problem
 from mfgym.suite.ability import Level
-from mfgym.suite.budget import Account, Evaluation, EvaluationLog, Training
+from mfgym.suite.account import Account
 from mfgym.suite.levels import level_named
 from mfgym.suite.protocol import BUDGET, UNITS, scoring_episodes
+from mfgym.suite.supervisors import Evaluation, EvaluationLog, Training
 
 if TYPE_CHECKING:
     from mfgym.envs.parallel import MeanFieldParallelEnv

@@ -9,8 +9,9 @@ from dense import Dense
 from places import TESTS
 from scipy.linalg import block_diag
 
-from mfgym.envs.noise import NoiseStreams
-from mfgym.envs.simulator import Simulator
+from mfgym.envs import equations
+from mfgym.envs.noise import Draws, NoiseStreams
+from mfgym.envs.simulator import ATTRIBUTIONS, Simulator
 from mfgym.errors import MfgymError
 from mfgym.linalg import root
 from mfgym.problem import Problem, at, load
@@ -123,16 +124,43 @@ def test_difference_cost_is_the_effect_of_replacing_the_agent(path, monkeypatch)
 
 
 @every_case
-@pytest.mark.parametrize("envs", [1, 3])
-def test_the_fast_step_equals_the_equations(path, envs):
+@pytest.mark.parametrize(
+    ("envs", "reward", "together"),
+    [(1, "local", True), (3, "difference", True), (3, "local", False), (3, "difference", False)],
+)
+def test_the_fast_step_equals_the_equations(path, envs, reward, together):
     problem, rng = load(path), np.random.default_rng(0)
-    fast, plain = (Simulator(problem, envs, fast=flag) for flag in (True, False))
-    fast.reset(range(envs))
-    plain.reset(range(envs))
-    for _ in range(min(problem.stages, 6) if problem.finite else 3):
-        u = rng.normal(size=fast.u.shape)
-        np.testing.assert_allclose(fast.step(u), plain.step(u), rtol=1e-11)
-        np.testing.assert_allclose(fast.y, plain.y, atol=1e-11)
+    simulator, draws = Simulator(problem, envs, reward), Draws(problem)
+    simulator.reset(range(envs))
+    last = problem.stages - 1
+    t = np.full(envs, last) if together else np.array([0, last // 2, last])
+    simulator.restart(t, rng.normal(size=simulator.x.shape))
+    actions = rng.normal(size=simulator.u.shape)
+
+    def by_type(values):
+        parts = [values[:, :, agents].transpose(1, 2, 0).copy() for agents in problem.slices]
+        return parts, np.concatenate([part.mean(axis=1, keepdims=True) for part in parts], axis=2)
+
+    (x, Z), (u, V) = by_type(simulator.x), by_type(actions)
+    draw = copy.deepcopy(simulator.noise).take(draws.per_step)
+    cost = simulator.step(actions)
+
+    step, w = equations.matrices_at(problem, t), draws.disturbances(draw)
+    after, Z_after = by_type(simulator.x)
+    for k, m in enumerate(step.types):
+        expected = equations.next_state(m, x[k], u[k], Z, V, w[k])
+        np.testing.assert_allclose(after[k], expected, atol=1e-11)
+    if problem.noisy:
+        (y, _), errors = by_type(simulator.y), draws.measurement_noise(draw)
+        for k, m in enumerate(equations.matrices_at(problem, t + 1).types):
+            expected = equations.measurement(m, after[k], Z_after, errors[k])
+            np.testing.assert_allclose(y[k], expected, atol=1e-11)
+    for fast, plain in ((cost, equations.team_cost), (simulator.agent_costs, ATTRIBUTIONS[reward])):
+        expected = plain(step, x, u, Z, V)
+        if problem.has_final_cost:
+            final = plain(equations.final_matrices(problem), after, u, Z_after, V)
+            expected[t == last] += final[t == last]
+        np.testing.assert_allclose(fast, expected, rtol=1e-10, atol=1e-10)
 
 
 def assert_covariance(samples, expected):

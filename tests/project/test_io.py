@@ -6,6 +6,7 @@ import itertools
 import os
 import subprocess
 import sys
+import time
 
 import pytest
 from markdown_it import MarkdownIt
@@ -19,6 +20,7 @@ from mfgym.io import (
     read_together,
     record_text,
     tidy_up,
+    waiting,
     write_output,
     write_together,
 )
@@ -158,3 +160,14 @@ def test_a_console_that_cannot_print_a_name_shows_its_code(name, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
     assert b"\\u" in done.stdout and (tmp_path / name).exists()
+
+
+def test_a_long_wait_shows_that_it_is_alive_and_a_short_one_shows_nothing(capsys, monkeypatch):
+    with waiting("Solving"):
+        pass
+    assert not capsys.readouterr().err
+    monkeypatch.setattr("mfgym.io.QUIET_SECONDS", 0)
+    with waiting("Solving"):
+        while not (shown := capsys.readouterr().err):
+            time.sleep(0.01)
+    assert "Solving: " in shown

@@ -1,7 +1,10 @@
 """A task counts every step, stops at the budget, sees what help is taken, and scores."""
 
 import copy
+import multiprocessing
 import pickle
+import sys
+import threading
 
 import gymnasium as gym
 import numpy as np
@@ -112,6 +115,22 @@ def test_steps_in_other_processes_are_counted_and_stopped():
 
     with pytest.raises(BudgetSpent):
         run(train, budget=400)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+@pytest.mark.filterwarnings("ignore")
+def test_the_count_is_exact_when_processes_and_threads_step_at_once():
+    task = Task(LEVEL)
+    env = task.env()
+    play(env, idle)  # so that the forks inherit an account that is in use
+    fork = multiprocessing.get_context("fork")
+    workers = [fork.Process(target=play, args=(env, idle, 20)) for _ in range(3)]
+    workers += [threading.Thread(target=play, args=(task.env(), idle, 20)) for _ in range(2)]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert task.steps_used == (1 + 5 * 20) * 160
 
 
 def test_runs_share_no_noise_though_their_libraries_count_seeds_upward():

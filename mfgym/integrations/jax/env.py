@@ -65,12 +65,15 @@ class State(NamedTuple):
     diverged: jax.Array
 
 
+@jax.tree_util.register_static
 class JaxEnv:
     """What `mfgym.jax_env` returns. It is never changed: the episode is in a `State`.
 
     n_agents, row_size, action_size, episode_steps: integers.
     action_bound:   (du,). The Riccati policy keeps within it, but actions are never clipped.
     policy_options: what to pass to `mfgym.score` with a policy that was trained here.
+
+    A jitted function may close over it, or take it as an argument.
     """
 
     def __init__(
@@ -123,7 +126,7 @@ class JaxEnv:
 
     def reset(self, key: jax.Array) -> tuple[jax.Array, State]:
         """The first observations (n, row_size) of an episode, and its state."""
-        return _reset(self, _checked_key(key))
+        return _reset(self, checked_key(key))
 
     def step(
         self, key: jax.Array, state: State, actions: Any, *, autoreset: bool = True
@@ -136,7 +139,7 @@ class JaxEnv:
         "diverged", "truncated", the observations before any reset as "final_rows", and the tracked
         "regret".
         """
-        key = _checked_key(key)
+        key = checked_key(key)
         self._check_state(state)
         return _step(self, key, state, self._checked_actions(actions), flag("autoreset", autoreset))
 
@@ -262,7 +265,7 @@ def _step(
     return env.rows(state), state, reward, done, info
 
 
-def _checked_key(key: Any) -> jax.Array:
+def checked_key(key: Any) -> jax.Array:
     is_key = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if getattr(key, "ndim", None) != (0 if is_key else 1):  # an old-style key is a few integers
         raise MfgymError(

@@ -41,12 +41,17 @@ def _normal(key: jax.Array, stream: jax.Array, count: int, dtype: str) -> jax.Ar
     pairs = (count + 1) // 2
     if pairs > _LANES:
         pairs += -pairs % _LANES
-
-    def make(inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return normal_pair(*threefry(*inputs, jnp.arange(pairs, dtype=jnp.uint32)), dtype)
-
     # Always needed. The branch keeps the compiler from drawing them anew wherever they are used.
-    return jnp.concatenate(only_if(stream > 0, make, (words, stream)))[:count]
+    needed = jax.lax.optimization_barrier(stream) > 0
+    points = only_if(needed, lambda inputs: _points(*inputs, pairs, dtype), (words, stream))
+    return jnp.concatenate([points.real, points.imag])[:count]
+
+
+@jax.jit(static_argnums=(2, 3))  # so that it is traced once
+def _points(words: jax.Array, stream: jax.Array, pairs: int, dtype: str) -> jax.Array:
+    """Pairs of normal numbers. As one complex array they compile to one loop, and not to three."""
+    random_words = threefry(words, stream, jnp.arange(pairs, dtype=jnp.uint32))
+    return jax.lax.complex(*normal_pair(*random_words, dtype))
 
 
 def threefry(key: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
