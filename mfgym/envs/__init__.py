@@ -6,7 +6,7 @@ One step of an env from `gym.make` goes through these files, each of which opens
     core.py       `EnvCore.step` warns of divergence, and records states for `render`
     batch.py      `Batch.step` scales the action, builds the observations and ends episodes
     simulator.py  `Simulator.step` computes the cost, draws the noise and moves the states
-    equations.py  the model's equations; most steps run fast_step.py, which is tested equal
+    equations.py  the model's equations; a step runs them as fast_step.py, tested equal
 
 With `track_regret`, `Batch.step` also calls tracking.py, which computes the step's regret.
 """
