@@ -15,6 +15,7 @@ from typing import NamedTuple
 from mfgym.benchmark.store import read_results
 from mfgym.io import record_text, write_output
 from mfgym.suite import SUITE, run_suite
+from mfgym.suite.levels import CONTROLS
 from mfgym.suite.scorecard.figures import plot_overview
 from mfgym.suite.scorecard.outcomes import FILE, Outcome, outcomes_of, published, published_text
 
@@ -69,14 +70,20 @@ LEARNERS = {
 def stored_outcomes() -> list[Outcome]:
     """The runs in `OUT`, under their published names."""
     learners = list(LEARNERS)
-    outcomes = outcomes_of(read_results(OUT))
-    outcomes.sort(key=lambda run: (learners.index(run.learner), SUITE.index(run.level), run.seed))
+    levels = [*SUITE, *CONTROLS]
+    outcomes = outcomes_of(read_results(OUT)) + outcomes_of(read_results(OUT / "controls"))
+    outcomes.sort(key=lambda run: (learners.index(run.learner), levels.index(run.level), run.seed))
     return [replace(run, learner=LEARNERS[run.learner].name) for run in outcomes]
+
+
+def source_of(learner: str) -> str:
+    module = "mfgym.training.recipes" if learner == RECIPE else learner.partition(":")[0]
+    return f"{module.replace('.', '/')}.py"
 
 
 def drop_tracebacks() -> None:
     """A traceback names the folders of the machine that trained. The run's error stays."""
-    for path in (OUT / "runs").glob("*.json"):
+    for path in OUT.glob("**/runs/*.json"):
         result = json.loads(path.read_bytes())
         if result.pop("traceback", None):
             write_output(path, record_text("sweep", result))
@@ -93,7 +100,8 @@ def main() -> None:
     drop_tracebacks()
 
     descriptions = {learner.name: learner.description for learner in LEARNERS.values()}
-    text = published_text(stored_outcomes(), descriptions)
+    sources = {learner.name: source_of(given) for given, learner in LEARNERS.items()}
+    text = published_text(stored_outcomes(), descriptions, sources)
     Path(str(FILE)).write_text(text, encoding="utf-8")
     published.cache_clear()
     run_suite(OUT)  # with no learner, it only writes the tables

@@ -13,7 +13,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -22,7 +22,9 @@ from tqdm import tqdm
 
 from mfgym.errors import MfgymError
 
-Format = Literal["problem", "gains", "run", "sweep", "score", "spaces", "published", "command"]
+Format = Literal[
+    "problem", "gains", "run", "sweep", "score", "spaces", "published", "command", "policy"
+]
 FORMAT_VERSIONS: dict[Format, int] = {
     "problem": 1,
     "gains": 1,
@@ -32,6 +34,7 @@ FORMAT_VERSIONS: dict[Format, int] = {
     "spaces": 1,  # the space info that an env attaches to its spaces, and so to stored models
     "published": 1,
     "command": 1,  # what --json prints
+    "policy": 1,  # one that the suite has kept
 }
 
 PARTIAL = ".mfgym-partial-"  # how the name of a file begins while it is being written
@@ -270,22 +273,27 @@ def ticking(tick: Callable[[], object]) -> Iterator[None]:
 
 
 @contextmanager
-def waiting(what: str) -> Iterator[None]:
+def waiting(what: str, is_shown: bool = True) -> Iterator[None]:
     """If the block takes long, say on stderr `what` it does, and for how long it has."""
     started = time.monotonic()
-    shown = False
+    has_printed = False
 
     def show() -> None:
-        nonlocal shown
-        shown = True
+        nonlocal has_printed
+        has_printed = True
         print(f"\r{what}: {time.monotonic() - started:.0f} s", end="", file=sys.stderr, flush=True)
 
     try:
-        with ticking(show):
+        with ticking(show) if is_shown else nullcontext():
             yield
     finally:
-        if shown:
+        if has_printed:
             print(file=sys.stderr)
+
+
+def show_as_text(value: object, printer: Any, cycle: bool) -> None:
+    """A class's `_repr_pretty_`: a notebook then shows what `print` would."""
+    printer.text(str(value))
 
 
 def print_message(message: str) -> None:

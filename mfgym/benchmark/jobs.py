@@ -16,6 +16,7 @@ from mfgym.training.sources import load_policy
 INTERRUPTED = "the run was interrupted before its end"
 # Libraries that are slow to import, and that a process can still fork with.
 SLOW_IMPORTS = ("jax", "optax", "flax", "torch", "stable_baselines3", "torchrl", "benchmarl")
+POLICY_FILES = "policy_files"  # in a result on its way from a worker: contents, by ending
 Kind = Literal["algo", "trainer", "policy"]
 Result = dict[str, Any]
 

@@ -1,10 +1,11 @@
 """A sweep's folder: a file for each run, and the tables that sum them up."""
 
+import hashlib
 import secrets
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
-from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
+from mfgym.benchmark.jobs import INTERRUPTED, POLICY_FILES, Job, Result
 from mfgym.benchmark.trainers import code_of, differences, file_digests
 from mfgym.compat.stored_runs import stored_code, was_interrupted
 from mfgym.errors import MfgymError
@@ -68,7 +69,19 @@ class Store:
             self._check_same_settings([job], stored.values())  # another sweep may have begun
             earlier = stored.get(job.file_name)
             if result["error"] is None or earlier is None or earlier["error"] is not None:
+                result = self._with_policy_stored(job, result)
                 write_output(self.runs / job.file_name, record_text("sweep", result))
+
+    def _with_policy_stored(self, job: Job, result: Result) -> Result:
+        """Its files are named by their content too, so that a run again overwrites nothing."""
+        result = dict(result)
+        files = result.pop(POLICY_FILES, {})
+        digest = hashlib.sha256(b"".join(files.values())).hexdigest()[:6]
+        for ending, content in files.items():
+            name = f"policies/{Path(job.file_name).stem}_{digest}{ending}"
+            write_output(self.out / name, content)
+            result.setdefault("policy", name)
+        return result
 
     def write(self, tables: Tables) -> None:
         """The runs are safe, so a table that cannot be written is no reason to stop."""

@@ -16,7 +16,7 @@ from mfgym.training.sources import load_policy
 
 POLICY_HELP = (
     "riccati (optimal if fully observed), selfish, printed (the filter as printed in Arabneydi and "
-    "Mahajan 2015), zero, random, a run's folder, an SB3 .zip, or module:attribute."
+    "Mahajan 2015), zero, random, a run's folder, an SB3 .zip, a kept .pkl, or module:attribute."
 )
 UNITS_HELP = "The env's units: normalized, neutral or physical."
 

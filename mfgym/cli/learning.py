@@ -23,7 +23,8 @@ from mfgym.cli.flags import (
     parse_settings,
     print_json,
 )
-from mfgym.errors import require_extra
+from mfgym.errors import MfgymError, require_extra
+from mfgym.io import waiting
 from mfgym.problem import TASKS
 from mfgym.suite.protocol import BUDGET
 from mfgym.training.recipes import ALGOS
@@ -167,8 +168,8 @@ def suite(
         Names, typer.Option("--ability", metavar="NAME", help="Such as Credit. Default: all nine.")
     ] = None,
     levels: Annotated[
-        list[int] | None,
-        typer.Option("--level", metavar="N", help="1, 2 or 3. Default: all three."),
+        Names,
+        typer.Option("--level", metavar="LEVEL", help="1, 2 or 3, or a name such as Memory1."),
     ] = None,
     seeds: Seeds = 3,
     first_seed: FirstSeed = 0,
@@ -176,14 +177,43 @@ def suite(
     workers: Workers = None,
     scheduler: Scheduler = None,
     rerun: Rerun = False,
+    no_controls: Annotated[
+        bool, typer.Option("--no-controls", help="Do not run the controls of failed levels.")
+    ] = False,
+    keep_policies: Annotated[
+        bool, typer.Option("--keep-policies", help="Store each run's policy, for `mfgym report`.")
+    ] = False,
+    export: Annotated[
+        Path | None, option("FOLDER", "Write the figures, and the table as CSV and LaTeX.")
+    ] = None,
+    figure_format: Annotated[
+        str | None, typer.Option("--format", metavar="NAME", help="For --export: pdf, svg or png.")
+    ] = None,
+    baselines: Annotated[
+        Names,
+        typer.Option(
+            "--baseline",
+            metavar="NAME",
+            help="For --export: a published learner, or none. Default: all.",
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
-    """Score learners on the 27 levels, beside the published results.
+    """Find which of nine abilities a learner has, on 27 levels, beside the published results.
 
-    --trainer, --algo, --policy, --ability and --level are repeatable.
+    --trainer, --algo, --policy, --ability, --level and --baseline are repeatable.
     """
     from mfgym.suite import run_suite
+    from mfgym.suite.scorecard.card import chosen_baselines, export_paths
 
+    if export is None and (figure_format or baselines):
+        raise MfgymError("--format and --baseline choose what is exported. Add --export FOLDER.")
+    figure_format = figure_format or "pdf"
+    shown = [name for name in baselines if name.lower() != "none"] if baselines else None
+    if export is not None:  # so that a mistake is found before any run
+        chosen_baselines(shown)
+        export_paths(export, figure_format, overwrite)
     with redirect_stdout(sys.stderr):  # A trainer's file may print as it loads.
         card = run_suite(
             out,
@@ -197,18 +227,30 @@ def suite(
             workers=workers,
             scheduler=scheduler,
             rerun=rerun,
+            controls=not no_controls,
+            keep_policies=keep_policies,
         )
     if as_json:
-        print_json({"rows": card.rows, "page": str(card.page)})
+        names = ("rows", "findings", "learners", "comparisons")
+        print_json({name: getattr(card, name) for name in names} | {"page": str(card.page)})
     else:
         print(card)
+    if export is not None:
+        with waiting("Exporting"):
+            card.export(export, shown, figure_format, overwrite)
+        print(f"Wrote the figures and tables into {export}", file=sys.stderr)
+    _print_failures(card.controls)  # which only leave a finding unclear
     _exit_if_any_failed(card.results)
 
 
 def _exit_if_any_failed(results: list[dict[str, Any]]) -> None:
-    failures = [result for result in results if result["error"] is not None]
-    for result in failures:
-        job = "{learner} on {task}, seed {seed}".format(**result["job"])
-        print(f"Failed: {job}: {result['error']}", file=sys.stderr)
-    if failures:
+    _print_failures(results)
+    if any(result["error"] is not None for result in results):
         raise typer.Exit(1)
+
+
+def _print_failures(results: list[dict[str, Any]]) -> None:
+    for result in results:
+        if result["error"] is not None:
+            job = "{learner} on {task}, seed {seed}".format(**result["job"])
+            print(f"Failed: {job}: {result['error']}", file=sys.stderr)

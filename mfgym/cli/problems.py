@@ -1,5 +1,6 @@
 """Commands about problems: list, new and solve."""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,13 +17,15 @@ from mfgym.cli.flags import (
     option,
     print_json,
 )
+from mfgym.envs.layout import observation_in_words
 from mfgym.errors import MfgymError
 from mfgym.io import check_output, write_output
-from mfgym.problem import TASKS, Array, load, starter, task_summary
+from mfgym.problem import TASKS, Array, Problem, load, starter, task_summary
+from mfgym.suite import ABILITIES, LEVELS, Level
 
 
 def list_tasks(as_json: AsJson = False) -> None:
-    """List the built-in tasks. The suite's levels, such as Credit1, work as tasks too."""
+    """List the built-in tasks, and the suite's levels, which work as tasks too."""
     problems = {name: load(name) for name in TASKS}
     tasks: list[dict[str, Any]] = [
         {
@@ -36,11 +39,27 @@ def list_tasks(as_json: AsJson = False) -> None:
         for name, problem in problems.items()
     ]
     if as_json:
-        print_json({"tasks": tasks})
+        print_json({"tasks": tasks, "levels": list(map(_level_record, LEVELS.values()))})
         return
     print(f"{'task':<18}{'agents':>7}{'horizon':>8}{'lower bound':>12}  about")
     for task in tasks:
         print("{name:<18}{n_agents:>7}{horizon:>8}{lower_bound:>12.6g}  {summary}".format(**task))
+    print(f"\n{'the suite':<52}asks")
+    for ability in ABILITIES:
+        names = " ".join(name for name, level in LEVELS.items() if level.ability is ability)
+        print(f"{names:<52}{ability.question}")
+
+
+def _level_record(level: Level) -> dict[str, Any]:
+    return {
+        "name": level.name,
+        "id": f"mfgym/{level.name}-v0",
+        "n_agents": level.problem.n_agents,
+        "horizon": level.problem.horizon,
+        "ability": level.ability.name,
+        "summary": level.ability.question,
+        "control": level.control.name,
+    }
 
 
 def new(
@@ -87,6 +106,7 @@ def solve(
         print_json(result)
         return
     _print_solution(solution)
+    _print_observation(solution.problem)
     for caveat in solution.caveats:
         print(f"\n{caveat}")
     if other is not None:
@@ -118,6 +138,13 @@ def _print_solution(solution: control.Solution) -> None:
         _print_gain(f"Kx {agent_type.name}" if problem.n_types > 1 else "Kx", Kx)
     _print_gain("Kz", gains.Kz[0])
     _print_gain("k", gains.k[0])
+
+
+def _print_observation(problem: Problem) -> None:
+    text = observation_in_words(problem)
+    if problem.noisy and problem.sharing != "none":
+        text += '. To hide the mean, set sharing = "none"'
+    _print_field("an agent sees", textwrap.fill(text, 85))
 
 
 def _print_gain(name: str, gain: Array) -> None:

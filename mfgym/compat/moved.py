@@ -123,7 +123,7 @@ MOVED = {
     "suite.jax_task": ["suite.compiled"],
     "suite.job": ["suite.judging"],
     "suite.scorecard.outcomes": ["suite.scorecard.published"],
-    "suite.scorecard.text": ["suite.scorecard.card", "suite.scorecard.wording"],
+    "suite.scorecard.text": ["suite.scorecard.wording"],
     "suite.supervisors": ["suite.budget"],
     "training.algorithms": [
         "training.buffer",

@@ -1,6 +1,7 @@
 """Drawing that `render` and the figures share. Importing this imports Matplotlib."""
 
 from collections.abc import Iterable, Sequence
+from io import BytesIO
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,15 @@ REFERENCE_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 1.6, "zorder"
 LARGEST_DRAWN = 1e100
 
 Times = NDArray[np.int64]
+
+
+class NotebookFigure(Figure):
+    """A notebook shows a plain `Figure` as a picture only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
 
 
 def draw_population(
@@ -81,10 +91,12 @@ def draw_targets(
             axes.plot(times, at_times(own, times), ":", color=colour(k), label=label)
 
 
-def panel_grid(heights: Sequence[float], columns: int, width: float) -> tuple[Figure, Any]:
+def panel_grid(
+    heights: Sequence[float], columns: int, width: float, least_width: float = 7.0
+) -> tuple[Figure, Any]:
     """A figure and its (rows, columns) array of axes. Panel sizes are in inches."""
-    size = (max(width * columns, 7.0), sum(heights) + 0.9)
-    figure = Figure(figsize=size, dpi=110, layout="constrained")
+    size = (max(width * columns, least_width), sum(heights) + 0.9)
+    figure = NotebookFigure(figsize=size, dpi=110, layout="constrained")
     grid = figure.subplots(len(heights), columns, squeeze=False, height_ratios=heights)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)

@@ -206,6 +206,30 @@ class Layout:
         return 0 if self.scale.ndim == 1 else self.type_of(rows)
 
 
+def observation_in_words(problem: Problem) -> str:
+    """What an agent observes at each step: the fields of `Layout`, as a list in a sentence."""
+    whose = "the team's" if problem.n_types == 1 else "each type's"
+    parts = ["its own state"]
+    if problem.noisy:
+        is_exact = not any(agent_type.Sigma_V.any() for agent_type in problem.types)
+        measurement = "a noiseless measurement" if is_exact else "a noisy measurement"
+        parts = [f"{measurement} of {'part of ' if problem.dy < problem.dx else ''}its own state"]
+    if problem.sharing != "none":
+        parts.append(f"{whose} exact mean state")
+    if problem.sharing == "mean_observation":
+        parts.append(f"{whose} mean measurement")
+    if problem.noisy:
+        parts.append("its last action")
+    if _varying_references(problem):
+        parts.append("the present targets")
+    if problem.n_types > 1:
+        parts.append("its type")
+    if problem.finite:
+        parts.append("the time left")
+    listed = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
+    return f"{listed}, with the states mixed by a warp" if problem.warp else listed
+
+
 def observation_box(*shape: int, dtype: str = "float32") -> Box:
     """The space of observations of this shape."""
     return Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, shape, np.dtype(dtype).type)
@@ -244,10 +268,8 @@ def _units_by_field(problem: Problem, scaling: Scaling) -> dict[str, Affine]:
         columns["mean_reading"] = of_all_types(scaling.measurement)
     if problem.noisy:
         columns["last_action"] = _unshifted(scaling.action)
-    references = [_references(problem, k) for k in range(n_types)]
-    for name in references[0]:
-        if any(np.ptp(of_type[name], axis=0).any() for of_type in references):
-            columns[name] = getattr(scaling, name)
+    for name in _varying_references(problem):
+        columns[name] = getattr(scaling, name)
     if n_types > 1:
         columns["type"] = _unshifted(np.ones((n_types, n_types)))
     if problem.finite:
@@ -263,6 +285,13 @@ def _references(problem: Problem, k: int) -> dict[str, Array]:
     """The schedules of the targets for an agent of type k."""
     m = problem.types[k]
     return {"x_ref": m.x_ref, "z_ref": problem.z_ref, "u_ref": m.u_ref, "v_ref": problem.v_ref}
+
+
+def _varying_references(problem: Problem) -> list[str]:
+    by_type = [_references(problem, k) for k in range(problem.n_types)]
+    return [
+        name for name in by_type[0] if any(np.ptp(each[name], axis=0).any() for each in by_type)
+    ]
 
 
 def _sizes(problem: Problem) -> dict[str, Any]:

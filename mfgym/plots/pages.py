@@ -8,9 +8,12 @@ from os import PathLike
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from mfgym.io import check_output, write_output
+
+LEAST_PIXELS_AN_INCH = 72  # of a figure on a page, at which 10 points are 10 pixels
 
 
 def save_figure(figure: Figure, path: str | PathLike[str], overwrite: bool = False) -> Path:
@@ -43,25 +46,47 @@ def page(title: str, *content: Element) -> str:
 def element(tag: str, *content: str | Element, css_class: str = "") -> Element:
     """`content` is text, or other elements."""
     made = Element(tag, {"class": css_class} if css_class else {})
-    made.text = "".join(part for part in content if isinstance(part, str))
+    made.text = ""
+    for part in content:
+        if not isinstance(part, str):
+            made.append(part)
+        elif len(made):
+            made[-1].tail = (made[-1].tail or "") + part
+        else:
+            made.text += part
     made.tail = "\n"
-    made.extend(part for part in content if not isinstance(part, str))
     return made
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Element:
-    head = element("tr", *(element("th", cell) for cell in header))
-    body = (element("tr", *(element("td", cell) for cell in row)) for row in rows)
-    return element("div", element("table", head, *body), css_class="scroll")
+def link(text: str, target: str) -> Element:
+    """To the element of this page whose id is `target`."""
+    made = Element("a", href=f"#{target}")
+    made.text = text
+    return made
+
+
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[str | Element]], css_class: str = ""
+) -> Element:
+    """A cell is text, or a `td`. On a narrow screen the table scrolls sideways."""
+    lines = [element("tr", *(element("th", cell) for cell in header))]
+    for row in rows:
+        cells = [element("td", cell) if isinstance(cell, str) else cell for cell in row]
+        lines.append(element("tr", *cells))
+    return element("div", element("table", *lines, css_class=css_class), css_class="scroll")
 
 
 def image(figure: Figure, description: str) -> Element:
+    """It shrinks with the screen while its text can be read, and then scrolls sideways."""
     data = b64encode(_render(figure, "png")).decode("ascii")
-    return Element("img", alt=description, src=f"data:image/png;base64,{data}")
+    least = f"min-width: {LEAST_PIXELS_AN_INCH * figure.get_figwidth():.0f}px"
+    picture = Element("img", alt=description, src=f"data:image/png;base64,{data}", style=least)
+    return element("div", picture, css_class="scroll")
 
 
 def _render(figure: Figure, file_format: str) -> bytes:
     """The figure as the bytes of an image file."""
     buffer = BytesIO()
-    figure.savefig(buffer, format=file_format)
+    with rc_context({"pdf.fonttype": 42}):  # TrueType: many journals refuse the default, Type 3
+        figure.savefig(buffer, format=file_format)
     return buffer.getvalue()

@@ -110,8 +110,14 @@ def _by_regret(score: Score, problem: Problem, fit: GainFit | None) -> Verdict:
     findings = [f"Its expected cost is {number(score.cost)}, against {number(score.lower_bound)}."]
     if not proved:
         findings.append(_against_baseline(score))
+    if grade == "good":  # so small a regret has no fault to name
+        share = score.individual / score.regret
+        findings.append(
+            f"Of the little regret that is left, {share:.0%} is individual and {1 - share:.0%} is "
+            "collective."
+        )
     # What the baseline loses too is no fault of this policy.
-    if proved or score.regret_ci[0] > score.baseline_cost - score.lower_bound:
+    elif proved or score.regret_ci[0] > score.baseline_cost - score.lower_bound:
         findings += _causes(score, problem, fit)
     return Verdict(grade, headline, findings)
 

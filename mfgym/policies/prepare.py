@@ -17,6 +17,7 @@ from mfgym.policies import Policy, RowPolicy, named_policy
 from mfgym.policies.adapter import Adapter, Setting, view_of_spaces
 from mfgym.policies.copies import Snapshot, is_torch
 from mfgym.policies.function import Form, Function, owner_of, wants_tensors
+from mfgym.policies.kept import KeptPolicy
 from mfgym.policies.trial import FORMS, adapt_undeclared, skip_reset_of_weights
 from mfgym.problem import Problem
 
@@ -31,7 +32,9 @@ class Prepared(NamedTuple):
 
 def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -> Prepared:
     """`options` are the caller's. The policy adds those that it was made for."""
-    if _comes_from(policy, "benchmarl") and not is_torch(policy, "nn", "Module"):
+    if isinstance(policy, KeptPolicy):
+        policy, options = policy.policy, _with_own_options(policy.env_options, options)
+    if comes_from(policy, "benchmarl") and not is_torch(policy, "nn", "Module"):
         policy = policy.policy  # an experiment's
     snapshot = Snapshot(policy)
     # A dict is copied as a whole, since its policies may have parts in common.
@@ -57,11 +60,11 @@ def _prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) 
         policy = policy.__self__
     if _is_mapping(policy):
         return _prepare_by_name(policy, problem, options, seed)
-    if _comes_from(policy, "stable_baselines3"):
+    if comes_from(policy, "stable_baselines3"):
         from mfgym.policies.sb3 import prepare_model
 
         return Prepared(*prepare_model(policy, problem, options))
-    if _comes_from(policy, "tensordict") or _comes_from(policy, "benchmarl"):
+    if comes_from(policy, "tensordict") or comes_from(policy, "benchmarl"):
         from mfgym.policies.tensordict import trained_options
 
         return Prepared(
@@ -73,16 +76,21 @@ def _prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) 
             f"dict of those by agent or by type, got {policy!r}."
         )
     own = getattr(policy, "env_options", {})
+    options = _with_own_options(own, options)
+    if hasattr(policy, "check_problem"):
+        policy.check_problem(problem)
+    if isinstance(policy, RowPolicy):
+        return Prepared(options, partial(_adapt_analytic, policy), policy)
+    return Prepared(options, partial(_adapt, policy))
+
+
+def _with_own_options(own: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     if "units" in own and options.get("units", own["units"]) != own["units"]:
         raise MfgymError(
             f"units: the policy works in {own['units']!r} units, got {options['units']!r}. "
             "Leave the option out."
         )
-    if hasattr(policy, "check_problem"):
-        policy.check_problem(problem)
-    if isinstance(policy, RowPolicy):
-        return Prepared({**own, **options}, partial(_adapt_analytic, policy), policy)
-    return Prepared({**own, **options}, partial(_adapt, policy))
+    return {**own, **options}
 
 
 def is_by_name(policy: Any, problem: Problem) -> bool:
@@ -133,7 +141,7 @@ def _adapt_analytic(policy: RowPolicy, setting: Setting) -> Adapter:
 
 def _is_training(policy: Any) -> bool:
     owner = owner_of(policy)
-    if not is_torch(owner, "nn", "Module") or _comes_from(owner, "stable_baselines3"):
+    if not is_torch(owner, "nn", "Module") or comes_from(owner, "stable_baselines3"):
         return False  # SB3's networks set their own mode
     return any(part.training for part in owner.modules())
 
@@ -161,7 +169,7 @@ def _is_ours(policy: Any) -> bool:
     return type(policy).__module__.startswith("mfgym.")
 
 
-def _comes_from(policy: Any, package: str) -> bool:
+def comes_from(policy: Any, package: str) -> bool:
     return any(cls.__module__.partition(".")[0] == package for cls in type(policy).__mro__)
 
 

@@ -107,6 +107,11 @@ def add_task(name: str, build: Callable[[], Problem]) -> None:
     _ADDED[name] = build
 
 
+def is_added_task(problem: Problem) -> bool:
+    """Whether it bears the name of a task that `add_task` has registered."""
+    return problem.name in _ADDED
+
+
 def task_summary(name: str) -> str:
     """One line on a task: the comment that opens its file."""
     return _task_text(name).splitlines()[0].removeprefix("# ")

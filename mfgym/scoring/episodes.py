@@ -18,6 +18,7 @@ from mfgym.policies.adapter import PlayAgain, Setting
 from mfgym.policies.copies import seeded_generators
 from mfgym.policies.prepare import prepare
 from mfgym.problem import Array, Problem, ProblemLike, load
+from mfgym.problem.loading import is_added_task
 
 ENV_OPTIONS = ("units", "consensus", "history", "kalman", "action_levels", "scaled_for", "dtype")
 # These are accepted, so that one dict of options serves the env and `score`, and change no score.
@@ -29,6 +30,11 @@ BATCH_BYTES = 2**26  # of sums by step
 INFINITE_STEPS = 100  # of an infinite horizon, in a rollout or a fit. Scores: see convergence.py
 # An env's integer seed has an empty spawn key, and spawned children count up from zero.
 _SCORING_KEY = 0x5C04E000
+NOT_THE_SUITES_UNITS = (
+    "the policy names no units, and was played in normalized ones, but a suite task's envs are in "
+    'neutral units. If it learned in those, this regret is wrong: use Task("{}").score(policy), '
+    'or pass units="neutral" (--units neutral)'
+)
 Outcome = TypeVar("Outcome")
 
 
@@ -74,6 +80,8 @@ class EpisodeRunner:
         self.adapter = adapt(self.setting)
         if "units" not in self.options:
             self.setting.assumed.append(f'it works in units="{self.batch.layout.units}"')
+            if is_added_task(self.problem):
+                self.setting.notes.append(NOT_THE_SUITES_UNITS.format(self.problem.name))
 
     def run(self, play: Callable[[], Outcome]) -> Outcome:
         """Call `play` with the global generators seeded, and again if the adapter asks for that."""

@@ -11,6 +11,7 @@ from mfgym.control.linear import LinearGains, optimal_gains
 from mfgym.control.moments import riccati_moments
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError, check_integer
+from mfgym.io import percent, show_as_text
 from mfgym.linalg import inverse_where_varied
 from mfgym.problem import Array, ProblemLike, at, load
 from mfgym.scoring.episodes import INFINITE_STEPS, EpisodeRunner
@@ -33,6 +34,21 @@ class GainFit:
     Kz_share: float = math.nan  # of the regret from feedback about the mean path, by that in Kz
     k_regret: float = math.nan  # what the error in k would cost if Kz were right
     k_noise: float = math.nan  # what the fit's sampling error would add to that, and was taken off
+
+    _repr_pretty_ = show_as_text
+
+    def __str__(self) -> str:
+        explained = percent(max(self.r_squared, 0), 3)
+        lines = [f"u = Kx (x - z) + Kz z + k explains {explained} of the actions' variance."]
+        if (steps := len(self.fitted.Kz)) > 1:
+            lines.append(f"At step {steps // 2} of {steps}:")
+        gains = zip(("Kx", "Kz", "k"), self.fitted.arrays, self.optimal.arrays, strict=True)
+        for name, fitted, optimal in gains:
+            shown = [_first_entries(at(each, steps // 2)) for each in (fitted, optimal)]
+            lines.append(f"{name:<3}fitted {shown[0]}, optimal {shown[1]}")
+        if not self.identified:
+            lines.append("At some steps the states did not vary enough to identify every gain.")
+        return "\n".join(lines)
 
 
 def fit_gains(
@@ -130,6 +146,13 @@ class Regression:
             rank=rank,
             leverage=float(mean @ inverse @ mean),
         )
+
+
+def _first_entries(gain: Array, most: int = 4) -> str:
+    entries = [f"{entry + 0.0:.3g}" for entry in gain.flat[:most]]
+    if gain.size > most:
+        entries.append("...")
+    return entries[0] if gain.size == 1 else f"({', '.join(entries)})"
 
 
 def _regress(runner: EpisodeRunner, episodes: int) -> tuple[list[list[Fit]], list[Fit]]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mfgym.envs.statistics import Moments
-from mfgym.io import percent, versioned
+from mfgym.io import percent, show_as_text, versioned
 from mfgym.problem import Array
 
 Interval = tuple[float, float]
@@ -96,6 +96,8 @@ class Score:
         """All but `episode_regrets` as strict JSON data: what is not finite becomes None."""
         names = [item.name for item in fields(self) if item.name != "episode_regrets"]
         return versioned("score", {name: _plain(getattr(self, name)) for name in names})
+
+    _repr_pretty_ = show_as_text
 
     def __str__(self) -> str:
         proved = self.optimal_cost is not None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfgym.errors import MfgymError, check_integer
+from mfgym.io import show_as_text
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring.episodes import EpisodeRunner
 from mfgym.scoring.result import Interval, Score, mean_interval
@@ -22,6 +23,8 @@ class Comparison:
 
     scores: dict[str, Score]
     differences: dict[tuple[str, str], tuple[float, Interval]]
+
+    _repr_pretty_ = show_as_text
 
     def __str__(self) -> str:
         lines = [(name, "regret", s.regret, s.regret_ci) for name, s in self.scores.items()]

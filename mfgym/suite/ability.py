@@ -1,7 +1,7 @@
-"""What an ability is made of: three problems, and a handicap, the best policy that lacks it."""
+"""What an ability is made of: three levels, a control for each, a handicap, and advice."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfgym.control import solve
-from mfgym.control.linear import LinearGains, linear_cost, linear_gradient
+from mfgym.control.linear import LinearGains, linear_cost, linear_gradient, zero_policy_cost
 from mfgym.policies import LinearPolicy, RowPolicy
 from mfgym.problem import Array, Problem
 from mfgym.suite.protocol import UNITS
@@ -29,6 +29,27 @@ class Handicap:
     proved_best: bool = False
 
 
+def no_changes(setting: Any) -> dict[str, Any]:
+    return {}
+
+
+@dataclass(frozen=True)
+class Control:
+    """How a level is changed to take its one difficulty out."""
+
+    where: str  # in words, to follow "its control, where"
+    changes: Callable[[Any], dict[str, Any]] = no_changes  # in place of the ability's
+    reward: str = "team"
+
+
+@dataclass(frozen=True)
+class Advice:
+    """An ingredient that is known to help, and the published learner that shows it."""
+
+    ingredient: str
+    shown_by: str
+
+
 @dataclass(frozen=True)
 class Ability:
     """`changes(setting)` gives the keys in which a level differs from `BASE`."""
@@ -41,16 +62,22 @@ class Ability:
     lacking: str  # what the handicapped policy does
     handicap: Callable[[Problem], Handicap]
     reward: str = "team"  # the env option that a learner is to be given
+    control: Control | None = None
+    advice: Advice | None = None
+    also_measures: str = ""  # what else decides a learner's regret on its levels
 
 
 @dataclass(frozen=True)
 class Level:
+    """One of the 27 levels, or its control."""
+
     ability: Ability
     number: int  # 1, 2 or 3
+    is_control: bool = False
 
     @property
     def name(self) -> str:
-        return f"{self.ability.name}{self.number}"
+        return f"{self.ability.name}{self.number}{'Control' if self.is_control else ''}"
 
     @property
     def setting(self) -> Any:
@@ -58,7 +85,29 @@ class Level:
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem(**{"name": self.name, **BASE, **self.ability.changes(self.setting)})
+        return Problem(**{"name": self.name, **BASE, **self._rules.changes(self.setting)})
+
+    @property
+    def reward(self) -> str:
+        """What an env with an entry for each agent pays."""
+        return self._rules.reward
+
+    @cached_property
+    def control(self) -> "Level":
+        """The same level with its one difficulty taken out."""
+        return replace(self, is_control=True)
+
+    @property
+    def _rules(self) -> Ability | Control:
+        if not self.is_control:
+            return self.ability
+        assert self.ability.control is not None
+        return self.ability.control
+
+    @cached_property
+    def zero_regret(self) -> float:
+        """That of doing nothing, as a share of the optimal cost."""
+        return zero_policy_cost(self.problem) / solve(self.problem).lower_bound - 1
 
     @cached_property
     def handicap(self) -> Handicap:

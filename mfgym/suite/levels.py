@@ -1,4 +1,4 @@
-"""The 27 levels, by name."""
+"""The 27 levels and their controls, by name."""
 
 from functools import partial
 
@@ -32,17 +32,18 @@ ABILITIES = (
 _LEVELS = [Level(ability, number) for ability in ABILITIES for number in (1, 2, 3)]
 LEVELS = {level.name: level for level in _LEVELS}
 SUITE = tuple(LEVELS)
+CONTROLS = {level.control.name: level.control for level in _LEVELS}
 
 
 def level_named(name: str) -> Level:
-    for known, level in LEVELS.items():
+    for known, level in (LEVELS | CONTROLS).items():
         if known.lower() == str(name).lower():
             return level
     raise MfgymError(f"level: expected one of {', '.join(SUITE)}, got {name!r}.")
 
 
 def register_levels() -> None:
-    """Make each level's name work wherever a task's does. Importing mfgym does this."""
-    for name, level in LEVELS.items():
+    """Make these names work wherever a task's does. Importing mfgym does this."""
+    for name, level in (LEVELS | CONTROLS).items():
         add_task(name, partial(getattr, level, "problem"))
         register_env(name)

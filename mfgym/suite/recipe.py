@@ -20,7 +20,7 @@ def train_recipe(algo: str, task: Task, seed: int) -> TrainedPolicy:
     recipe = recipe_for(default_algo(task.model()) if algo == "default" else algo, problem)
     per_agent = recipe.acts_for == "agent"
     if per_agent and recipe.reward == "team":
-        recipe = replace(recipe, reward=level.ability.reward)
+        recipe = replace(recipe, reward=level.reward)
     team = training_problem(problem, recipe)
     rollout = recipe.populations * problem.steps
     steps = max(task.budget // team.n_agents // rollout, 1) * rollout

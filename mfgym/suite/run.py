@@ -2,7 +2,9 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from mfgym.benchmark.jobs import Result
@@ -11,16 +13,18 @@ from mfgym.benchmark.sweep import learners_of, run_jobs
 from mfgym.benchmark.tables import as_csv
 from mfgym.benchmark.trainers import Trainers
 from mfgym.errors import MfgymError, check_integer, check_list
-from mfgym.io import record_text
+from mfgym.io import print_message, record_text, waiting
 from mfgym.suite.ability import Level
 from mfgym.suite.job import SuiteJob
-from mfgym.suite.levels import ABILITIES, LEVELS
+from mfgym.suite.levels import ABILITIES, LEVELS, level_named
 from mfgym.suite.protocol import BUDGET, scoring_episodes
+from mfgym.suite.scorecard.card import Scorecard, rows_of
+from mfgym.suite.scorecard.findings import levels_to_control
 from mfgym.suite.scorecard.marl_eval import as_marl_eval, is_full_grid
 from mfgym.suite.scorecard.outcomes import entries_of, outcomes_of
 from mfgym.suite.scorecard.page import scorecard_page
-from mfgym.suite.scorecard.text import Scorecard, rows_of
 
+CONTROLS_FOLDER = "controls"
 PAGE = "scorecard.html"
 MARL_EVAL = "marl_eval.json"
 TABLES = ("results.json", "results.csv")
@@ -33,13 +37,15 @@ def run_suite(
     algos: Sequence[str] = (),
     policies: Sequence[str] = (),
     abilities: Sequence[str] = (),
-    levels: Sequence[int] = (1, 2, 3),
+    levels: Sequence[int | str] = (1, 2, 3),
     seeds: Sequence[int] = range(3),
     budget: int = BUDGET,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
     rerun: bool = False,
+    controls: bool = True,
+    keep_policies: bool = False,
 ) -> Scorecard:
     """Run every learner on every level with every seed, and write the scorecard into `out`.
 
@@ -47,12 +53,15 @@ def run_suite(
                in a list or in a dict by label.
     algos:     recipes of `mfgym train`, which are privileged.
     policies:  what `--policy` takes; they are scored without training.
-    abilities: names such as "Credit"; by default all. `levels` selects among 1, 2 and 3.
+    abilities: names such as "Credit"; by default all.
+    levels:    numbers from 1 to 3, which select among those abilities, or names such as "Memory1".
     seeds:     of the runs on each level.
     budget:    agent steps for each run. More than the default is privileged.
     workers, scheduler: how many local processes to use, or a Dask scheduler's address.
     progress:  show a bar, and each new error, on standard error.
     rerun:     run again the stored runs of a trainer whose code or settings have changed.
+    controls:  for each ability, also run the control of the first level that a learner fails.
+    keep_policies: store the policy of each run on a level in `out`, for `mfgym report`.
 
     Returns the `Scorecard`. Finished runs in `out` are kept and failed ones are tried again. The
     files cover all the runs in `out`, so with no learner it only writes them anew.
@@ -79,6 +88,7 @@ def run_suite(
             budget,
             source_sha256=learner.source_sha256,
             trainer=learner.trainer,
+            keeps_policy=keep_policies and learner.kind != "policy",
         )
         for seed in dict.fromkeys(seeds)
         for learner in learners
@@ -87,37 +97,101 @@ def run_suite(
     store = Store(out, (*TABLES, PAGE, MARL_EVAL))
     if any("budget" not in result["job"] for result in store.results().values()):
         raise MfgymError(f"{out} holds the runs of `mfgym benchmark`. Choose another folder.")
+    control_store = Store(out / CONTROLS_FOLDER, ())
     results = run_jobs(store, jobs, _tables, workers, scheduler, progress, rerun)
-    store.write(lambda stored: _scorecard_files(stored, results))
-    return Scorecard(results if jobs else list(store.results().values()), out / PAGE)
+    _warn_of_policies_not_kept(jobs, results)
+    control_jobs = _control_jobs(jobs, results) if controls else []
+    if control_jobs:
+        if progress:
+            print_message("Controls, for the first level that a learner fails in each ability:")
+        run_jobs(control_store, control_jobs, lambda _: {}, workers, scheduler, progress, rerun)
+    control_results = _controls_of(list(store.results().values()), control_store)
+    with waiting("Drawing the scorecard", is_shown=progress):
+        store.write(lambda stored: _scorecard_files(stored, results, control_results))
+    if not jobs:
+        return Scorecard(list(store.results().values()), out / PAGE, control_results)
+    return Scorecard(results, out / PAGE, _controls_of(results, control_store))
 
 
-def _chosen(abilities: list[str], numbers: list[int]) -> list[Level]:
+def _chosen(abilities: list[str], levels: list[int | str]) -> list[Level]:
+    """The named levels, and the numbered ones of these abilities."""
     known = {ability.name.lower(): ability.name for ability in ABILITIES}
     for name in abilities:
         if str(name).lower() not in known:
             raise MfgymError(
                 f"ability: expected one of {', '.join(known.values())}, got {name!r}. For one "
-                "level, give its number apart: --ability Credit --level 2."
+                "level, use --level Credit2, or --ability Credit --level 2."
             )
-    if not numbers or not set(numbers) <= {1, 2, 3}:
-        raise MfgymError(f"level: expected some of 1, 2 and 3, got {numbers}.")
+    names = [each for each in levels if isinstance(each, str) and not each.isdigit()]
+    numbers = [int(each) if isinstance(each, str) else each for each in levels if each not in names]
+    if not levels or not set(numbers) <= {1, 2, 3}:
+        raise MfgymError(f"level: expected some of 1, 2 and 3, or levels' names, got {levels}.")
+    named = [level_named(name) for name in names]
+    for level in named:
+        if level.is_control:
+            raise MfgymError(
+                f"level: expected a level, got the control {level.name}, which is run when its "
+                f'level is failed. To try it by hand, use Task("{level.name}").'
+            )
+    if abilities and not numbers:
+        numbers = [1, 2, 3]
     wanted = {name.lower() for name in abilities or known}
     return [
         level
         for level in LEVELS.values()
-        if level.ability.name.lower() in wanted and level.number in numbers
+        if level in named or (level.ability.name.lower() in wanted and level.number in numbers)
     ]
 
 
+def _control_jobs(jobs: list[SuiteJob], results: list[Result]) -> list[SuiteJob]:
+    """With the seeds and the budget of their levels. A fixed policy cannot learn a control."""
+    outcomes = outcomes_of(results)
+    needed = {
+        (entry.learner, level.name)
+        for entry in entries_of(outcomes)
+        for level in levels_to_control(entry)
+    }
+    control_jobs = []
+    for job, run in zip(jobs, outcomes, strict=True):
+        if job.kind != "policy" and (run.learner, run.level) in needed:
+            control = LEVELS[job.task].control
+            job = replace(job, task=control.name, problem=control.problem, keeps_policy=False)
+            control_jobs.append(job)
+    return control_jobs
+
+
+def _controls_of(results: list[Result], control_store: Store) -> list[Result]:
+    """The stored runs on controls that belong to these runs on levels."""
+
+    def identity(result: Result, task: str) -> tuple[str | int, ...]:
+        return task, *(result["job"][key] for key in ("kind", "learner", "seed"))
+
+    wanted = {identity(each, LEVELS[each["job"]["task"]].control.name) for each in results}
+    stored = control_store.results().values()
+    return [each for each in stored if identity(each, each["job"]["task"]) in wanted]
+
+
+def _warn_of_policies_not_kept(jobs: list[SuiteJob], results: list[Result]) -> None:
+    earlier = "it ended before this was asked for. To keep it, run it again in a new folder"
+    reasons = Counter(
+        result.get("policy_not_kept", earlier)
+        for job, result in zip(jobs, results, strict=True)
+        if job.keeps_policy and result["error"] is None and "policy" not in result
+    )
+    for reason, count in reasons.items():
+        print_message(f"Warning: the policy is not kept for {count} of the runs: {reason}.")
+
+
 def _tables(results: list[Result]) -> dict[str, str]:
-    rows = rows_of(results)
+    rows = rows_of(entries_of(outcomes_of(results)))
     return dict(zip(TABLES, (record_text("sweep", {"rows": rows}), as_csv(rows)), strict=True))
 
 
-def _scorecard_files(stored: list[Result], asked: list[Result]) -> dict[str, str]:
+def _scorecard_files(
+    stored: list[Result], asked: list[Result], controls: list[Result]
+) -> dict[str, str]:
+    files = {PAGE: scorecard_page(entries_of(outcomes_of([*stored, *controls])))}
     everything = outcomes_of(stored)
-    files = {PAGE: scorecard_page(entries_of(everything))}
     grid = everything if is_full_grid(everything) else outcomes_of(asked)
     if grid:
         files[MARL_EVAL] = json.dumps(as_marl_eval(grid), allow_nan=False) + "\n"

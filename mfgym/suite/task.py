@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +10,13 @@ from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv, parallel_env
 from mfgym.errors import MfgymError, check_integer, require_extra
 from mfgym.integrations import torchrl_env
 from mfgym.problem import Problem
+from mfgym.scoring import Score
 from mfgym.suite.ability import Level
 from mfgym.suite.account import Account
 from mfgym.suite.levels import level_named
-from mfgym.suite.protocol import BUDGET, UNITS, scoring_episodes
+from mfgym.suite.protocol import BUDGET, SCORING_SEED, UNITS, scoring_episodes
 from mfgym.suite.supervisors import Evaluation, EvaluationLog, Training
+from mfgym.suite.verdict import help_taken, verdict
 
 if TYPE_CHECKING:
     from mfgym.envs.parallel import MeanFieldParallelEnv
@@ -88,7 +91,7 @@ class Envs(ABC):
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """All that an env is to be given, and those of `options` that depart from the protocol."""
         problem = self._level.problem
-        reward = self._level.ability.reward if per_agent else "team"
+        reward = self._level.reward if per_agent else "team"
         fixed = {"problem": problem, "units": UNITS, "reward": reward, "scaled_for": problem}
         usual = {**fixed, **UNUSED_OPTIONS, "n_agents": problem.n_agents}
         usual |= dict.fromkeys(("episode_steps", "max_episode_steps"), problem.steps)
@@ -114,7 +117,8 @@ class Task(Envs):
     An option that is not in `FREE_OPTIONS` works too, and marks the learner as privileged.
     `mfgym suite` makes a task for each run. To try a trainer by hand:
 
-        policy = train(Task("Credit1", budget=50_000), seed=0)
+        task = Task("Credit1", budget=50_000)
+        print(task.score(train(task, seed=0)))
     """
 
     def __init__(self, level: str, seed: int = 0, budget: int = BUDGET) -> None:
@@ -136,6 +140,23 @@ class Task(Envs):
     @property
     def steps_left(self) -> int:
         return max(self.budget - self.steps_used, 0)
+
+    def score(self, policy: Any) -> Score:
+        """The suite's own verdict on what a trainer has returned, with any help in its notes.
+
+        The policy is played on the scoring episodes, in the units and with the options of this
+        task's envs. A `relative_regret` of at most 0.05 solves the level. A trainer that calls this
+        itself is marked as privileged.
+        """
+        account, evaluation = self._account, self.evaluation
+        account.note("scored", True)
+        logs = evaluation._log.episode_logs
+        result = verdict(
+            policy, logs, self._level.problem, account, evaluation.episodes, SCORING_SEED
+        )
+        privileges = [f"privileged by {each}" for each in help_taken(account)]
+        notes = *result.notes, *privileges, *account.notes("note")
+        return replace(result, notes=tuple(dict.fromkeys(notes)))
 
     def benchmarl_task(self, **options: Any) -> "MeanFieldTask":
         """What a BenchMARL experiment takes as its task. The steps of its evaluations count."""
@@ -181,7 +202,7 @@ class Task(Envs):
 
     def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
         notes = [("help", _help_from(key, value)) for key, value in unusual.items()]
-        if not per_agent and self._level.ability.reward != "team":
+        if not per_agent and self._level.reward != "team" and not self._level.is_control:
             notes.append(("note", TEAM_REWARD))
         hides = "track_regret" not in unusual
         return partial(

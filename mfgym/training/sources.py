@@ -13,14 +13,16 @@ from typing import Any
 from mfgym.errors import MfgymError
 from mfgym.io import read_together
 from mfgym.policies import POLICY_NAMES
+from mfgym.policies.kept import KeptPolicy
 
 being_imported: list[str] = []  # the user's modules whose import is under way
 
 
 def load_policy(source: str, vecnormalize: str | bool | None = None) -> Any:
-    """A run's folder, an SB3 .zip or module:attribute; `vecnormalize` is `load_model`'s.
+    """A run's folder, an SB3 .zip, a kept .pkl or module:attribute.
 
-    A built-in policy's name stays a name, so that it is built for each problem, seed and units.
+    `vecnormalize` is `load_model`'s. A built-in policy's name stays a name, so that it is built
+    for each problem, seed and units.
     """
     path = Path(source)
     if source in POLICY_NAMES:
@@ -33,11 +35,14 @@ def load_policy(source: str, vecnormalize: str | bool | None = None) -> Any:
         from mfgym.training import load_model
 
         return load_model(path, vecnormalize)
+    if path.is_file() and path.suffix.lower() == ".pkl":
+        return KeptPolicy.load(path)
     if ":" in source and path.suffix.lower() != ".zip":
         return import_attribute(source)
     raise MfgymError(
-        f"policy: expected one of {', '.join(POLICY_NAMES)}, a run's folder, an SB3 .zip file or "
-        f"module:attribute, got {source!r}, which is none of these. Check the name or the path."
+        f"policy: expected one of {', '.join(POLICY_NAMES)}, a run's folder, an SB3 .zip file, a "
+        f"kept .pkl or module:attribute, got {source!r}, which is none of these. Check the name or "
+        "the path."
     )
 
 
@@ -50,6 +55,8 @@ def source_digest(source: str) -> str | None:
         from mfgym.training.run_folder import POLICY_FILES
 
         contents = list(read_together(path, POLICY_FILES).values())
+    elif path.is_file() and path.suffix.lower() == ".pkl":
+        contents = [path.read_bytes()]
     elif path.is_file():
         from mfgym.training.models import find_statistics
 

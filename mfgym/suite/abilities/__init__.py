@@ -1,1 +1,1 @@
-"""One file for each ability: its three problems, and its handicap."""
+"""One file for each ability: its levels and their controls, its handicap, and its advice."""

@@ -2,7 +2,7 @@
 
 from mfgym.control import solve
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap, linear_handicap
+from mfgym.suite.ability import Ability, Advice, Control, Handicap, linear_handicap
 
 
 def changes(weight: float) -> dict[str, float]:
@@ -27,4 +27,10 @@ ABILITY = Ability(
     lacking="minimises the agent's own cost",
     handicap=handicap,
     reward="local",
+    control=Control("each agent is paid the mean of all their rewards", changes),
+    advice=Advice("training on the mean of the agents' rewards", "MASAC"),
+    also_measures=(
+        "Only whether rewards are averaged, which one line of code does, and some libraries do "
+        "unasked."
+    ),
 )

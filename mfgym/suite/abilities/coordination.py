@@ -3,13 +3,17 @@
 import numpy as np
 
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap, own_law_handicap
+from mfgym.suite.ability import Ability, Advice, Control, Handicap, own_law_handicap
 
 
 def changes(discord: float) -> dict[str, float]:
     """Effort costs v^2 + discord mean_i (u_i - v)^2. An agent's state is mostly its own noise."""
     mean_matters = {"A": 0.5, "D": 0.45, "Q": 0.01, "P": 1, "Sigma_W_common": 1, "Sigma_W": 4}
     return {**mean_matters, "R": discord, "R_mean": 1 - discord}
+
+
+def control_changes(discord: float) -> dict[str, float]:
+    return changes(1)
 
 
 def handicap(problem: Problem) -> Handicap:
@@ -24,4 +28,7 @@ ABILITY = Ability(
     changes=changes,
     lacking="is linear in the agent's own state",
     handicap=handicap,
+    control=Control("acting unlike the others has no extra price", control_changes),
+    advice=Advice("a critic that sees the actions of all agents", "MASAC"),
+    also_measures="How a learner explores: noise that differs between agents is punished.",
 )

@@ -2,7 +2,7 @@
 
 from mfgym.control import solve
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap, linear_handicap
+from mfgym.suite.ability import Ability, Advice, Control, Handicap, linear_handicap
 
 
 def changes(n_agents: int) -> dict[str, float]:
@@ -24,4 +24,9 @@ ABILITY = Ability(
     changes=changes,
     lacking="gives all agents the same action",
     handicap=handicap,
+    control=Control("each agent is paid its own reward", changes, reward="local"),
+    advice=Advice(
+        "a model of the team's reward as a sum with a term for each agent", "least squares"
+    ),
+    also_measures=("How a learner copes with few episodes: the budget is 12 of them at level 3."),
 )

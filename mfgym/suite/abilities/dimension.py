@@ -9,6 +9,8 @@ from mfgym.control.linear import linear_cost
 from mfgym.problem import Array, Problem
 from mfgym.suite.ability import (
     Ability,
+    Advice,
+    Control,
     Handicap,
     best_own_law,
     own_gains,
@@ -46,4 +48,10 @@ ABILITY = Ability(
     changes=changes,
     lacking="lets each action read one state",
     handicap=handicap,
+    control=Control("an agent has one state and one action"),
+    advice=Advice("a linear path from the observation to the action", "least squares"),
+    also_measures=(
+        "The use of samples, and the width of a learner's networks: the budget is the same for "
+        "32 states as for 2."
+    ),
 )

@@ -1,7 +1,11 @@
 """Foresight: an action costs at once, and pays back ever more slowly."""
 
+from mfgym.control import solve
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap, linear_handicap
+from mfgym.suite.ability import Ability, Advice, Control, Handicap, linear_handicap
+
+QUICK = 5  # the controls' time constant
+SHORT_SIGHTED = 0.9  # the handicap's discount
 
 
 def changes(time_constant: int) -> dict[str, float]:
@@ -10,12 +14,13 @@ def changes(time_constant: int) -> dict[str, float]:
     return {**slow, "R": 0.05, "x_ref": 1, "Sigma_X": 0.01, "Sigma_W": 0.01 * rate}
 
 
+def control_changes(time_constant: int) -> dict[str, float]:
+    return changes(QUICK) | {"horizon": changes(time_constant)["horizon"]}
+
+
 def handicap(problem: Problem) -> Handicap:
-    """The action that minimises its own cost plus the next state's."""
-    agent_type = problem.types[0]
-    A, B, Q, R, x_ref = (getattr(agent_type, key).item() for key in ("A", "B", "Q", "R", "x_ref"))
-    gain = B * Q / (R + B * Q * B)
-    return linear_handicap(problem, -gain * A, -gain * A, gain * x_ref)
+    best = solve(problem.replace(discount=SHORT_SIGHTED))
+    return linear_handicap(problem, best.Kx, best.Kz, best.k)
 
 
 ABILITY = Ability(
@@ -24,6 +29,9 @@ ABILITY = Ability(
     varies="time constant, in steps",
     settings=(10, 30, 100),
     changes=changes,
-    lacking="looks one step ahead",
+    lacking=f"is the best at a discount of {SHORT_SIGHTED}",
     handicap=handicap,
+    control=Control(f"the time constant is {QUICK} steps, over the same horizon", control_changes),
+    advice=Advice("a discount near 1, or none", "least squares"),
+    also_measures="Mostly the learner's discount. A discount of 0.9 is enough for level 1.",
 )

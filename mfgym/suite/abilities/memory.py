@@ -7,7 +7,7 @@ import numpy as np
 from mfgym.control.linear import linear_cost
 from mfgym.policies.analytic import Observations, RowPolicy
 from mfgym.problem import Array, Problem
-from mfgym.suite.ability import Ability, Handicap, best_own_law, own_gains
+from mfgym.suite.ability import Ability, Advice, Control, Handicap, best_own_law, own_gains
 from mfgym.suite.protocol import UNITS
 
 SMALL_GAIN = 0.01  # stores a measurement in an action, at almost no cost
@@ -26,6 +26,10 @@ def changes(delay: int) -> dict[str, Any]:
         "Sigma_V": 0,
         "sharing": "none",  # the mean would show the whole chain
     }
+
+
+def control_changes(delay: int) -> dict[str, Any]:
+    return changes(0)
 
 
 class _LinearWithoutMemory(RowPolicy):
@@ -69,4 +73,13 @@ ABILITY = Ability(
     changes=changes,
     lacking="is linear and without memory",
     handicap=handicap,
+    control=Control("an agent acts on a disturbance as it sees it", control_changes),
+    advice=Advice(
+        "earlier observations as inputs, from the env option history, or a recurrent network",
+        "PPO + history",
+    ),
+    also_measures=(
+        "In principle, the use of `last_action` as a memory: a policy could store measurements "
+        "in its action's last digits."
+    ),
 )

@@ -5,7 +5,7 @@ import numpy as np
 from mfgym.policies.analytic import Observations, RowPolicy
 from mfgym.problem import Array, Problem
 from mfgym.scoring import score
-from mfgym.suite.ability import Ability, Handicap
+from mfgym.suite.ability import Ability, Advice, Control, Handicap
 from mfgym.suite.protocol import UNITS
 
 SEARCH_EPISODES = 200
@@ -47,4 +47,7 @@ ABILITY = Ability(
     changes=changes,
     lacking="is linear in the observation",
     handicap=handicap,
+    control=Control("the observation is not warped"),
+    advice=Advice("a nonlinear network", "PPO"),
+    also_measures="Whether a learner's features suit this warp, which is made of cosines.",
 )

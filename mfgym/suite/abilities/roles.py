@@ -5,14 +5,18 @@ from typing import Any
 import numpy as np
 
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap, own_law_handicap, rotation
+from mfgym.suite.ability import Ability, Advice, Control, Handicap, own_law_handicap, rotation
 
 
-def changes(roles: int) -> dict[str, Any]:
+def changes(roles: int, turn: float = 360) -> dict[str, Any]:
     types = [
-        {"name": f"role{k}", "n_agents": 1, "B": rotation(360 * k / roles)} for k in range(roles)
+        {"name": f"role{k}", "n_agents": 1, "B": rotation(turn * k / roles)} for k in range(roles)
     ]
     return {"n_agents": None, "B": None, "types": types}
+
+
+def control_changes(roles: int) -> dict[str, Any]:
+    return changes(roles, turn=0)
 
 
 def handicap(problem: Problem) -> Handicap:
@@ -27,4 +31,10 @@ ABILITY = Ability(
     changes=changes,
     lacking="is one linear law of the own state for all types",
     handicap=handicap,
+    control=Control("no type's actions are turned", control_changes),
+    advice=Advice("a network for each type of agent", "IPPO"),
+    also_measures=(
+        "How a learner copes with inputs that it does not need: an observation holds every "
+        "type's mean, and has 27 columns at level 3."
+    ),
 )

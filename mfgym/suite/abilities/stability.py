@@ -2,7 +2,7 @@
 
 from mfgym.control import solve
 from mfgym.problem import Problem
-from mfgym.suite.ability import Ability, Handicap, linear_handicap
+from mfgym.suite.ability import Ability, Advice, Control, Handicap, linear_handicap
 
 
 def changes(growth: float) -> dict[str, float]:
@@ -22,4 +22,9 @@ ABILITY = Ability(
     changes=changes,
     lacking="leaves the mean alone",
     handicap=handicap,
+    control=Control("the mean is stable"),
+    advice=Advice(
+        "a loss in which steps with huge states weigh no more than others", "least squares"
+    ),
+    also_measures="How a learner copes with returns that span many orders of magnitude.",
 )

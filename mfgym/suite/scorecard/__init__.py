@@ -1,1 +1,1 @@
-"""The suite's results: summed up over seeds, and shown as text, as a page and as JSON."""
+"""The suite's results: statistics and findings, shown as text, as a page and for a paper."""

@@ -1,54 +1,76 @@
-"""The scorecard's figures: all levels at a glance, and one ability in detail."""
+"""The scorecard's figures: all levels at a glance, efficiency, and one ability in detail.
 
+`baselines` are the published learners to show; None means all of them.
+"""
+
+import colorsys
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
-from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from mfgym.envs.drawing import COLOURS, INK, REFERENCE, legend_below, panel_grid
+from mfgym.envs.drawing import COLOURS, INK, REFERENCE, NotebookFigure, legend_below, panel_grid
 from mfgym.io import for_figure
 from mfgym.suite.ability import Ability
-from mfgym.suite.levels import ABILITIES, LEVELS
+from mfgym.suite.levels import LEVELS
 from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
-from mfgym.suite.scorecard.outcomes import Cell, Entry, levels_of, published
-from mfgym.suite.scorecard.text import DIVERGED_REGRET
+from mfgym.suite.scorecard.outcomes import (
+    DIVERGED_REGRET,
+    Cell,
+    Entry,
+    abilities_of,
+    levels_of,
+    published,
+)
+
+
+class Band(NamedTuple):
+    most: float  # its highest regret
+    label: str
+    background: str
+    ink: str
+
 
 LIGHT_BLUE = "#B9DCEE"
-# The highest regret of a band, its label, and the colours of its background and its text.
-BANDS = (
-    (SOLVED, f"solved: up to {SOLVED:.0%}", "#1B6F9E", "white"),
-    (0.25, "up to 25%", LIGHT_BLUE, INK),
-    (1.0, "up to 100%", "#FCE9C4", INK),
-    (math.inf, "more (×: diverged)", "#F2B38B", INK),
-)
 ABSENT = "#EEEEEE"
+BANDS = (
+    Band(SOLVED, f"solved: up to {SOLVED:.0%}", "#1B6F9E", "white"),
+    Band(0.25, "up to 25%", LIGHT_BLUE, INK),
+    Band(1.0, "up to 100%", "#FCE9C4", INK),
+    Band(math.inf, "more (×: diverged)", "#F2B38B", INK),
+)
+CRASHED = Band(math.inf, "!: crashed", ABSENT, REFERENCE)
 GAP = 0.4  # between abilities, and between yours and the published, in cells
 LONGEST_NAME = 26
 LEAST_DRAWN, MOST_DRAWN = 1e-3, 1e2  # regrets beyond these are drawn at the edge
-PUBLISHED_COLOURS = (*COLOURS, REFERENCE, "#8A8A8A")
+# Your learners take these in order, and then the baselines. The later ones are Paul Tol's.
+PALETTE = (INK, REFERENCE, *COLOURS, "#332288", "#999933", "#882255", "#44AA99", "#8A8A8A")
+Baselines = Sequence[Entry] | None
+Style = dict[str, Any]
 
 
-def plot_overview(yours: Sequence[Entry] = ()) -> Figure:
+def plot_overview(yours: Sequence[Entry] = (), baselines: Baselines = None) -> Figure:
     """Each learner's median regret on each level, in per cent, with the levels that it solves."""
-    levels = levels_of(yours)
-    entries = [*yours, *published().on(levels)]
-    abilities = [a for a in ABILITIES if any(LEVELS[name].ability is a for name in levels)]
+    levels, abilities = levels_of(yours), abilities_of(yours)
+    entries = [*yours, *_on(levels, baselines)]
     left = {ability.name: index * (3 + GAP) for index, ability in enumerate(abilities)}
     x = {name: left[LEVELS[name].ability.name] + LEVELS[name].number - 1 for name in levels}
     y = [index + GAP if 0 < len(yours) <= index else index for index in range(len(entries))]
     right = len(abilities) * (3 + GAP)
-    bottom = y[-1] + 1 + GAP
+    bottom = max(y, default=-1) + 1 + GAP
     width = max(right + 1.6, 13.0)  # which leaves room for the legend
-    size = 5.0 + 0.22 * width, 1.0 + 0.33 * (bottom + 1)
-    figure = Figure(figsize=size, dpi=130, layout="constrained")
+    size = 5.0 + 0.22 * width, 1.2 + 0.33 * (bottom + 2)
+    figure = NotebookFigure(figsize=size, dpi=130, layout="constrained")
     axes = figure.subplots()
-    axes.set(xlim=(0, width), ylim=(bottom + 1, -1.5))
+    axes.set(xlim=(0, width), ylim=(bottom + 2, -1.5))
     axes.axis("off")
     font: dict[str, Any] = {"va": "center", "fontsize": 9}
 
@@ -57,8 +79,14 @@ def plot_overview(yours: Sequence[Entry] = ()) -> Figure:
         axes.text(float(middle), -1.1, ability.name, ha="center", **font)
     for name in levels:
         axes.text(x[name] + 0.5, -0.35, name[-1], ha="center", color="#666666", **font)
-        _draw_cell(axes, x[name], bottom, _per_cent(published().handicaps[name]), ABSENT, INK)
-    axes.text(-0.3, bottom + 0.5, "handicap", ha="right", style="italic", **font)
+    for_scale = {
+        "handicap": published().handicaps,
+        "doing nothing": {name: LEVELS[name].zero_regret for name in levels},
+    }
+    for index, (label, regrets) in enumerate(for_scale.items()):
+        axes.text(-0.3, bottom + index + 0.5, label, ha="right", style="italic", **font)
+        for name in levels:
+            _draw_cell(axes, x[name], bottom + index, _per_cent(regrets[name]), ABSENT, INK)
     axes.text(right + 0.7, -0.35, "solved", ha="center", **font)
     for index, (entry, top) in enumerate(zip(entries, y, strict=True)):
         weight = "bold" if index < len(yours) else "normal"
@@ -66,58 +94,116 @@ def plot_overview(yours: Sequence[Entry] = ()) -> Figure:
         count = f"{entry.solved}/{len(entry.cells)}"
         axes.text(right + 0.7, top + 0.5, count, ha="center", weight=weight, **font)
         for name, cell in entry.cells.items():
-            _draw_cell(axes, x[name], top, *_text_and_colours(cell))
-    handles = [Patch(visible=False, label="regret in %")]
-    handles += [Patch(facecolor=background, label=label) for _, label, background, _ in BANDS]
-    if any(entry.help for entry in entries):
-        handles.append(Patch(visible=False, label="* privileged"))
-    figure.legend(
-        handles=handles,
-        loc="outside lower center",
-        ncols=6,
-        frameon=False,
-        fontsize=9,
-        handlelength=1.0,
-        columnspacing=1.0,
+            band = band_of(cell)
+            text = "!" if cell.crashed else _per_cent(cell.regret)
+            _draw_cell(axes, x[name], top, text, band.background, band.ink)
+            if _is_split(cell):
+                end = x[name] + 0.08 + 0.84 * cell.solving_seeds / len(cell.runs)
+                line: Style = dict(color=band.ink, linewidth=1.5, solid_capstyle="butt")
+                axes.plot([x[name] + 0.08, end], [top + 0.88] * 2, **line)
+    _overview_legend(figure, entries)
+    return figure
+
+
+def plot_efficiency(yours: Sequence[Entry] = (), baselines: Baselines = None) -> Figure:
+    """Each learner's interquartile mean efficiency with its interval. They are not ranked."""
+    levels = levels_of(yours)
+    styled = list(_styles(yours, _on(levels, baselines)))
+    figure, ((axes,),) = panel_grid([0.24 * len(styled)], 1, 5.0, least_width=0)
+    labels = []
+    for row, (entry, style) in enumerate(styled):
+        value, interval = entry.efficiency
+        axes.plot([value], [row], "o", color=style["color"], markersize=5, clip_on=False)
+        if interval is not None:
+            axes.hlines(row, *interval, color=style["color"], linewidth=7, alpha=0.4)
+        fewer = f" ({len(entry.cells)} levels)" if len(entry.cells) < len(levels) else ""
+        labels.append(_label(entry) + fewer)
+    axes.set_yticks(range(len(labels)), labels)
+    for label in axes.get_yticklabels()[: len(yours)]:
+        label.set_fontweight("bold")
+    axes.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6))
+    axes.tick_params(labelsize=9)
+    counted = f"{len(levels)} levels" if len(levels) > 1 else levels[0]
+    privileged = "; * privileged" if any(entry.help for entry, _ in styled) else ""
+    axes.set_xlabel(
+        f"interquartile mean efficiency on {counted}\n(95% interval{privileged})", size=9
     )
     return figure
 
 
-def plot_ability(ability: Ability, yours: Sequence[Entry] = ()) -> Figure:
-    """The last policies' regret by level, and beside it each level's regret while learning."""
+def plot_ability(
+    ability: Ability, yours: Sequence[Entry] = (), baselines: Baselines = None, narrow: bool = False
+) -> Figure:
+    """The last policies' regret by level, and then each level's regret while learning.
+
+    The four panels stand in a row, or if `narrow` in a square.
+    """
     levels = [name for name, level in LEVELS.items() if level.ability is ability]
-    figure, ((last, *learning),) = panel_grid([2.7], 4, 2.65)
-    styled = list(_styles(yours))
+    styled = list(_styles(yours, published().entries if baselines is None else baselines))
+    if narrow:
+        legend_height = 0.11 * len(styled)
+        figure, grid = panel_grid([2.0 + legend_height / 2] * 2, 2, 2.4, least_width=0)
+    else:
+        figure, grid = panel_grid([2.7], 4, 2.65)
+    last, *learning = grid.flat
     for index, (entry, style) in enumerate(styled):
         shift = 0.3 * (index / len(styled) - 0.5)
         _draw_last(last, entry, levels, shift, style)
         for axes, name in zip(learning, levels, strict=True):
             if name in entry.cells:
-                _draw_curve(axes, entry.cells[name], style, band=entry in yours)
+                _draw_curve(axes, entry.cells[name], style, band=index < len(yours))
     handicaps = _clipped([published().handicaps[name] for name in levels])
     dashed = dict(color="#555555", linestyle=(0, (4, 2)), linewidth=1.2)
     last.plot([1, 2, 3], handicaps, label="handicap", **dashed)
-    last.set(title="last policy", xlim=(0.7, 3.3), ylabel="regret", xlabel=ability.varies)
+    last.set(title="last policy", xlim=(0.7, 3.3))
     last.set_xticks([1, 2, 3], map(str, ability.settings))
-    last.xaxis.label.set_size(9)
+    last.set_xlabel(textwrap.fill(ability.varies, 24 if narrow else 40), size=9)
     most = max([BUDGET, *(run.budget for entry in yours for run in entry.runs)])
     for axes, name, handicap in zip(learning, levels, handicaps, strict=True):
         axes.axhline(handicap, **dashed)
-        axes.set(title=f"{name}, while learning", xlim=(0, most / 1e3))
+        axes.set(title=f"{name},\nwhile learning", xlim=(0, most / 1e3))
         axes.set_xlabel("thousands of agent steps", size=9)
-    for axes in figure.axes:
-        _regret_axis(axes, labelled=axes is last)
+    for axes in grid.flat:
+        _regret_axis(axes, labelled=axes in grid[:, 0])
     # Not beside the curves, which include exploration.
     last.axhspan(LEAST_DRAWN / 1.4, SOLVED, color=LIGHT_BLUE, alpha=0.35, lw=0, label="solved")
     legend_below(figure)
     return figure
 
 
-def _text_and_colours(cell: Cell) -> tuple[str, str, str]:
-    if not cell.has_result:
-        return "fail", ABSENT, REFERENCE
-    colours = [(background, ink) for most, _, background, ink in BANDS if cell.regret <= most]
-    return _per_cent(cell.regret), *colours[0]
+def band_of(cell: Cell) -> Band:
+    return CRASHED if cell.crashed else next(band for band in BANDS if cell.regret <= band.most)
+
+
+def _on(levels: list[str], baselines: Baselines) -> list[Entry]:
+    entries = [
+        entry.on(levels) for entry in (published().entries if baselines is None else baselines)
+    ]
+    return [entry for entry in entries if entry.cells]
+
+
+def _is_split(cell: Cell) -> bool:
+    return 0 < cell.solving_seeds < len(cell.runs)
+
+
+def _overview_legend(figure: Figure, entries: Sequence[Entry]) -> None:
+    cells = [cell for entry in entries for cell in entry.cells.values()]
+    bands = [*BANDS, CRASHED] if any(cell.crashed for cell in cells) else BANDS
+    handles: list[Any] = [Patch(visible=False, label="median regret in %")]
+    handles += [Patch(facecolor=band.background, label=band.label) for band in bands]
+    if any(map(_is_split, cells)):
+        handles.append(Line2D([], [], color=INK, label="share of seeds that solve it"))
+    if any(entry.help for entry in entries):
+        handles.append(Patch(visible=False, label="* privileged"))
+    figure.legend(
+        handles=handles,
+        loc="outside lower center",
+        ncols=math.ceil(len(handles) / 2),
+        frameon=False,
+        fontsize=9,
+        handlelength=1.0,
+        columnspacing=1.0,
+    )
 
 
 def _per_cent(regret: float) -> str:
@@ -146,30 +232,32 @@ def _label(entry: Entry) -> str:
     return for_figure(name) + ("*" if entry.help else "")
 
 
-def _styles(yours: Sequence[Entry]) -> Iterator[tuple[Entry, dict[str, Any]]]:
-    for entry, dashes in zip(yours, cycle(("-", ":", "-.", "--"))):
-        yield entry, dict(color=INK, linestyle=dashes, linewidth=2.4, zorder=5)
-    for entry, colour in zip(published().entries, cycle(PUBLISHED_COLOURS)):
-        yield entry, dict(color=colour, linewidth=1.1)
+def _styles(yours: Sequence[Entry], baselines: Sequence[Entry]) -> Iterator[tuple[Entry, Style]]:
+    """A colour of its own for each learner. Yours are thick, and in front."""
+    for index, entry in enumerate([*yours, *baselines]):
+        if index < len(PALETTE):
+            colour = PALETTE[index]
+        else:  # steps of the golden angle never meet
+            colour = to_hex(colorsys.hsv_to_rgb(index * 0.382 % 1, 0.8, 0.85))
+        line = dict(linewidth=2.4, zorder=5) if index < len(yours) else dict(linewidth=1.1)
+        yield entry, dict(color=colour, **line)
 
 
 def _clipped(regrets: Any) -> Any:
     return np.clip(regrets, LEAST_DRAWN, MOST_DRAWN)
 
 
-def _draw_last(
-    axes: Axes, entry: Entry, levels: list[str], shift: float, style: dict[str, Any]
-) -> None:
+def _draw_last(axes: Axes, entry: Entry, levels: list[str], shift: float, style: Style) -> None:
     cells = {i: entry.cells[name] for i, name in enumerate(levels, 1) if name in entry.cells}
-    if any(cell.has_result for cell in cells.values()):
-        x = [number + shift if cell.has_result else np.nan for number, cell in cells.items()]
+    if not all(cell.crashed for cell in cells.values()):
+        x = [np.nan if cell.crashed else number + shift for number, cell in cells.items()]
         medians = _clipped([cell.regret for cell in cells.values()])
         low, high = _clipped([cell.interval for cell in cells.values()]).T
         axes.plot(x, medians, marker="o", ms=2.5 * style["linewidth"], label=_label(entry), **style)
-        axes.vlines(x, low, high, **{**style, "linestyle": "-"})
+        axes.vlines(x, low, high, **style)
 
 
-def _draw_curve(axes: Axes, cell: Cell, style: dict[str, Any], band: bool) -> None:
+def _draw_curve(axes: Axes, cell: Cell, style: Style, band: bool) -> None:
     curves = _clipped([run.curve for run in cell.runs])
     known = ~np.isnan(curves).all(axis=0)
     if known.any():
@@ -187,5 +275,7 @@ def _regret_axis(axes: Axes, labelled: bool) -> None:
     axes.yaxis.set_major_locator(FixedLocator(list(ticks)))
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_yticklabels(labels if labelled else [])
+    if labelled:
+        axes.set_ylabel("regret", size=9)
     axes.title.set_fontsize(10)
     axes.tick_params(labelsize=9)

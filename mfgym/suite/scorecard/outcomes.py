@@ -8,21 +8,35 @@ import math
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from importlib.resources import files
-from statistics import median
-from typing import Any
+from itertools import combinations
+from statistics import fmean, median
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mfgym.benchmark.jobs import Result
 from mfgym.benchmark.tables import learner_labels
 from mfgym.benchmark.trainers import MIXED, are_mixed
+from mfgym.errors import MfgymError
 from mfgym.io import parse_record, versioned
-from mfgym.suite.levels import LEVELS, SUITE
+from mfgym.problem import Array
+from mfgym.suite.ability import Ability
+from mfgym.suite.levels import ABILITIES, CONTROLS, LEVELS, SUITE
 from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
+from mfgym.suite.scorecard.statistics import (
+    Estimate,
+    Improvement,
+    interquartile_mean,
+    median_interval,
+    probability_of_improvement,
+)
 
 FILE = files("mfgym.suite.scorecard") / "published.json"
-CONFIDENCE = 0.95
+# Beyond these regrets the digits say nothing more, and runs are tied.
+LEAST_REGRET, DIVERGED_REGRET = 1e-4, 1e3
 # Training includes exploration, so the last policy is seldom worse than the curve's last points.
 FAR_WORSE = 3.0
 LATEST_POINTS = 3
@@ -36,10 +50,10 @@ WORSE_THAN_TRAINED = (
 class Outcome:
     """One run. Regrets are shares of the optimal cost: infinite if diverged, NaN for no step."""
 
-    level: str
+    level: str  # or a control
     learner: str
     seed: int
-    regret: float  # infinite too if the run failed, so that failing never pays
+    regret: float  # infinite too if the run crashed, so that crashing never pays
     error: str | None = None
     budget: int = BUDGET
     agent_steps: int = 0
@@ -47,6 +61,7 @@ class Outcome:
     curve: tuple[float, ...] = (math.nan,) * CURVE_POINTS
     help: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    individual: float = math.nan  # the part of the regret; the rest is collective
 
 
 @dataclass(frozen=True)
@@ -68,18 +83,49 @@ class Cell:
         return self.regret <= SOLVED
 
     @property
+    def solving_seeds(self) -> int:
+        return sum(run.regret <= SOLVED for run in self.runs)
+
+    @property
     def failed(self) -> int:
+        """How many runs crashed."""
         return sum(run.error is not None for run in self.runs)
+
+    @property
+    def diverged(self) -> int:
+        return sum(run.regret >= DIVERGED_REGRET for run in self.runs) - self.failed
+
+    @property
+    def crashed(self) -> bool:
+        """Whether so many runs crashed that the median is a crash."""
+        return 2 * self.failed >= len(self.runs)
 
     @property
     def has_result(self) -> bool:
         return self.failed < len(self.runs)
 
     @property
+    def interval_runs(self) -> tuple[Outcome, Outcome]:
+        """Those at the ends of the median's interval."""
+        left_out, _ = median_interval(len(self.runs))
+        return self._ranked[left_out], self._ranked[-1 - left_out]
+
+    @property
     def interval(self) -> tuple[float, float]:
-        regrets = sorted(run.regret for run in self.runs)
-        left_out, _ = median_interval(len(regrets))
-        return regrets[left_out], regrets[-1 - left_out]
+        low, high = self.interval_runs
+        return low.regret, high.regret
+
+    @property
+    def parts(self) -> tuple[float, float]:
+        """The individual and the collective regret of the median run, or the middle two."""
+        count = len(self.runs)
+        middle = self._ranked[(count - 1) // 2 : count // 2 + 1]
+        individual = fmean(run.individual for run in middle)
+        return individual, max(self.regret - individual, 0.0)
+
+    @property
+    def _ranked(self) -> list[Outcome]:
+        return sorted(self.runs, key=lambda run: (run.regret, run.error is not None))
 
     @property
     def learning_regret(self) -> float:
@@ -87,9 +133,10 @@ class Cell:
         return median(known) if known else math.nan
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON: what is not finite is None, as is all of a cell whose every run failed."""
+        """Strict JSON: what is not finite is None, as is all of a cell whose every run crashed."""
         first = self.runs[0]
         low, high = self.interval
+        individual, collective = self.parts
         figures = {
             "relative_regret": self.regret,
             "regret_low": low,
@@ -102,7 +149,7 @@ class Cell:
             "task": first.level,
             "ability": LEVELS[first.level].ability.name,
             "learner": first.learner,
-            **{key: value if math.isfinite(value) else None for key, value in figures.items()},
+            **{key: finite_or_none(value) for key, value in figures.items()},
             "solved": self.solved,
             "seeds": len(self.runs),
             "failed": self.failed,
@@ -111,6 +158,11 @@ class Cell:
             "privileged": bool(taken),
             "help": "; ".join(taken),
             "notes": "; ".join(sorted({note for run in self.runs for note in run.notes})),
+            "solved_share": self.solving_seeds / len(self.runs),
+            "diverged": self.diverged,
+            "individual": finite_or_none(individual),
+            "collective": finite_or_none(collective),
+            "zero_regret": finite_or_none(LEVELS[first.level].zero_regret),
         }
 
 
@@ -120,6 +172,7 @@ class Entry:
 
     learner: str
     cells: dict[str, Cell]  # by level, in the suite's order
+    controls: dict[str, Cell] = field(default_factory=dict)  # by the control's name
 
     @property
     def runs(self) -> list[Outcome]:
@@ -129,10 +182,17 @@ class Entry:
     def solved(self) -> int:
         return sum(cell.solved for cell in self.cells.values())
 
+    @cached_property
+    def efficiency(self) -> Estimate:
+        """The interquartile mean over its levels and seeds."""
+        cells = self.cells.values()
+        return interquartile_mean([efficiency(_regrets_of(cell)) for cell in cells])
+
     @property
-    def efficiency(self) -> float:
-        """The mean over its levels."""
-        return sum(cell.efficiency for cell in self.cells.values()) / len(self.cells)
+    def seeds(self) -> tuple[int, int]:
+        """The fewest and the most on a level."""
+        counts = [len(cell.runs) for cell in self.cells.values()]
+        return min(counts), max(counts)
 
     @property
     def help(self) -> list[str]:
@@ -140,18 +200,66 @@ class Entry:
 
     def on(self, levels: Iterable[str]) -> "Entry":
         wanted = set(levels)
-        return Entry(self.learner, {name: c for name, c in self.cells.items() if name in wanted})
+        return replace(self, cells={name: c for name, c in self.cells.items() if name in wanted})
+
+    def to_dict(self) -> dict[str, Any]:
+        low, high = self.efficiency.interval or (None, None)
+        return {
+            "learner": self.learner,
+            "iqm_efficiency": self.efficiency.value,
+            "iqm_low": low,
+            "iqm_high": high,
+            "levels": len(self.cells),
+            "solved": self.solved,
+            "privileged": bool(self.help),
+        }
+
+
+class Pair(NamedTuple):
+    """Two learners, compared on the levels that both have run."""
+
+    first: str
+    second: str
+    levels: int
+    improvement: Improvement
+
+    @property
+    def better(self) -> str | None:
+        if not self.improvement.is_significant:
+            return None
+        return self.first if self.improvement.probability.value > 0.5 else self.second
+
+    def to_dict(self) -> dict[str, Any]:
+        probability = self.improvement.probability
+        low, high = probability.interval or (None, None)
+        return {
+            "first": self.first,
+            "second": self.second,
+            "levels": self.levels,
+            "probability": probability.value,
+            "probability_low": low,
+            "probability_high": high,
+            "better": self.better,
+        }
 
 
 @dataclass(frozen=True)
 class Published:
     entries: list[Entry]
     about: dict[str, str]  # a sentence on each learner
+    sources: dict[str, str]  # the file that holds each learner
     handicaps: dict[str, float]  # each level's `handicap_regret`, which is slow to search for
 
     def on(self, levels: list[str]) -> list[Entry]:
         entries = [entry.on(levels) for entry in self.entries]
         return [entry for entry in entries if entry.cells]
+
+    def entry(self, learner: str) -> Entry:
+        for entry in self.entries:
+            if entry.learner.lower() == str(learner).lower():
+                return entry
+        known = ", ".join(repr(entry.learner) for entry in self.entries)
+        raise MfgymError(f"baseline: expected one of {known}, got {learner!r}.")
 
 
 def outcomes_of(results: Sequence[Result]) -> list[Outcome]:
@@ -171,10 +279,37 @@ def entries_of(outcomes: Iterable[Outcome]) -> list[Entry]:
     runs: dict[str, dict[str, list[Outcome]]] = defaultdict(lambda: defaultdict(list))
     for outcome in outcomes:
         runs[outcome.learner][outcome.level].append(outcome)
-    return [
-        Entry(learner, {name: Cell(tuple(mine[name])) for name in SUITE if name in mine})
-        for learner, mine in runs.items()
+
+    def cells(mine: dict[str, list[Outcome]], names: Iterable[str]) -> dict[str, Cell]:
+        return {name: Cell(tuple(mine[name])) for name in names if name in mine}
+
+    entries = [
+        Entry(name, cells(mine, SUITE), cells(mine, CONTROLS)) for name, mine in runs.items()
     ]
+    return [entry for entry in entries if entry.cells]
+
+
+def pairs_of(entries: Sequence[Entry]) -> list[Pair]:
+    pairs = []
+    for first, second in combinations(entries, 2):
+        levels = [name for name in first.cells if name in second.cells]
+        if levels:
+            efficiencies = (
+                [
+                    efficiency(_regrets_of(entry.cells[name]).clip(LEAST_REGRET, DIVERGED_REGRET))
+                    for name in levels
+                ]
+                for entry in (first, second)
+            )
+            improvement = probability_of_improvement(*efficiencies)
+            pairs.append(Pair(first.learner, second.learner, len(levels), improvement))
+    return pairs
+
+
+def abilities_of(entries: Iterable[Entry]) -> list[Ability]:
+    """Those of `levels_of`."""
+    names = {LEVELS[name].ability.name for name in levels_of(entries)}
+    return [ability for ability in ABILITIES if ability.name in names]
 
 
 def levels_of(entries: Iterable[Entry]) -> list[str]:
@@ -190,12 +325,17 @@ def published() -> Published:
     for run in content["runs"]:
         run |= {key: tuple(run[key]) for key in ("help", "notes")}
         run |= {key: from_stored(run[key]) for key in ("regret", "learning_regret")}
+        run["individual"] = from_stored(run.get("individual"))
         run["curve"] = tuple(map(from_stored, run["curve"]))
         outcomes.append(Outcome(**run))
-    return Published(entries_of(outcomes), content["about"], content["handicaps"])
+    return Published(
+        entries_of(outcomes), content["about"], content["sources"], content["handicaps"]
+    )
 
 
-def published_text(outcomes: Iterable[Outcome], about: Mapping[str, str]) -> str:
+def published_text(
+    outcomes: Iterable[Outcome], about: Mapping[str, str], sources: Mapping[str, str]
+) -> str:
     """What `FILE` is to hold, with a line for each run."""
 
     def short(regret: float) -> float | None:
@@ -204,29 +344,18 @@ def published_text(outcomes: Iterable[Outcome], about: Mapping[str, str]) -> str
     runs = [
         vars(run)
         | {"regret": to_stored(run.regret), "learning_regret": to_stored(run.learning_regret)}
-        | {"curve": list(map(short, run.curve))}
+        | {"curve": list(map(short, run.curve)), "individual": to_stored(run.individual)}
         for run in outcomes
     ]
     handicaps = {name: float(f"{level.handicap_regret:.6g}") for name, level in LEVELS.items()}
-    head = json.dumps(versioned("published", {"about": about, "handicaps": handicaps}))
+    facts = {"about": about, "sources": sources, "handicaps": handicaps}
+    head = json.dumps(versioned("published", facts))
     lines = ",\n".join(json.dumps(run, separators=(",", ":"), allow_nan=False) for run in runs)
     return f'{head[:-1]}, "runs": [\n{lines}\n]}}\n'
 
 
-def median_interval(seeds: int) -> tuple[int, float]:
-    """How many seeds to leave out at each end, and how often the rest then cover the true median.
-
-    This holds for any distribution, which matters where one seed in three diverges. Up to 5 seeds
-    cannot give `CONFIDENCE`, and their whole range is used.
-    """
-
-    def coverage(left_out: int) -> float:
-        return 1 - 2 * sum(math.comb(seeds, i) for i in range(left_out + 1)) / 2**seeds
-
-    left_out = 0
-    while coverage(left_out + 1) >= CONFIDENCE:
-        left_out += 1
-    return left_out, coverage(left_out)
+def finite_or_none(value: float) -> float | None:
+    return value if math.isfinite(value) else None
 
 
 def to_stored(regret: float) -> float | None:
@@ -240,9 +369,14 @@ def from_stored(regret: float | None) -> float:
     return math.inf if regret == sys.float_info.max else regret
 
 
-def efficiency(regret: float) -> float:
+def efficiency(regret: Any) -> Any:
     """The optimal cost over the policy's cost."""
     return 1 / (1 + regret)
+
+
+def _regrets_of(cell: Cell) -> Array:
+    """In order, so that resampling does not depend on the order of the runs."""
+    return np.sort([run.regret for run in cell.runs])
 
 
 def _outcome(result: Result, label: str) -> Outcome:
@@ -256,6 +390,9 @@ def _outcome(result: Result, label: str) -> Outcome:
     if job["budget"] > BUDGET:
         taken.append(f"a budget of {job['budget']:,}")
     regret = math.inf if score["relative_regret"] is None else score["relative_regret"]
+    individual = math.nan
+    if math.isfinite(regret):
+        individual = score["individual"] / score["lower_bound"]
     curve = tuple(map(from_stored, result["learning_curve"]))
     latest = [each for each in curve if not math.isnan(each)][-LATEST_POINTS:]
     remarks = {
@@ -273,4 +410,5 @@ def _outcome(result: Result, label: str) -> Outcome:
         curve=curve,
         help=tuple(taken),
         notes=(*score["notes"], *(remark for remark, holds in remarks.items() if holds)),
+        individual=individual,
     )

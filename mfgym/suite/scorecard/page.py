@@ -2,69 +2,120 @@
 
 from collections.abc import Iterator, Sequence
 
-from mfgym.plots.pages import Element, element, image, page, table
+from mfgym.plots.pages import Element, element, image, link, page, table
 from mfgym.suite.ability import Ability
-from mfgym.suite.levels import ABILITIES, LEVELS
+from mfgym.suite.levels import LEVELS
 from mfgym.suite.protocol import BUDGET
-from mfgym.suite.scorecard.figures import plot_ability, plot_overview
-from mfgym.suite.scorecard.outcomes import Entry, levels_of, median_interval, published
-from mfgym.suite.scorecard.text import (
-    MEANING,
-    caveats,
-    cell_text,
-    headline,
-    learner_text,
-    regret_text,
-)
+from mfgym.suite.scorecard import text
+from mfgym.suite.scorecard.figures import band_of, plot_ability, plot_efficiency
+from mfgym.suite.scorecard.findings import Finding, findings_of
+from mfgym.suite.scorecard.outcomes import Cell, Entry, abilities_of, levels_of, pairs_of, published
+from mfgym.suite.scorecard.statistics import median_interval
 
 TITLE = "mfgym scorecard"
+GRADES = {"has": "good", "unclear": "fair", "lacks": "poor"}  # the report's colours
 
 
 def scorecard_page(yours: Sequence[Entry]) -> str:
-    levels = levels_of(yours)
-    abilities = [a for a in ABILITIES if any(LEVELS[name].ability is a for name in levels)]
     return page(
         TITLE,
         element("h1", TITLE),
-        element("p", MEANING, css_class="aside"),
-        *map(_verdict, yours),
-        image(plot_overview(yours), "The median regret of each learner on each level"),
-        *(part for ability in abilities for part in _section(ability, yours)),
+        element("p", text.MEANING, css_class="aside"),
+        *map(_summary, yours),
+        element("h2", "Efficiency"),
+        image(plot_efficiency(yours), "Each learner's interquartile mean efficiency"),
+        *(element("p", text.pair_text(pair)) for pair in pairs_of(yours)),
+        element("h2", "Every level"),
+        element("p", "The median regret. Dark blue is solved.", css_class="aside"),
+        _grid(yours),
+        *(part for ability in abilities_of(yours) for part in _section(ability, yours)),
         *_method(yours),
     )
 
 
-def _verdict(entry: Entry) -> Element:
-    solved = [name for name, cell in entry.cells.items() if cell.solved]
-    lacking = []
-    for ability in ABILITIES:
-        level = f"{ability.name}1"
-        cell = entry.cells.get(level)
-        if cell and cell.has_result and cell.regret >= published().handicaps[level]:
-            lacking.append(ability.name)
-    lines = [f"Solved: {', '.join(solved)}."] if solved else []
-    if lacking:
-        lines.append(f"No better than the handicap, even on level 1: {', '.join(lacking)}.")
-    items = [element("li", line) for line in (*lines, *caveats(entry))]
-    parts = element("h3", entry.learner), element("p", headline(entry)), element("ul", *items)
+def _summary(entry: Entry) -> Element:
+    findings = findings_of(entry)
+    items = []
+    for word in GRADES:
+        names = [finding.ability.name for finding in findings if finding.finding == word]
+        links = [part for name in names for part in (", ", link(name, name))]
+        if links:
+            items.append(element("li", element("b", f"{word.capitalize()}:"), *links[1:], "."))
+    items += [element("li", caveat) for caveat in text.caveats(entry)]
+    headline = text.headline(entry).capitalize()
+    parts = element("h3", entry.learner), element("p", headline), element("ul", *items)
     return element("div", *parts, css_class="verdict")
 
 
+def _grid(yours: Sequence[Entry]) -> Element:
+    """Your learners come first, so that a narrow screen shows them without scrolling."""
+    levels = levels_of(yours)
+    baselines = published().entries
+    header = ["level", *map(text.learner_text, yours), "doing nothing"]
+    header += [*map(text.learner_text, baselines), "handicap"]
+    rows: list[list[str | Element]] = [
+        [
+            name,
+            *(_shaded(entry.cells.get(name)) for entry in yours),
+            text.regret_text(LEVELS[name].zero_regret),
+            *(_shaded(entry.cells.get(name)) for entry in baselines),
+            text.regret_text(published().handicaps[name]),
+        ]
+        for name in levels
+    ]
+    return table(header, rows, css_class="grid")
+
+
+def _shaded(cell: Cell | None) -> Element:
+    shown = element("td", text.median_text(cell))
+    if cell is not None:
+        band = band_of(cell)
+        shown.set("style", f"background: {band.background}; color: {band.ink}")
+    return shown
+
+
 def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
+    heading = element("h2", ability.name)
+    heading.set("id", ability.name)
+    yield heading
+    findings = [each for entry in yours for each in findings_of(entry) if each.ability is ability]
+    about = f"What else it measures: {ability.also_measures} The handicap {ability.lacking}."
+    words = [*map(_finding, findings)] or [element("p", ability.question)]
+    words.append(element("p", about, css_class="aside"))
+    figure = plot_ability(ability, yours, narrow=True)
+    picture = image(figure, f"Regret on {ability.name}, by level and by step")
+    yield element("div", element("div", *words), picture, css_class="columns")
+
     levels = [name for name, level in LEVELS.items() if level.ability is ability]
-    yield element("h2", ability.name)
-    yield element("p", f"{ability.question} The handicap {ability.lacking}.")
-    yield image(plot_ability(ability, yours), f"Regret on {ability.name}, by level and by step")
-    rows = [_row(entry, levels) for entry in (*yours, *published().entries)]
-    rows.append(["handicap", *(regret_text(published().handicaps[n]) for n in levels), "-"])
-    header = ["learner", *levels, "while learning"]
+    rows = [_row(entry, ability, levels) for entry in (*yours, *published().entries)]
+    header = ["learner", "finding", *levels, "control", "while learning"]
     yield element("details", element("summary", "The numbers"), table(header, rows))
 
 
-def _row(entry: Entry, levels: list[str]) -> list[str]:
+def _finding(finding: Finding) -> Element:
+    advice = finding.ability.advice
+    assert advice is not None
+    baseline = link(advice.shown_by, _anchor(advice.shown_by))
+    items = [element("li", text.setting(finding)), element("li", text.evidence(finding))]
+    if next_step := text.next_step(finding):
+        items.append(element("li", next_step))
+    result = text.baseline_result(finding)
+    items.append(element("li", f"{text.advice(finding)} The baseline ", baseline, f" {result}"))
+    title = element("h3", f"{finding.learner}: {finding.finding}")
+    grade = GRADES[finding.finding]
+    return element("div", title, element("ul", *items), css_class=f"verdict {grade}")
+
+
+def _row(entry: Entry, ability: Ability, levels: list[str]) -> list[str]:
     cells = [entry.cells.get(name) for name in levels]
-    learning = " / ".join(regret_text(cell.learning_regret) if cell else "-" for cell in cells)
-    return [learner_text(entry), *map(cell_text, cells), learning]
+    learning = " / ".join(text.regret_text(cell.learning_regret) if cell else "-" for cell in cells)
+    word = control = "-"
+    for finding in findings_of(entry):
+        if finding.ability is ability:
+            word = finding.finding
+            if finding.control is not None:
+                control = f"{text.cell_text(finding.control)} for {finding.level.name}"
+    return [text.learner_text(entry), word, *map(text.cell_text, cells), control, learning]
 
 
 def _method(yours: Sequence[Entry]) -> Iterator[Element]:
@@ -74,19 +125,29 @@ def _method(yours: Sequence[Entry]) -> Iterator[Element]:
     yield element("h2", "How to read it")
     points = [
         f"A learner gets {BUDGET:,} agent steps on each level, with the same settings for all, "
-        "and sees only observations and rewards. Its last policy is scored.",
-        "Efficiency is the optimal cost over the policy's: 1 at the optimum, and 0 if it diverges.",
+        "and sees only observations and rewards. Its last policy is scored. A privileged learner "
+        "had more help than that.",
+        text.FINDINGS_RULE,
+        "Efficiency is 1 at the optimum, and 0 if a run diverges or crashes. Its interval is a "
+        "bootstrap over each level's seeds, and is too narrow with very few of them. So one "
+        "learner is called better than another only if a permutation test says so, at 5%.",
         "An ability's handicap is the best policy that was found among those that lack it.",
         "Regret while learning is that of the training steps themselves, exploration included. "
         "Its bands cover the seeds.",
     ]
     if counts:
-        points.append(f"Bars and brackets hold the true median with probability {coverage}.")
+        points.append(f"A median's bar or brackets hold the true one with probability {coverage}.")
     yield element("ul", *(element("li", point) for point in points))
     yield element("h2", "The published learners")
-    about = published().about
-    rows = [
-        [entry.learner, " ".join([about[entry.learner], *caveats(entry)]), headline(entry)]
-        for entry in published().entries
-    ]
-    yield table(["learner", "what it is", "result"], rows)
+    for entry in published().entries:
+        title = element("h3", entry.learner)
+        title.set("id", _anchor(entry.learner))
+        yield title
+        about, source = published().about[entry.learner], published().sources[entry.learner]
+        yield element("p", f"{about} Its code is ", element("code", source), " in mfgym's source.")
+        result = f"{text.headline(entry).capitalize()}."
+        yield element("p", " ".join([result, *text.caveats(entry)]), css_class="aside")
+
+
+def _anchor(baseline: str) -> str:
+    return f"baseline-{'-'.join(baseline.split())}"

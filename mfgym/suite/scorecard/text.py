@@ -1,61 +1,35 @@
-"""The scorecard as a record, and in words for the terminal and the page."""
+"""The scorecard's words, which the terminal, the page and the tables share."""
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
-from mfgym.benchmark.jobs import Result
+from mfgym.envs.layout import observation_in_words
 from mfgym.io import percent
-from mfgym.suite.levels import ABILITIES
 from mfgym.suite.protocol import BUDGET, SOLVED
+from mfgym.suite.scorecard.findings import CLEARLY_BETTER, Finding, Reason
 from mfgym.suite.scorecard.outcomes import (
+    DIVERGED_REGRET,
+    LEAST_REGRET,
     Cell,
     Entry,
-    entries_of,
-    levels_of,
-    outcomes_of,
+    Outcome,
+    Pair,
     published,
 )
+from mfgym.suite.scorecard.statistics import Estimate
 
-DIVERGED_REGRET = 1e3  # from this many times the optimal cost, the digits say nothing more
 MEANING = (
     "Regret is the cost above the proved optimum, as a share of it. A level is solved if the "
-    f"median over seeds is at most {SOLVED:.0%}."
+    f"median over seeds is at most {SOLVED:.0%}. Efficiency is the optimal cost over the policy's, "
+    "as the interquartile mean of all runs, with a 95% interval."
 )
-
-
-@dataclass(frozen=True)
-class Scorecard:
-    """What `run_suite` returns. Print it for the table.
-
-    results: each run as it is stored, with its score or its error.
-    page:    the HTML file, which shows every learner in the folder.
-    """
-
-    results: list[Result]
-    page: Path
-
-    @property
-    def rows(self) -> list[dict[str, Any]]:
-        """One for each learner and level, with medians over seeds."""
-        return rows_of(self.results)
-
-    def __str__(self) -> str:
-        entries = entries_of(outcomes_of(self.results))
-        blocks = [*map(_block, entries), _comparison(levels_of(entries))]
-        if not entries:
-            blocks.append(f"{self.page.parent} holds no runs yet: name a learner.")
-        return "\n\n".join([*blocks, f"{MEANING}\nThe scorecard is {self.page}"])
-
-
-def rows_of(results: list[Result]) -> list[dict[str, Any]]:
-    return [
-        cell.to_dict() | {"handicap_regret": published().handicaps[level]}
-        for entry in entries_of(outcomes_of(results))
-        for level, cell in entry.cells.items()
-    ]
+FINDINGS_RULE = (
+    "A learner has an ability if it solves every level of it that was run. Otherwise it is given "
+    "the control of the first level that it fails: the same level with its one difficulty taken "
+    "out. It lacks the ability if it solves the control, and its regret on the level is at least "
+    f"{CLEARLY_BETTER:g} times that on the control. Anything else is unclear."
+)
+CRASHED = "Runs crashed, and count as efficiency 0. Each run's file holds its error"
 
 
 def regret_text(regret: float) -> str:
@@ -65,32 +39,50 @@ def regret_text(regret: float) -> str:
         return "diverged"
     if SOLVED < regret < SOLVED + 5e-4:  # which would be rounded to a regret that solves
         return f"{math.ceil(regret * 1e4) / 100}%"
-    return "<0.01%" if regret < 1e-4 else percent(regret)
+    return "<0.01%" if regret < LEAST_REGRET else percent(regret)
+
+
+def median_text(cell: Cell | None) -> str:
+    if cell is None:
+        return "-"
+    return "crashed" if cell.crashed else regret_text(cell.regret)
 
 
 def cell_text(cell: Cell | None) -> str:
-    """The median, and the interval over seeds if there are several."""
-    if cell is None:
-        return "-"
-    if not cell.has_result:
-        return "failed"
-    low, high = map(regret_text, cell.interval)
-    median = regret_text(cell.regret)
-    return median if low == high else f"{median} ({low} to {high})"
+    """The median, the interval over seeds, and how many of them solve the level if some do."""
+    if cell is None or not cell.has_result:
+        return median_text(cell)
+    low, high = map(_run_text, cell.interval_runs)
+    details = [] if low == high else [f"{low} to {high}"]
+    if 0 < cell.solving_seeds < len(cell.runs):
+        details.append(f"{cell.solving_seeds} of {len(cell.runs)} solve")
+    return f"{median_text(cell)} ({'; '.join(details)})" if details else median_text(cell)
+
+
+def estimate_text(estimate: Estimate) -> str:
+    if estimate.interval is None:
+        return f"{estimate.value:.2f}"
+    low, high = estimate.interval
+    return f"{estimate.value:.2f} ({low:.2f} to {high:.2f})"
 
 
 def learner_text(entry: Entry) -> str:
     return f"{entry.learner} (privileged)" if entry.help else entry.learner
 
 
+def seeds_text(entry: Entry) -> str:
+    fewest, most = entry.seeds
+    if most == 1:
+        return "1 seed"
+    return f"{most} seeds" if fewest == most else f"{fewest} to {most} seeds"
+
+
 def headline(entry: Entry) -> str:
-    seeds = sorted({len(cell.runs) for cell in entry.cells.values()})
-    counted = f"{seeds[0]}" if len(seeds) == 1 else f"{seeds[0]} to {seeds[-1]}"
-    noun = "seeds" if seeds[-1] > 1 else "seed"
-    return (
-        f"{entry.solved} of {len(entry.cells)} levels solved, mean efficiency "
-        f"{entry.efficiency:.2f}, {counted} {noun}"
+    text = (
+        f"efficiency {estimate_text(entry.efficiency)}, {entry.solved} of {len(entry.cells)} "
+        f"levels solved, {seeds_text(entry)}"
     )
+    return text if entry.efficiency.interval else f"{text} (an interval needs more)"
 
 
 def caveats(entry: Entry) -> list[str]:
@@ -101,7 +93,7 @@ def caveats(entry: Entry) -> list[str]:
         if run.budget < BUDGET:
             said.append(f"Note: its budget was {run.budget:,} agent steps, not {BUDGET:,}")
         if run.error is not None:
-            said.append(f"Failed, which counts as diverged: {run.error}")
+            said.append(CRASHED)
         for sentence in said:
             levels[sentence.rstrip(".")][run.level] = None
 
@@ -113,27 +105,81 @@ def caveats(entry: Entry) -> list[str]:
     return [f"{sentence}{where(names)}." for sentence, names in levels.items()]
 
 
-def _block(entry: Entry) -> str:
-    lines = [["regret", "level 1", "level 2", "level 3"]]
-    for ability in ABILITIES:
-        cells = [entry.cells.get(f"{ability.name}{number}") for number in (1, 2, 3)]
-        if any(cells):
-            lines.append([ability.name, *map(_marked_if_solved, cells)])
-    return "\n".join([f"{entry.learner}: {headline(entry)}", *_aligned(lines), *caveats(entry)])
+def pair_text(pair: Pair) -> str:
+    """Learners that the seeds cannot tell apart are not ranked."""
+    probability = pair.improvement.probability
+    verdict = f"{pair.better} is better." if pair.better else "The seeds cannot tell them apart."
+    return (
+        f"A run of {pair.first} beats one of {pair.second} on the same level with probability "
+        f"{estimate_text(probability)}. {verdict}"
+    )
 
 
-def _marked_if_solved(cell: Cell | None) -> str:
-    return f"{cell_text(cell)} solved" if cell and cell.solved else cell_text(cell)
+def evidence(finding: Finding) -> str:
+    """The figures behind a finding."""
+    level, cell, control = finding.level, finding.cell, finding.control
+    assert level.ability.control is not None
+    text = f"On {level.name} {_did(cell)}"
+    if control is not None:
+        text += f". On its control, where {level.ability.control.where}, {_did(control)}"
+    if level.zero_regret >= DIVERGED_REGRET:
+        text += ". Doing nothing diverges."
+    else:
+        text += f". Doing nothing has {regret_text(level.zero_regret)}."
+    individual, collective = cell.parts
+    if not cell.solved and individual + collective < DIVERGED_REGRET:
+        text += (
+            f" Its regret is {regret_text(individual)} individual (in how agents differ from their "
+            f"type's mean action) plus {regret_text(collective)} collective (in that mean)."
+        )
+    return text
 
 
-def _comparison(levels: list[str]) -> str:
-    lines = [["published, on these levels", "solved", "mean efficiency"]]
-    for entry in published().on(levels):
-        solved = f"{entry.solved} of {len(entry.cells)}"
-        lines.append([learner_text(entry), solved, f"{entry.efficiency:.2f}"])
-    return "\n".join(_aligned(lines))
+def setting(finding: Finding) -> str:
+    """What the level asks, and what agents observe."""
+    level, ability = finding.level, finding.ability
+    return (
+        f"{ability.question} In {level.name} ({ability.varies}: {level.setting}) an agent observes "
+        f"{observation_in_words(level.problem)}."
+    )
 
 
-def _aligned(lines: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) + 3 for column in zip(*lines, strict=True)]
-    return ["".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+def next_step(finding: Finding) -> str:
+    """What to do about an unclear finding, before any ingredient."""
+    control = finding.level.control.name
+    return {
+        Reason.FAILS_CONTROL: "Something else holds it back, or it cannot use the control's help. "
+        f'Get it to solve Task("{control}") first.',
+        Reason.LIKE_CONTROL: "Taking the difficulty out gains little, so look first at what helps "
+        "on every level, such as the learning rate.",
+        Reason.NO_CONTROL: "The control has not been run, so the cause is not known. A trainer's "
+        "command runs it, unless it has --no-controls.",
+        Reason.CRASHED: "A crash says nothing of the ability. Mend the error, and run it again.",
+    }.get(finding.reason, "")
+
+
+def advice(finding: Finding) -> str:
+    """The ingredient that is known to help, up to the name of the baseline that shows it."""
+    known = finding.ability.advice
+    assert known is not None
+    return f"{'Try' if finding.finding == 'lacks' else 'What helps here is'} {known.ingredient}."
+
+
+def baseline_result(finding: Finding) -> str:
+    """What follows the name of the baseline that shows the advice."""
+    known = finding.ability.advice
+    assert known is not None
+    cell = published().entry(known.shown_by).cells[finding.level.name]
+    return f"has that, and {median_text(cell)} on {finding.level.name}."
+
+
+def _did(cell: Cell) -> str:
+    if cell.crashed:
+        return f"{cell.failed} of {len(cell.runs)} runs crashed"
+    if cell.regret >= DIVERGED_REGRET:
+        return "it diverges"
+    return f"it has {regret_text(cell.regret)} regret"
+
+
+def _run_text(run: Outcome) -> str:
+    return regret_text(run.regret) if run.error is None else "crashed"

@@ -1,0 +1,243 @@
+"""`Scorecard`: a suite's results as records, as text for the terminal, and as files for a paper."""
+
+import os
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mfgym.benchmark.jobs import Result
+from mfgym.benchmark.tables import as_csv
+from mfgym.errors import MfgymError, check_list
+from mfgym.io import check_output, show_as_text, write_output
+from mfgym.plots import save_figure
+from mfgym.suite.levels import ABILITIES, LEVELS
+from mfgym.suite.scorecard import text
+from mfgym.suite.scorecard.figures import plot_ability, plot_efficiency, plot_overview
+from mfgym.suite.scorecard.findings import Finding, findings_of
+from mfgym.suite.scorecard.latex import as_latex
+from mfgym.suite.scorecard.outcomes import (
+    Cell,
+    Entry,
+    abilities_of,
+    entries_of,
+    levels_of,
+    outcomes_of,
+    pairs_of,
+    published,
+)
+
+FIGURE_FORMATS = ("pdf", "svg", "png")
+TABLES = ("table.csv", "table.tex")
+WIDTH = 100  # of the terminal's text
+
+
+@dataclass(frozen=True)
+class Scorecard:
+    """What `run_suite` returns. Print it for the table and the findings.
+
+    results:  each run on a level as it is stored, with its score or its error.
+    page:     the HTML file, which shows every learner in the folder.
+    controls: the runs on the levels' controls.
+    """
+
+    results: list[Result]
+    page: Path
+    controls: list[Result] = field(default_factory=list)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each learner and level, with medians over seeds."""
+        return rows_of(self._entries)
+
+    @property
+    def findings(self) -> list[dict[str, Any]]:
+        """One for each learner and ability. Its "finding" is "has", "lacks" or "unclear"."""
+        findings = [finding for entry in self._entries for finding in findings_of(entry)]
+        return [finding.to_dict() | _advice_record(finding) for finding in findings]
+
+    @property
+    def learners(self) -> list[dict[str, Any]]:
+        """One for each learner, with its interquartile mean efficiency."""
+        return [entry.to_dict() for entry in self._entries]
+
+    @property
+    def comparisons(self) -> list[dict[str, Any]]:
+        """One for each pair of learners, with the probability that the first beats the second."""
+        return [pair.to_dict() for pair in pairs_of(self._entries)]
+
+    @property
+    def policies(self) -> dict[tuple[str, str, int], Path]:
+        """The files of the kept policies, by learner, level and seed."""
+        kept = [result for result in self.results if "policy" in result]
+        return {
+            (run.learner, run.level, run.seed): self.page.parent / result["policy"]
+            for run, result in zip(outcomes_of(kept), kept, strict=True)
+        }
+
+    def figure(self, name: str = "overview", baselines: Sequence[str] | None = None) -> Figure:
+        """A matplotlib figure: "overview", "efficiency", or an ability's name.
+
+        baselines: the names of the published learners to show; by default all.
+        """
+        names = _figure_names(self._entries)
+        if name not in names:
+            raise MfgymError(f"figure: expected one of {', '.join(names)}, got {name!r}.")
+        shown = chosen_baselines(baselines)
+        if name == "overview":
+            return plot_overview(self._entries, shown)
+        if name == "efficiency":
+            return plot_efficiency(self._entries, shown)
+        (ability,) = (each for each in ABILITIES if each.name == name)
+        return plot_ability(ability, self._entries, shown)
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        baselines: Sequence[str] | None = None,
+        figure_format: str = "pdf",
+        overwrite: bool = False,
+    ) -> list[Path]:
+        """Write every figure, and the table as CSV and as LaTeX, into `folder`.
+
+        baselines:     the names of the published learners to show; by default all.
+        figure_format: "pdf", "svg" or "png".
+
+        Returns the paths. An existing file is refused without `overwrite`.
+        """
+        names = _figure_names(self._entries)
+        paths = export_paths(Path(folder), figure_format, overwrite, names)
+        shown = [entry.on(levels_of(self._entries)) for entry in chosen_baselines(baselines)]
+        if not self._entries and not shown:
+            raise MfgymError("baselines: expected at least one, since no learner has been run.")
+        *figure_paths, csv_path, latex_path = paths
+        for name, path in zip(names, figure_paths, strict=True):
+            save_figure(self.figure(name, baselines), path, overwrite)
+        rows = [row | {"published": False} for row in self.rows]
+        rows += [row | {"published": True} for row in rows_of(shown)]
+        write_output(csv_path, as_csv(rows), overwrite)
+        write_output(latex_path, as_latex([*self._entries, *shown]), overwrite)
+        return paths
+
+    @cached_property
+    def _entries(self) -> list[Entry]:
+        return entries_of(outcomes_of([*self.results, *self.controls]))
+
+    _repr_pretty_ = show_as_text
+
+    def __str__(self) -> str:
+        entries = self._entries
+        blocks = [_block(entry) for entry in entries]
+        if pairs := pairs_of(entries):
+            blocks.append("\n".join(_wrapped(text.pair_text(pair)) for pair in pairs))
+        blocks.append(_published_table(levels_of(entries)))
+        if not entries:
+            blocks.append(f"{self.page.parent} holds no runs yet: name a learner.")
+        ending = [_wrapped(text.MEANING), f"The scorecard is {self.page}"]
+        for (_, level, _), path in list(self.policies.items())[:1]:
+            command = f"mfgym report {level} --policy {path} --out report.html"
+            ending.append(f"To explain a kept policy: {command}")
+        return "\n\n".join([*blocks, "\n".join(ending)])
+
+
+def rows_of(entries: Sequence[Entry]) -> list[dict[str, Any]]:
+    return [
+        cell.to_dict() | {"handicap_regret": published().handicaps[level]}
+        for entry in entries
+        for level, cell in entry.cells.items()
+    ]
+
+
+def chosen_baselines(names: Sequence[str] | None) -> list[Entry]:
+    if names is None:
+        return published().entries
+    return [published().entry(name) for name in dict.fromkeys(check_list("baselines", names))]
+
+
+def export_paths(
+    folder: Path, figure_format: str, overwrite: bool, figures: Sequence[str] = ("overview",)
+) -> list[Path]:
+    """The figures' and then the tables'. A mistake is found before any work is done."""
+    if figure_format not in FIGURE_FORMATS:
+        raise MfgymError(f"figure_format: expected pdf, svg or png, got {figure_format!r}.")
+    if folder.is_file() or folder.suffix[1:].lower() in (*FIGURE_FORMATS, "csv", "tex"):
+        raise MfgymError(
+            f"export: expected a folder, for all the figures and tables, got the file {folder}."
+        )
+    paths = [folder / name for name in (*(f"{each}.{figure_format}" for each in figures), *TABLES)]
+    return [check_output(path, (path.suffix,), overwrite) for path in paths]
+
+
+def _figure_names(entries: Sequence[Entry]) -> list[str]:
+    return ["overview", "efficiency", *(ability.name for ability in abilities_of(entries))]
+
+
+def _advice_record(finding: Finding) -> dict[str, str]:
+    advice = finding.ability.advice
+    assert advice is not None
+    return {
+        "evidence": text.evidence(finding),
+        "setting": text.setting(finding),
+        "next_step": text.next_step(finding),
+        "ingredient": advice.ingredient,
+        "shown_by": advice.shown_by,
+        "source": published().sources[advice.shown_by],
+    }
+
+
+def _block(entry: Entry) -> str:
+    findings = findings_of(entry)
+    lines = [["regret", "finding", "level 1", "level 2", "level 3"]]
+    for finding in findings:
+        names = [name for name, level in LEVELS.items() if level.ability is finding.ability]
+        cells = [_marked_if_solved(entry.cells.get(name)) for name in names]
+        lines.append([finding.ability.name, finding.finding, *cells])
+    table = [f"{entry.learner}: {text.headline(entry)}", *_aligned(lines)]
+    table += map(_wrapped, text.caveats(entry))
+    explained = [_explained(finding) for finding in findings if finding.finding != "has"]
+    return "\n\n".join(["\n".join(table), *explained])
+
+
+def _explained(finding: Finding) -> str:
+    advice = _advice_record(finding)
+    baseline = f"The baseline {advice['shown_by']} ({advice['source']})"
+    paragraphs = [
+        advice["setting"],
+        advice["evidence"],
+        advice["next_step"],
+        f"{text.advice(finding)} {baseline} {text.baseline_result(finding)}",
+    ]
+    lines = [_wrapped(paragraph, indent="  ") for paragraph in paragraphs if paragraph]
+    return "\n".join([f"{finding.ability.name}: {finding.finding}", *lines])
+
+
+def _marked_if_solved(cell: Cell | None) -> str:
+    return f"{text.cell_text(cell)} solved" if cell and cell.solved else text.cell_text(cell)
+
+
+def _published_table(levels: list[str]) -> str:
+    lines = [["published, on these levels", "efficiency", "solved"]]
+    for entry in published().on(levels):
+        solved = f"{entry.solved} of {len(entry.cells)}"
+        lines.append([text.learner_text(entry), text.estimate_text(entry.efficiency), solved])
+    return "\n".join(_aligned(lines))
+
+
+def _wrapped(paragraph: str, indent: str = "") -> str:
+    return textwrap.fill(
+        paragraph,
+        WIDTH,
+        initial_indent=indent,
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _aligned(lines: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) + 3 for column in zip(*lines, strict=True)]
+    return ["".join(map(str.ljust, line, widths)).rstrip() for line in lines]

@@ -1,0 +1,96 @@
+"""What a learner's runs show of each ability: that it has it, lacks it, or that this is unclear."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+from mfgym.suite.ability import Ability, Level
+from mfgym.suite.levels import ABILITIES, LEVELS
+from mfgym.suite.scorecard.outcomes import Cell, Entry, finite_or_none
+
+CLEARLY_BETTER = 2.0  # a level's regret over its control's
+
+
+class Reason(Enum):
+    """Why a finding is what it is. The values are those of the JSON."""
+
+    SOLVED = "it solves every level that was run"
+    SOLVES_CONTROL = "it fails the level, and solves its control with at most half the regret"
+    FAILS_CONTROL = "it fails the control too"
+    LIKE_CONTROL = "it does little better on the control"
+    NO_CONTROL = "the control has not been run"
+    CRASHED = "its runs crashed"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """It rests on the first level that the learner fails, or else on the last that it solves."""
+
+    learner: str
+    level: Level
+    cell: Cell
+    control: Cell | None
+
+    @property
+    def ability(self) -> Ability:
+        return self.level.ability
+
+    @property
+    def reason(self) -> Reason:
+        cell, control = self.cell, self.control
+        if cell.solved:
+            return Reason.SOLVED
+        if cell.crashed or (control is not None and control.crashed):
+            return Reason.CRASHED
+        if control is None:
+            return Reason.NO_CONTROL
+        if not control.solved:
+            return Reason.FAILS_CONTROL
+        if cell.regret < CLEARLY_BETTER * control.regret:
+            return Reason.LIKE_CONTROL
+        return Reason.SOLVES_CONTROL
+
+    @property
+    def finding(self) -> str:
+        return {Reason.SOLVED: "has", Reason.SOLVES_CONTROL: "lacks"}.get(self.reason, "unclear")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON. Regrets are medians, as shares of the optimal cost."""
+        control = self.control
+        individual, collective = self.cell.parts
+        return {
+            "learner": self.learner,
+            "ability": self.ability.name,
+            "finding": self.finding,
+            "reason": self.reason.value,
+            "level": self.level.name,
+            "relative_regret": finite_or_none(self.cell.regret),
+            "control": None if control is None else self.level.control.name,
+            "control_regret": None if control is None else finite_or_none(control.regret),
+            "zero_regret": finite_or_none(self.level.zero_regret),
+            "individual": finite_or_none(individual),
+            "collective": finite_or_none(collective),
+            "seeds": len(self.cell.runs),
+            "privileged": any(run.help for run in self.cell.runs),
+        }
+
+
+def findings_of(entry: Entry) -> list[Finding]:
+    """One for each ability of which the learner has run a level."""
+    findings = []
+    for ability in ABILITIES:
+        levels = [LEVELS[name] for name in entry.cells if LEVELS[name].ability is ability]
+        failed = [level for level in levels if not entry.cells[level.name].solved]
+        if failed:
+            level = failed[0]
+            control = entry.controls.get(level.control.name)
+            findings.append(Finding(entry.learner, level, entry.cells[level.name], control))
+        elif levels:
+            findings.append(Finding(entry.learner, levels[-1], entry.cells[levels[-1].name], None))
+    return findings
+
+
+def levels_to_control(entry: Entry) -> list[Level]:
+    """The first level that it fails in each ability. A crash needs no control to explain it."""
+    failed = [finding for finding in findings_of(entry) if not finding.cell.solved]
+    return [finding.level for finding in failed if not finding.cell.crashed]

@@ -1,0 +1,62 @@
+"""The scorecard's table as LaTeX."""
+
+from collections.abc import Sequence
+
+from mfgym.io import FORMAT_VERSIONS
+from mfgym.suite.levels import LEVELS
+from mfgym.suite.scorecard.outcomes import Cell, Entry, levels_of
+from mfgym.suite.scorecard.text import MEANING, caveats, median_text, regret_text, seeds_text
+
+_ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+def as_latex(entries: Sequence[Entry]) -> str:
+    """A `tabular` with a row for each level. What a caption must say stands above it."""
+    comments = [
+        f"mfgym scorecard, format_version {FORMAT_VERSIONS['sweep']}. It needs booktabs.",
+        MEANING,
+        "Solved levels are bold, and * marks a privileged learner.",
+    ]
+    for entry in entries:
+        comments.append(" ".join([f"{entry.learner}: {seeds_text(entry)}.", *caveats(entry)]))
+    names = [_escaped(entry.learner) + ("*" if entry.help else "") for entry in entries]
+    lines = [f"% {' '.join(comment.split())}" for comment in comments]
+    lines += [f"\\begin{{tabular}}{{l{'r' * (len(entries) + 1)}}}", r"\toprule"]
+    lines += [_row("median regret", *names, "doing nothing"), r"\midrule"]
+    for name in levels_of(entries):
+        cells = [_cell(entry.cells.get(name)) for entry in entries]
+        lines.append(_row(name, *cells, _escaped(regret_text(LEVELS[name].zero_regret))))
+    lines += [
+        r"\midrule",
+        _row("levels solved", *(f"{entry.solved}/{len(entry.cells)}" for entry in entries), ""),
+        _row("IQM efficiency", *(f"{entry.efficiency.value:.2f}" for entry in entries), ""),
+        _row(r"95\% interval", *map(_interval, entries), ""),
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _cell(cell: Cell | None) -> str:
+    text = _escaped(median_text(cell))
+    return f"\\textbf{{{text}}}" if cell and cell.solved else text
+
+
+def _interval(entry: Entry) -> str:
+    interval = entry.efficiency.interval
+    return "-" if interval is None else "{:.2f}--{:.2f}".format(*interval)
+
+
+def _row(*cells: str) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _escaped(text: str) -> str:
+    return "".join(_ESCAPES.get(character, character) for character in " ".join(text.split()))
