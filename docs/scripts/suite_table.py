@@ -1,4 +1,4 @@
-"""Print the table of levels in docs/suite.md: `python docs/scripts/suite_table.py`."""
+"""Print two tables of docs/suite.md: `python docs/scripts/suite_table.py`."""
 
 from mfgym.io import percent
 from mfgym.suite import ABILITIES, LEVELS
@@ -9,7 +9,7 @@ def regret_text(fraction: float) -> str:
     return percent(fraction) if fraction < 1e3 else f"{fraction:.0e} times"
 
 
-def table() -> str:
+def levels_table() -> str:
     lines = [
         "| ability | what rises | levels | the handicap | its regret |",
         "|---|---|---|---|---|",
@@ -33,5 +33,17 @@ def table() -> str:
     return "\n".join(lines)
 
 
+def controls_table() -> str:
+    lines = ["| ability | in its controls | what else its levels measure |", "|---|---|---|"]
+    for ability in ABILITIES:
+        assert ability.control is not None
+        lines.append(f"| {ability.name} | {ability.control.where} | {ability.also_measures} |")
+    return "\n".join(lines)
+
+
+def tables() -> list[str]:
+    return [levels_table(), controls_table()]
+
+
 if __name__ == "__main__":
-    print(table())
+    print("\n\n".join(tables()))

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from mfgym.io import check_output, write_output
 
 LEAST_PIXELS_AN_INCH = 72  # of a figure on a page, at which 10 points are 10 pixels
+PHONE_PIXELS = 400
 
 
 def save_figure(figure: Figure, path: str | PathLike[str], overwrite: bool = False) -> Path:
@@ -79,9 +80,13 @@ def table(
 def image(figure: Figure, description: str) -> Element:
     """It shrinks with the screen while its text can be read, and then scrolls sideways."""
     data = b64encode(_render(figure, "png")).decode("ascii")
-    least = f"min-width: {LEAST_PIXELS_AN_INCH * figure.get_figwidth():.0f}px"
-    picture = Element("img", alt=description, src=f"data:image/png;base64,{data}", style=least)
-    return element("div", picture, css_class="scroll")
+    least_width = round(LEAST_PIXELS_AN_INCH * figure.get_figwidth())
+    picture = Element("img", alt=description, src=f"data:image/png;base64,{data}")
+    picture.set("style", f"min-width: {least_width}px")
+    parts = [element("div", picture, css_class="scroll")]
+    if least_width > PHONE_PIXELS:
+        parts.append(element("p", "Scroll the figure sideways.", css_class="aside narrow-only"))
+    return element("div", *parts)
 
 
 def _render(figure: Figure, file_format: str) -> bytes:

@@ -17,8 +17,19 @@ EXPECTED = json.loads((CASES / "expected.json").read_text())
 
 
 def test_list_shows_every_task(run):
-    assert [line.split()[0] for line in run("list").splitlines()[1:]] == list(mfgym.TASKS)
-    assert len(run("list --json")["tasks"]) == 8
+    tasks, levels = run("list").split("\n\n")
+    assert [line.split()[0] for line in tasks.splitlines()[1:]] == list(mfgym.TASKS)
+    assert set(mfgym.SUITE) <= set(levels.split())
+    listed = run("list --json")
+    assert (len(listed["tasks"]), len(listed["levels"])) == (8, 27)
+
+
+def test_solve_says_what_an_agent_observes(run):
+    def said(line):
+        return " ".join(run(line).split())
+
+    assert "noisy measurement of its own state, the team's exact mean" in said("solve CoupledNoisy")
+    assert "mean state" not in said("solve CoupledNoisy --set sharing=none")
 
 
 @pytest.mark.parametrize("case", EXPECTED)

@@ -84,6 +84,13 @@ def test_verdict_finds_a_planted_fault():
     assert "arises in step 9, at the very end" in findings(best.Kx, late)
 
 
+def test_a_policy_close_to_optimal_is_not_called_wrong():
+    best = solve(SMALL)
+    policy = LinearPolicy(SMALL, 0.95 * best.Kx, 0.95 * best.Kz)
+    result = verdict(score(policy, SMALL), SMALL, fit_gains(policy, SMALL))
+    assert result.headline.startswith("Close to optimal") and "wrong" not in str(result.findings)
+
+
 def test_verdict_claims_no_optimum_under_noisy_observation():
     problem = SMALL.replace(Sigma_V=1)
     result = verdict(score("zero", problem, 20), problem)

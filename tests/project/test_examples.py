@@ -1,5 +1,7 @@
-"""The numbers that other people's code gives for the models in examples/."""
+"""examples/: the numbers that other people's code gives for its models, and its notebook."""
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 from places import ROOT
@@ -59,3 +61,14 @@ def test_the_manual_builds_the_charging_example():
     page = (EXAMPLES.parent / "docs" / "gallery.md").read_text(encoding="utf-8")
     lines = (EXAMPLES / "ev_charging.toml").read_text(encoding="utf-8").splitlines()
     assert [line for line in lines[2:] if line not in page] == []
+
+
+def test_the_notebook_runs_and_shows_pictures_and_short_summaries(tmp_path):
+    notebook = nbformat.read(EXAMPLES / "scorecard.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    score, breakdown, fit, card, overview = (each["data"] for each in outputs if "data" in each)
+    assert "image/png" in breakdown and "image/png" in overview
+    for shown, words in ((score, "of the optimal cost"), (fit, "Kz fitted"), (card, "finding")):
+        assert words in shown["text/plain"] and shown["text/plain"].count("\n") < 50
+    assert "crashed" not in card["text/plain"]

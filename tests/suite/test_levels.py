@@ -1,6 +1,7 @@
-"""Every level has a proved optimum, and cannot be solved without its ability."""
+"""Every level and every control has a proved optimum, and the handicaps have their costs."""
 
 import json
+import pickle
 import runpy
 
 import gymnasium as gym
@@ -15,9 +16,11 @@ from torchrl.envs import check_env_specs
 
 import mfgym
 from mfgym import SUITE, Layout, MfgymError, load, score, solve
+from mfgym.control.linear import linear_cost
 from mfgym.envs import Batch
 from mfgym.problem import starter
 from mfgym.suite import LEVELS
+from mfgym.suite.levels import CONTROLS
 from mfgym.suite.scorecard.outcomes import published
 
 every_level = pytest.mark.parametrize("name", SUITE)
@@ -29,7 +32,7 @@ def test_there_are_nine_abilities_of_three_levels():
     assert not set(SUITE) & set(mfgym.TASKS)
 
 
-@every_level
+@pytest.mark.parametrize("name", [*SUITE, *CONTROLS])
 def test_the_riccati_policy_meets_a_proved_optimum_within_the_box(name):
     result = score("riccati", name, 20, units="neutral")
     assert result.optimal_cost == solve(name).lower_bound > 0
@@ -38,9 +41,29 @@ def test_the_riccati_policy_meets_a_proved_optimum_within_the_box(name):
 
 
 @every_level
-def test_the_handicap_costs_a_quarter_more_and_its_policy_has_that_cost(name):
+def test_a_control_keeps_the_team_and_the_horizon_and_is_not_solved_by_doing_nothing(name):
     level = LEVELS[name]
-    assert level.handicap_regret >= 0.25
+    control = pickle.loads(pickle.dumps(level.control))
+    assert (control.problem, control.reward) != (level.problem, level.reward)
+    assert control.problem.agent_names == level.problem.agent_names
+    assert control.problem.steps == level.problem.steps
+    if level.ability.name != "Dimension":
+        assert Layout(control.problem).fields == Layout(level.problem).fields
+    idle = score("zero", control.name, 60 if control.problem.n_agents < 100 else 8)
+    assert_agrees(control.zero_regret * idle.lower_bound, idle.regret, idle.regret_ci)
+    assert control.zero_regret > 0.9
+
+
+@pytest.mark.parametrize("name", ["Foresight1", "Foresight2", "Foresight3"])
+def test_foresights_handicap_is_the_best_policy_at_its_discount(name):
+    gains, short_sighted = LEVELS[name].handicap.policy.gains, load(name, discount=0.9)
+    assert linear_cost(short_sighted, gains) == pytest.approx(solve(short_sighted).optimal_cost)
+
+
+@every_level
+def test_the_handicap_costs_clearly_more_and_its_policy_has_that_cost(name):
+    level = LEVELS[name]
+    assert level.handicap_regret >= (0.02 if level.ability.name == "Foresight" else 0.25)
     # A search on simulated episodes ends a little elsewhere on each machine.
     stored = pytest.approx(published().handicaps[name], rel=1e-3 if level.handicap.exact else 0.1)
     assert level.handicap_regret == stored
@@ -110,7 +133,7 @@ def test_mistakes_with_the_warp_are_named():
 
 def fingerprint(name):
     """Sums over a short episode, which any change to a level or to its units would move."""
-    batch = Batch(name, reward=LEVELS[name].ability.reward, **OPTIONS)
+    batch = Batch(name, reward=(LEVELS | CONTROLS)[name].reward, **OPTIONS)
     batch.reset([0])
     shape = (1, batch.problem.n_agents, batch.problem.du)
     for actions in np.random.default_rng(0).uniform(-0.2, 0.2, (20, *shape)):
@@ -124,14 +147,14 @@ def fingerprint(name):
     return [float(f"{figure:.8g}") for figure in figures]
 
 
-@every_level
+@pytest.mark.parametrize("name", [*SUITE, *CONTROLS])
 def test_the_levels_are_frozen(name):
     """Published results stand on them: a changed level needs a new id."""
     frozen = json.loads((TESTS / "suite" / "frozen_levels.json").read_bytes())
     assert fingerprint(name) == pytest.approx(frozen[name], rel=1e-5)
 
 
-def test_the_manuals_table_is_current():
+def test_the_manuals_tables_are_current():
     docs = ROOT / "docs"
-    table = runpy.run_path(str(docs / "scripts" / "suite_table.py"))["table"]()
-    assert table in (docs / "suite.md").read_text(encoding="utf-8")
+    for table in runpy.run_path(str(docs / "scripts" / "suite_table.py"))["tables"]():
+        assert table in (docs / "suite.md").read_text(encoding="utf-8")

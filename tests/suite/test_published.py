@@ -9,9 +9,9 @@ import pytest
 from PIL import Image
 from places import ROOT
 
+import mfgym
 from mfgym import SUITE
 from mfgym.benchmark.store import read_results
-from mfgym.suite import LEVELS
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.protocol import BUDGET, scoring_episodes
 from mfgym.suite.scorecard.outcomes import FILE, published
@@ -23,8 +23,9 @@ UNPRIVILEGED = [entry for entry in ENTRIES.values() if not entry.help]
 
 
 def test_the_runs_are_of_todays_levels_and_protocol():
-    for result in read_results(ROOT / "baselines" / "suite"):
-        job, problem = result["job"], LEVELS[result["job"]["task"]].problem
+    folder = ROOT / "baselines" / "suite"
+    for result in read_results(folder) + read_results(folder / "controls"):
+        job, problem = result["job"], mfgym.load(result["job"]["task"])
         same = (job["task"], problem, job["kind"], job["learner"], job["seed"], None)
         assert job == SuiteJob(*same, scoring_episodes(problem), BUDGET).describe()
         assert result.get("agent_steps", 0) <= BUDGET
@@ -34,11 +35,15 @@ def test_the_runs_are_of_todays_levels_and_protocol():
 def test_the_package_holds_every_run_and_no_seed_is_left_out():
     stored = runpy.run_path(str(ROOT / "baselines" / "suite.py"))["stored_outcomes"]()
     shipped = [run for entry in ENTRIES.values() for run in entry.runs]
+    controls = [cell for entry in ENTRIES.values() for cell in entry.controls.values()]
 
     def facts(runs):
         return [(r.learner, r.level, r.seed, r.regret, r.error, r.help, r.notes) for r in runs]
 
-    assert facts(shipped) == facts(stored) and json.loads(FILE.read_bytes())["format_version"] == 1
+    assert sorted(facts(shipped + [run for cell in controls for run in cell.runs])) == sorted(
+        facts(stored)
+    )
+    assert json.loads(FILE.read_bytes())["format_version"] == 1
     assert {run.seed for run in shipped} == {0, 1, 2} and len(shipped) == 8 * len(SUITE) * 3
 
 

@@ -12,20 +12,20 @@ import numpy as np
 import pytest
 import suite_trainers
 from places import ROOT
-from scipy.stats import binom
 
 import mfgym
 from mfgym import MfgymError
 from mfgym.benchmark import run_benchmark
 from mfgym.cli import main
 from mfgym.suite import Task, run_suite
+from mfgym.suite.run import _chosen
+from mfgym.suite.scorecard.figures import plot_efficiency
 from mfgym.suite.scorecard.marl_eval import ENVIRONMENT, as_marl_eval, is_full_grid
 from mfgym.suite.scorecard.outcomes import (
     WORSE_THAN_TRAINED,
     Cell,
     Outcome,
     entries_of,
-    median_interval,
     outcomes_of,
     published,
 )
@@ -62,14 +62,16 @@ def test_a_row_holds_the_median_over_seeds(card):
         assert {line["learner"] for line in csv.DictReader(file)} == {TIMID, FAILS}
 
 
-def test_a_failed_seed_counts_as_diverged(card):
+def test_a_crash_counts_as_efficiency_zero_and_is_shown_as_a_crash(card):
     row = card.rows[1]
     assert (row["failed"], row["regret_high"], row["solved"]) == (1, None, True)
-    assert "Failed, which counts as diverged: SystemExit" in str(card)
+    assert (row["diverged"], row["solved_share"]) == (0, 2 / 3)
+    assert "to crashed; 2 of 3 solve" in str(card) and "SystemExit" not in str(card)
     runs = [Outcome("Credit1", "x", 0, 0.01), Outcome("Credit1", "x", 1, math.inf, "Error")]
     assert not Cell(tuple(runs)).solved
     assert Cell((runs[1],)).to_dict()["efficiency"] is None
-    assert cell_text(Cell((runs[1],))) == "failed"
+    assert cell_text(Cell((runs[1],))) == "crashed"
+    assert cell_text(Cell((Outcome("Credit1", "x", 0, math.inf),))) == "diverged"
 
 
 def test_the_seeds_that_survive_do_not_stand_for_all_while_learning(card):
@@ -81,7 +83,8 @@ def test_the_seeds_that_survive_do_not_stand_for_all_while_learning(card):
 
 def test_the_page_stands_alone_and_shows_everyone(card):
     page = card.page.read_text(encoding="utf-8")
-    assert not re.search(r"<script|<link|(src|href)=\"(?!data:)", page)
+    assert not re.search(r"<script|<link|(src|href)=\"(?!data:|#)", page)
+    assert set(re.findall(r'href="#(.*?)"', page)) <= set(re.findall(r'id="(.*?)"', page))
     assert page.count("<img") == 2 and "Credit:" not in page
     for name in (
         TIMID,
@@ -90,7 +93,7 @@ def test_the_page_stands_alone_and_shows_everyone(card):
         "its budget was 12,800",
     ):
         assert name in page
-    assert "&lt;b&gt;no luck" in page and "<b>" not in page
+    assert "Runs crashed" in page and "no luck" not in page
 
 
 def test_odd_names_and_diverged_runs_are_drawn():
@@ -142,7 +145,9 @@ def test_the_command_resumes_and_extends_a_folder(card, tmp_path, capsys):
     common = ["suite", "--out", str(out), "--ability", "Coordination", "--level", "1"]
     with pytest.raises(SystemExit, match="0"):
         main([*common, "--trainer", TIMID, "--policy", "riccati", "--budget", "12800", "--json"])
-    rows = json.loads(capsys.readouterr().out)["rows"]
+    printed = json.loads(capsys.readouterr().out)
+    rows = printed["rows"]
+    assert [each["finding"] for each in printed["findings"]] == [card.findings[0]["finding"], "has"]
     assert rows[0] == card.rows[0] and rows[1]["efficiency"] == pytest.approx(1)
     assert rows[1]["privileged"] and rows[1]["learning_regret"] is None
     assert before == {path: path.stat().st_mtime_ns for path in before}
@@ -160,6 +165,8 @@ def test_the_command_resumes_and_extends_a_folder(card, tmp_path, capsys):
         ({"abilities": ["Credit2"]}, "--ability Credit --level 2"),
         ({"abilities": "Credit"}, r"such as \['Credit'\]"),
         ({"levels": [4]}, "some of 1, 2 and 3"),
+        ({"levels": ["Memory4"]}, "level: expected one of Credit1"),
+        ({"levels": ["Memory1Control"]}, "got the control"),
         ({"seeds": 3}, r"range\(3\)"),
         ({"trainers": [lambda task: None]}, "to take a task, a seed"),
         ({"trainers": ["suite_trainers:not_a_function"]}, "to be a function, got int"),
@@ -178,13 +185,6 @@ def test_other_files_are_not_overwritten(tmp_path):
         run_suite(tmp_path)
     with pytest.raises(MfgymError, match="mfgym benchmark"):
         run_suite(ROOT / "baselines" / "learned")
-
-
-@pytest.mark.parametrize("seeds", [2, 3, 5, 6, 10, 30])
-def test_the_interval_over_seeds_is_the_narrowest_that_covers_the_median(seeds):
-    left_out, coverage = median_interval(seeds)
-    assert coverage == pytest.approx(1 - 2 * binom.cdf(left_out, seeds, 0.5))
-    assert (coverage >= 0.95) == (seeds > 5) and 2 * binom.cdf(left_out + 1, seeds, 0.5) > 0.05
 
 
 def test_words_never_round_a_regret_into_a_solved_one():
@@ -214,3 +214,43 @@ def test_a_scripts_trainer_is_named_after_the_script(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "idle.py"], cwd=tmp_path, text=True)
     assert printed == "idle:train None\n"
+
+
+@pytest.mark.parametrize(
+    ("abilities", "levels", "chosen"),
+    [
+        ([], ["memory1"], ["Memory1"]),
+        (["Roles"], ["2", "Credit3"], ["Credit3", "Roles2"]),
+        (["Roles"], ["Credit3"], ["Credit3", "Roles1", "Roles2", "Roles3"]),
+    ],
+)
+def test_levels_are_chosen_by_name_too(abilities, levels, chosen):
+    assert [level.name for level in _chosen(abilities, levels)] == chosen
+
+
+def test_figures_and_tables_are_exported_with_the_chosen_baselines(card, run, tmp_path):
+    out = shutil.copytree(card.page.parent, tmp_path / "card")
+    assert "expected one of 'PPO'" in run(f"suite --out {out} --export p --baseline DQN", status=2)
+    assert "Add --export" in run(f"suite --out {out} --baseline PPO", status=2)
+    assert "expected a folder" in run(f"suite --out {out} --export p.pdf", status=2)
+    run(
+        f"suite --out {out} --export paper --format svg --baseline mappo", status=1
+    )  # a seed crashed
+    paper = tmp_path / "paper"
+    figures = [paper / f"{name}.svg" for name in ("overview", "efficiency", "Coordination")]
+    assert set(paper.iterdir()) == {*figures, paper / "table.csv", paper / "table.tex"}
+    for text in (path.read_text(encoding="utf-8") for path in paper.iterdir()):
+        assert "MAPPO" in text and "MASAC" not in text
+    with open(paper / "table.csv", newline="") as file:
+        regrets = {row["learner"]: float(row["relative_regret"]) for row in csv.DictReader(file)}
+    assert regrets[TIMID] == card.rows[0]["relative_regret"]
+    assert regrets["MAPPO"] == published().entry("MAPPO").cells["Coordination1"].regret
+    assert r"suite\_trainers:timid &" in (paper / "table.tex").read_text(encoding="utf-8")
+    with pytest.raises(MfgymError, match="already exists"):
+        card.export(paper, figure_format="svg")
+
+
+def test_every_learner_has_a_colour_of_its_own():
+    yours = entries_of(Outcome("Credit1", f"mine{i}", 0, 0.1 * i) for i in range(12))
+    dots = plot_efficiency(yours).axes[0].get_lines()
+    assert len({dot.get_color() for dot in dots}) == 12 + len(published().entries)

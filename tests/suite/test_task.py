@@ -1,10 +1,12 @@
 """A task counts every step, stops at the budget, sees what help is taken, and scores."""
 
 import copy
+import importlib
 import multiprocessing
 import pickle
 import sys
 import threading
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -13,13 +15,16 @@ from gymnasium.utils.env_checker import check_env
 from places import ROOT
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from suite_trainers import idle, play, run, scaled_riccati
 
 import mfgym
 from mfgym import MfgymError, score
 from mfgym.suite import BudgetSpent, Task
-from mfgym.suite.job import NEVER_UPDATED, OTHER_POLICY, STOPPED, UNTRAINED
+from mfgym.suite.job import NEVER_UPDATED, STOPPED
 from mfgym.suite.task import TEAM_REWARD
+from mfgym.suite.verdict import OTHER_POLICY, UNTRAINED
+from mfgym.training.sources import load_policy
 
 LEVEL = "Coordination1"  # 4 agents, 40 steps
 pytestmark = pytest.mark.filterwarnings("ignore:An episode diverged")
@@ -360,3 +365,50 @@ def test_the_published_sb3_trainers_learn(trainer, budget, monkeypatch):
     result = run(f"train_scripts.{trainer}", "Altruism1", budget=budget, episodes=5)
     assert result["score"]["regret"] < 0.5 * score("zero", "Altruism1", 5).regret
     assert result["agent_steps"] <= budget and result["help"] == []
+
+
+def test_task_score_is_the_suites_verdict_and_a_trainer_that_asks_for_it_is_privileged():
+    verdicts = []
+
+    def train(task, seed):
+        play(task.env(history=2), lambda observation: np.zeros(4))
+
+        def policy(observation):
+            return -0.1 * observation[..., 6:7]  # a column of the history
+
+        verdicts.append(task.score(policy))
+        return policy
+
+    result = run(train)
+    assert result["score"]["regret"] == verdicts[0].regret and not verdicts[0].notes
+    assert result["help"] == ["a look at the scoring episodes"]
+
+
+@pytest.mark.parametrize("wrapper", [None, VecNormalize, partial(VecFrameStack, n_stack=2)])
+def test_a_model_is_kept_in_its_own_format_or_not_at_all(wrapper, tmp_path):
+    def train(task, seed):
+        env = task.agent_vec_env(2)
+        env = wrapper(env) if wrapper else env
+        return PPO("MlpPolicy", env, n_steps=40, batch_size=80, n_epochs=1, seed=0).learn(320)
+
+    result = run(train, episodes=4, keeps_policy=True)
+    if isinstance(wrapper, partial):  # a .zip does not hold this wrapper
+        assert "policy_files" not in result and result["policy_not_kept"]
+        return
+    for ending, content in result["policy_files"].items():
+        (tmp_path / f"kept{ending}").write_bytes(content)
+    again = mfgym.score(load_policy(str(tmp_path / "kept.zip")), LEVEL, 4)
+    assert again.regret == pytest.approx(result["score"]["regret"], rel=1e-5)
+
+
+def test_the_manuals_guard_passes_a_good_learner_and_stops_a_bad_one(monkeypatch):
+    page = (ROOT / "docs/suite.md").read_text(encoding="utf-8")
+    code = page.split("## Guard a learner")[1].split("```python")[1].split("```")[0]
+    monkeypatch.syspath_prepend(ROOT)
+    mine = importlib.import_module("train_scripts.suite_least_squares")
+    monkeypatch.setitem(sys.modules, "mine", mine)
+    names = {}
+    exec(code, names)
+    names["test_my_learner_still_solves"]("Coordination1")
+    with pytest.raises(AssertionError, match="of the optimal cost"):
+        names["test_my_learner_still_solves"]("Representation1")

@@ -7,7 +7,7 @@ from mfgym.suite.job import SuiteJob
 from mfgym.training.sources import import_attribute
 
 
-def run(trainer, level="Coordination1", budget=3200, seed=0, episodes=100, kind="trainer"):
+def run(trainer, level="Coordination1", budget=3200, seed=0, episodes=100, kind="trainer", **more):
     """One run in this process, with a function, its name or a recipe's name."""
 
     class Direct(SuiteJob):
@@ -17,7 +17,7 @@ def run(trainer, level="Coordination1", budget=3200, seed=0, episodes=100, kind=
             return trainer if callable(trainer) else import_attribute(trainer)
 
     return Direct(
-        level, mfgym.load(level), kind, str(trainer), seed, None, episodes, budget
+        level, mfgym.load(level), kind, str(trainer), seed, None, episodes, budget, **more
     ).outcome()
 
 

@@ -79,7 +79,7 @@ ABILITY = Ability(
         "PPO + history",
     ),
     also_measures=(
-        "In principle, the use of `last_action` as a memory: a policy could store measurements "
+        "In principle, the use of the last action as a memory: a policy could store measurements "
         "in its action's last digits."
     ),
 )

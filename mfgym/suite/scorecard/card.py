@@ -212,7 +212,7 @@ def _explained(finding: Finding) -> str:
         f"{text.advice(finding)} {baseline} {text.baseline_result(finding)}",
     ]
     lines = [_wrapped(paragraph, indent="  ") for paragraph in paragraphs if paragraph]
-    return "\n".join([f"{finding.ability.name}: {finding.finding}", *lines])
+    return "\n".join([f"{finding.ability.name}: {text.finding_text(finding)}", *lines])
 
 
 def _marked_if_solved(cell: Cell | None) -> str:

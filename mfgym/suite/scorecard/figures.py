@@ -258,9 +258,9 @@ def _draw_last(axes: Axes, entry: Entry, levels: list[str], shift: float, style:
 
 
 def _draw_curve(axes: Axes, cell: Cell, style: Style, band: bool) -> None:
-    curves = _clipped([run.curve for run in cell.runs])
+    curves = _clipped([run.curve for run in cell.runs if run.error is None])
     known = ~np.isnan(curves).all(axis=0)
-    if known.any():
+    if not cell.crashed and known.any():
         steps = ((np.arange(CURVE_POINTS) + 0.5) * cell.runs[0].budget / CURVE_POINTS / 1e3)[known]
         low, middle, high = np.nanquantile(curves[:, known], [0, 0.5, 1], axis=0)
         axes.plot(steps, middle, marker="o" if len(steps) == 1 else "", **style)

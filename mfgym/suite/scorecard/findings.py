@@ -1,11 +1,13 @@
 """What a learner's runs show of each ability: that it has it, lacks it, or that this is unclear."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
+from statistics import median
 from typing import Any
 
 from mfgym.suite.ability import Ability, Level
 from mfgym.suite.levels import ABILITIES, LEVELS
+from mfgym.suite.protocol import SOLVED
 from mfgym.suite.scorecard.outcomes import Cell, Entry, finite_or_none
 
 CLEARLY_BETTER = 2.0  # a level's regret over its control's
@@ -36,17 +38,22 @@ class Finding:
         return self.level.ability
 
     @property
+    def regret_at_best(self) -> float:
+        """The level's median if every run that crashed had been perfect: a crash proves no lack."""
+        return median(0.0 if run.error is not None else run.regret for run in self.cell.runs)
+
+    @property
     def reason(self) -> Reason:
         cell, control = self.cell, self.control
         if cell.solved:
             return Reason.SOLVED
-        if cell.crashed or (control is not None and control.crashed):
+        if cell.crashed or self.regret_at_best <= SOLVED:
             return Reason.CRASHED
         if control is None:
             return Reason.NO_CONTROL
         if not control.solved:
-            return Reason.FAILS_CONTROL
-        if cell.regret < CLEARLY_BETTER * control.regret:
+            return Reason.CRASHED if control.crashed else Reason.FAILS_CONTROL
+        if self.regret_at_best < CLEARLY_BETTER * control.regret:
             return Reason.LIKE_CONTROL
         return Reason.SOLVES_CONTROL
 
@@ -91,6 +98,6 @@ def findings_of(entry: Entry) -> list[Finding]:
 
 
 def levels_to_control(entry: Entry) -> list[Level]:
-    """The first level that it fails in each ability. A crash needs no control to explain it."""
-    failed = [finding for finding in findings_of(entry) if not finding.cell.solved]
-    return [finding.level for finding in failed if not finding.cell.crashed]
+    """The first level that it fails in each ability, unless it fails only by crashing."""
+    findings = findings_of(replace(entry, controls={}))
+    return [finding.level for finding in findings if finding.reason is Reason.NO_CONTROL]

@@ -37,8 +37,11 @@ def _summary(entry: Entry) -> Element:
     findings = findings_of(entry)
     items = []
     for word in GRADES:
-        names = [finding.ability.name for finding in findings if finding.finding == word]
-        links = [part for name in names for part in (", ", link(name, name))]
+        links: list[str | Element] = []
+        for finding in findings:
+            if finding.finding == word:
+                name = finding.ability.name
+                links += [", ", link(name, name), f" (level {finding.level.number})"]
         if links:
             items.append(element("li", element("b", f"{word.capitalize()}:"), *links[1:], "."))
     items += [element("li", caveat) for caveat in text.caveats(entry)]
@@ -79,7 +82,7 @@ def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
     heading.set("id", ability.name)
     yield heading
     findings = [each for entry in yours for each in findings_of(entry) if each.ability is ability]
-    about = f"What else it measures: {ability.also_measures} The handicap {ability.lacking}."
+    about = f"The handicap {ability.lacking}. What else the levels measure: {ability.also_measures}"
     words = [*map(_finding, findings)] or [element("p", ability.question)]
     words.append(element("p", about, css_class="aside"))
     figure = plot_ability(ability, yours, narrow=True)
@@ -101,7 +104,7 @@ def _finding(finding: Finding) -> Element:
         items.append(element("li", next_step))
     result = text.baseline_result(finding)
     items.append(element("li", f"{text.advice(finding)} The baseline ", baseline, f" {result}"))
-    title = element("h3", f"{finding.learner}: {finding.finding}")
+    title = element("h3", f"{finding.learner}: {text.finding_text(finding)}")
     grade = GRADES[finding.finding]
     return element("div", title, element("ul", *items), css_class=f"verdict {grade}")
 

@@ -27,7 +27,8 @@ FINDINGS_RULE = (
     "A learner has an ability if it solves every level of it that was run. Otherwise it is given "
     "the control of the first level that it fails: the same level with its one difficulty taken "
     "out. It lacks the ability if it solves the control, and its regret on the level is at least "
-    f"{CLEARLY_BETTER:g} times that on the control. Anything else is unclear."
+    f"{CLEARLY_BETTER:g} times that on the control. Anything else is unclear, as is a "
+    "failure that rests on crashes."
 )
 CRASHED = "Runs crashed, and count as efficiency 0. Each run's file holds its error"
 
@@ -115,6 +116,14 @@ def pair_text(pair: Pair) -> str:
     )
 
 
+def finding_text(finding: Finding) -> str:
+    """With the level on which it rests."""
+    number = finding.level.number
+    if finding.finding == "has":
+        return "has it" if number == 3 else f"has it as far as level {number}"
+    return f"{'lacks it' if finding.finding == 'lacks' else 'unclear'} at level {number}"
+
+
 def evidence(finding: Finding) -> str:
     """The figures behind a finding."""
     level, cell, control = finding.level, finding.cell, finding.control
@@ -170,15 +179,17 @@ def baseline_result(finding: Finding) -> str:
     known = finding.ability.advice
     assert known is not None
     cell = published().entry(known.shown_by).cells[finding.level.name]
-    return f"has that, and {median_text(cell)} on {finding.level.name}."
+    return f"uses that, and has {median_text(cell)} regret on {finding.level.name}."
 
 
 def _did(cell: Cell) -> str:
+    crashes = f"{cell.failed} of {len(cell.runs)} runs crashed"
     if cell.crashed:
-        return f"{cell.failed} of {len(cell.runs)} runs crashed"
+        return crashes
+    text = f"it has {regret_text(cell.regret)} regret"
     if cell.regret >= DIVERGED_REGRET:
-        return "it diverges"
-    return f"it has {regret_text(cell.regret)} regret"
+        text = "it diverges"
+    return f"{text}, and {crashes}" if cell.failed else text
 
 
 def _run_text(run: Outcome) -> str:

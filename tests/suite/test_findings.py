@@ -1,0 +1,128 @@
+"""Controls, and what the scorecard concludes from them."""
+
+import math
+import shutil
+
+import pytest
+from places import ROOT
+
+import mfgym
+from mfgym.suite import ABILITIES, LEVELS, Task, run_suite
+from mfgym.suite.scorecard.findings import findings_of, levels_to_control
+from mfgym.suite.scorecard.outcomes import Outcome, entries_of, published
+
+CRASH = None
+LEAST_SQUARES = "train_scripts.suite_least_squares:train"
+
+
+def entry(**regrets):
+    runs = [
+        Outcome(level, "x", seed, math.inf, "Error")
+        if regret is CRASH
+        else Outcome(level, "x", seed, regret)
+        for level, by_seed in regrets.items()
+        for seed, regret in enumerate(by_seed)
+    ]
+    return entries_of(runs)[0]
+
+
+@pytest.mark.parametrize(
+    ("level", "control", "expected", "reason"),
+    [
+        ([0.01, 0.04, 9.0], [], "has", "SOLVED"),
+        ([1.03], [0.02], "lacks", "SOLVES_CONTROL"),
+        ([math.inf], [0.05], "lacks", "SOLVES_CONTROL"),
+        ([4.0], [0.35], "unclear", "FAILS_CONTROL"),
+        ([0.051], [0.049], "unclear", "LIKE_CONTROL"),
+        ([1.03], [], "unclear", "NO_CONTROL"),
+        ([CRASH], [0.02], "unclear", "CRASHED"),
+        ([1.03], [CRASH], "unclear", "CRASHED"),
+        ([0.01, 0.3, CRASH], [0.02], "unclear", "CRASHED"),
+        ([0.9, 1.0, CRASH], [0.02], "lacks", "SOLVES_CONTROL"),
+    ],
+)
+def test_the_rule(level, control, expected, reason):
+    (finding,) = findings_of(entry(Credit1=[0.01], Credit2=level, Credit2Control=control))
+    assert (finding.finding, finding.reason.name) == (expected, reason)
+    assert finding.level.name == "Credit2"
+
+
+def test_only_the_first_failed_level_gets_a_control_and_a_crash_gets_none():
+    learner = entry(Credit1=[0.01], Credit2=[1], Credit3=[2], Memory3=[1], Roles1=[CRASH])
+    assert [level.name for level in levels_to_control(learner)] == ["Credit2", "Memory3"]
+
+
+def test_a_learner_that_does_not_learn_is_unclear_on_everything():
+    levels = [*LEVELS.values(), *(level.control for level in LEVELS.values())]
+    idle = entry(**{level.name: [level.zero_regret] for level in levels})
+    assert [finding.finding for finding in findings_of(idle)] == ["unclear"] * 9
+
+
+def test_what_the_published_learners_lack():
+    def lacking(learner):
+        findings = findings_of(published().entry(learner))
+        return {finding.ability.name for finding in findings if finding.finding == "lacks"}
+
+    assert lacking("PPO") >= {"Credit", "Memory", "Altruism"}
+    assert lacking("least squares") == {"Representation"}
+
+
+@pytest.mark.parametrize("ability", ABILITIES, ids=lambda ability: ability.name)
+def test_advice_names_an_unprivileged_baseline_that_does_well_and_its_file(ability):
+    baseline = published().entry(ability.advice.shown_by)
+    assert not baseline.help and baseline.cells[f"{ability.name}1"].regret < 0.1
+    assert (ROOT / published().sources[baseline.learner]).is_file()
+
+
+@pytest.mark.parametrize(("name", "own"), [("Credit1", False), ("Altruism1", True)])
+def test_a_control_changes_who_is_paid_what(name, own):
+    def are_rewards_own(task):
+        env = task.parallel_env()
+        env.reset(seed=0)
+        return len(set(env.step(dict.fromkeys(env.agents, 0.0))[1].values())) > 1
+
+    assert are_rewards_own(Task(name)) == own
+    assert are_rewards_own(Task(f"{name}Control")) != own
+
+
+def test_a_folder_without_controls_gains_them_and_a_kept_policy_is_reported(
+    tmp_path, monkeypatch, run
+):
+    monkeypatch.syspath_prepend(ROOT)
+    line = f"suite --out card --trainer {LEAST_SQUARES} --level Stability1 --level Representation1"
+    line += " --seeds 1 --budget 20000 --keep-policies --json"
+    printed = run(f"{line} --no-controls")
+    assert [each["finding"] for each in printed["findings"]] == ["has", "unclear"]
+    assert not (tmp_path / "card/controls").exists()
+
+    printed = run(line)
+    _, lacking = printed["findings"]
+    assert (lacking["ability"], lacking["finding"]) == ("Representation", "lacks")
+    assert lacking["control_regret"] < 0.05 < lacking["relative_regret"] < lacking["zero_regret"]
+    parts = lacking["individual"] + lacking["collective"]
+    assert parts == pytest.approx(lacking["relative_regret"])
+    assert [row["task"] for row in printed["rows"]] == ["Stability1", "Representation1"]
+
+    card = run_suite(shutil.move("card", "moved"), progress=False)
+    assert len(card.results) == 2 and len(card.controls) == 1
+    assert "lacks it at level 1" in str(card) and "lacks it" in card.page.read_text("utf-8")
+    kept = card.policies[LEAST_SQUARES, "Representation1", 0]
+    scored = run(f"score Representation1 --policy {kept} --json")
+    assert scored["relative_regret"] == pytest.approx(lacking["relative_regret"])
+    assert not scored["notes"]
+    run(f"report Representation1 --policy {kept} --episodes 4 --out report.html")
+    assert "Far from optimal" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_task_score_uses_the_tasks_units_and_a_levels_name_alone_warns():
+    best = mfgym.RiccatiPolicy("Foresight1", units="neutral")
+
+    def policy(observation):
+        return best.predict(observation)[0]
+
+    by_name = mfgym.score(policy, "Foresight1", 2, acts_for="team")
+    assert by_name.relative_regret > 0.5 and 'Task("Foresight1").score' in str(by_name.caveats)
+    assert not mfgym.score(policy, "Foresight1", 2, acts_for="team", units="neutral").caveats
+    assert not mfgym.score("zero", "Foresight1", 2).caveats
+    result = Task("Foresight1").score(policy)
+    assert result.relative_regret < 1e-6 and "not trained on the task's envs" in str(result)
