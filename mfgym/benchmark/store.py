@@ -63,6 +63,10 @@ class Store:
         self._set_aside(outdated)
         return pending
 
+    def set_aside_changed(self, jobs: Sequence[Job]) -> None:
+        """As `pending` does with `rerun`, for the stored runs of these jobs' learners."""
+        self._set_aside(self._outdated(jobs, self.results(), rerun=True))
+
     def add(self, job: Job, result: Result) -> None:
         with claim(self.runs, wait=True):
             stored = self.results()

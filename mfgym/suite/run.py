@@ -100,6 +100,8 @@ def run_suite(
     control_store = Store(out / CONTROLS_FOLDER, ())
     results = run_jobs(store, jobs, _tables, workers, scheduler, progress, rerun)
     _warn_of_policies_not_kept(jobs, results)
+    if rerun:  # also those that the new runs do not need
+        control_store.set_aside_changed(jobs)
     control_jobs = _control_jobs(jobs, results) if controls else []
     if control_jobs:
         if progress:

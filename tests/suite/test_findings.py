@@ -114,6 +114,17 @@ def test_a_folder_without_controls_gains_them_and_a_kept_policy_is_reported(
     assert "Far from optimal" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_rerun_sets_aside_the_old_controls_of_a_learner_that_no_longer_needs_them(tmp_path):
+    def card_of(name):
+        options = dict(levels=["Credit1"], seeds=[0], budget=1000, progress=False, rerun=True)
+        return run_suite(tmp_path, trainers={"mine": lambda task, seed: name}, **options)
+
+    assert len(card_of("zero").controls) == 1
+    mended = card_of("riccati")
+    assert not mended.controls and not mended.rows[0]["notes"]
+    assert len(list(tmp_path.glob("controls/runs/outdated/*/*.json"))) == 1
+
+
 def test_task_score_uses_the_tasks_units_and_a_levels_name_alone_warns():
     best = mfgym.RiccatiPolicy("Foresight1", units="neutral")
 
