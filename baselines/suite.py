@@ -1,92 +1,150 @@
 """Remake the suite's published results: `python baselines/suite.py`, from the repository's root.
 
-It needs the `benchmarl` and `train` extras, and about six core hours. Finished runs in
-baselines/suite/ are kept, so delete that folder to start afresh. With `--no-training` it only
-writes what is derived from them: the package's copy, the tables and the README's figure.
+Each learner's runs, with those on its controls, are one file in baselines/suite/. A learner is
+trained only if its file is missing, so delete that to run it again. From the files come the
+package's copy, the table and the README's figure. With `--no-training` only those are written.
+
+Training all needs the `benchmarl` and `train` extras, and about eight core hours.
 """
 
 import argparse
 import hashlib
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from mfgym.benchmark.store import read_results
-from mfgym.io import record_text, write_output
-from mfgym.suite import SUITE, run_suite
+from mfgym.benchmark.archive import read_archive, write_archive
+from mfgym.benchmark.tables import as_csv
+from mfgym.io import write_output
+from mfgym.suite import LEVELS, SUITE, run_suite
 from mfgym.suite.levels import CONTROLS
+from mfgym.suite.protocol import AVERAGED
+from mfgym.suite.scorecard.card import rows_of
 from mfgym.suite.scorecard.figures import plot_overview
 from mfgym.suite.scorecard.outcomes import FILE, Outcome, outcomes_of, published, published_text
+from mfgym.suite.scorecard.page import scorecard_page
 
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "baselines" / "suite"
-RECIPE = "ppo-history"
+WORK = ROOT / "runs" / "published-suite"  # where training resumes, until its file is written
 
 
 class Learner(NamedTuple):
     name: str  # as it is published
+    trainer: str  # as module:function, or a recipe's name
     description: str
+    seeds: int = 3
+    averages_rewards: bool = False  # inside its library, where the task cannot see it
+
+    @property
+    def is_recipe(self) -> bool:
+        return ":" not in self.trainer
+
+    @property
+    def source(self) -> str:
+        module = "mfgym.training.recipes" if self.is_recipe else self.trainer.partition(":")[0]
+        return f"{module.replace('.', '/')}.py"
+
+    @property
+    def archive(self) -> Path:
+        return OUT / f"{'-'.join(self.name.lower().replace('+', 'with').split())}.jsonl.gz"
 
 
-# By what `mfgym suite` is given for each, in the order of the published tables.
-LEARNERS = {
-    "train_scripts.suite_ppo:train": Learner(
+# In the order of the published tables, which is no ranking.
+LEARNERS = (
+    Learner(
         "PPO",
+        "train_scripts.suite_ppo:train",
         "Stable-Baselines3's PPO, with one network for all agents.",
     ),
-    "train_scripts.suite_ppo:train_with_history": Learner(
+    Learner(
         "PPO + history",
+        "train_scripts.suite_ppo:train_with_history",
         "The same, shown the 4 observations before the present one.",
     ),
-    "train_scripts.suite_sac:train": Learner(
+    Learner(
         "SAC",
+        "train_scripts.suite_sac:train",
         "Stable-Baselines3's SAC, with one network for all agents.",
     ),
-    "train_scripts.suite_benchmarl:ippo": Learner(
+    Learner(
         "IPPO",
+        "train_scripts.suite_benchmarl:ippo",
         "BenchMARL's, with networks for each type of agent.",
     ),
-    "train_scripts.suite_benchmarl:mappo": Learner(
+    Learner(
         "MAPPO",
+        "train_scripts.suite_benchmarl:mappo",
         "As IPPO, with a critic that sees all observations.",
     ),
-    "train_scripts.suite_benchmarl:masac": Learner(
+    Learner(
         "MASAC",
+        "train_scripts.suite_benchmarl:masac",
         "BenchMARL's, with networks for each type, and a critic of all observations and actions.",
+        averages_rewards=True,  # it fits one critic to every agent's reward
     ),
-    "train_scripts.suite_least_squares:train": Learner(
+    Learner(
+        "evolution strategy",
+        "baselines.evolution:train",
+        "A rank-based evolution strategy on one linear law for each type of agent.",
+        seeds=10,
+    ),
+    Learner(
         "least squares",
+        "train_scripts.suite_least_squares:train",
         "Fits linear dynamics and a quadratic cost to observations and rewards, and solves the "
         "estimate. It assumes the form of the model, and is told no matrix.",
     ),
-    RECIPE: Learner(
+    Learner(
         "paired PPO",
+        "ppo-history",
         "mfgym's recipe ppo-history, which compares episodes on the same noise in teams of 3.",
     ),
-}
+)
 
 
-def stored_outcomes() -> list[Outcome]:
-    """The runs in `OUT`, under their published names."""
-    learners = list(LEARNERS)
-    levels = [*SUITE, *CONTROLS]
-    outcomes = outcomes_of(read_results(OUT)) + outcomes_of(read_results(OUT / "controls"))
-    outcomes.sort(key=lambda run: (learners.index(run.learner), levels.index(run.level), run.seed))
-    return [replace(run, learner=LEARNERS[run.learner].name) for run in outcomes]
+def train(learner: Learner, scheduler: str | None) -> None:
+    card = run_suite(
+        WORK / learner.archive.name.partition(".")[0],
+        trainers=[] if learner.is_recipe else [learner.trainer],
+        algos=[learner.trainer] if learner.is_recipe else [],
+        seeds=range(learner.seeds),
+        scheduler=scheduler,
+        rerun=True,
+    )
+    write_archive(learner.archive, [*card.results, *card.controls])
 
 
-def source_of(learner: str) -> str:
-    module = "mfgym.training.recipes" if learner == RECIPE else learner.partition(":")[0]
-    return f"{module.replace('.', '/')}.py"
+def stored_outcomes(learner: Learner) -> list[Outcome]:
+    """Its runs, under its published name."""
+    results = read_archive(learner.archive)
+    outcomes = []
+    for names in (SUITE, list(CONTROLS)):  # apart, since controls may have been run later
+        runs = outcomes_of([result for result in results if result["job"]["task"] in names])
+        outcomes += sorted(runs, key=lambda run: (names.index(run.level), run.seed))
+    return [_as_published(run, learner) for run in outcomes]
 
 
-def drop_tracebacks() -> None:
-    """A traceback names the folders of the machine that trained. The run's error stays."""
-    for path in OUT.glob("**/runs/*.json"):
-        result = json.loads(path.read_bytes())
-        if result.pop("traceback", None):
-            write_output(path, record_text("sweep", result))
+def _as_published(run: Outcome, learner: Learner) -> Outcome:
+    notes = run.notes
+    if learner.averages_rewards and run.level in LEVELS and LEVELS[run.level].has_conflict:
+        notes = tuple(dict.fromkeys([*notes, AVERAGED]))
+    return replace(run, learner=learner.name, notes=notes)
+
+
+def write_derived_files() -> None:
+    text = published_text(
+        [run for learner in LEARNERS for run in stored_outcomes(learner)],
+        about={learner.name: learner.description for learner in LEARNERS},
+        sources={learner.name: learner.source for learner in LEARNERS},
+    )
+    write_output(Path(str(FILE)), text)
+    published.cache_clear()
+    write_output(OUT / "results.csv", as_csv(rows_of(published().entries)))
+    write_output(OUT / "scorecard.html", scorecard_page([]))
+    # The digest lets a test see whether the figure is that of these results.
+    metadata = {"Description": hashlib.sha256(text.encode()).hexdigest()}
+    plot_overview().savefig(ROOT / "docs" / "figures" / "scorecard.png", metadata=metadata)
 
 
 def main() -> None:
@@ -94,20 +152,10 @@ def main() -> None:
     parser.add_argument("--no-training", action="store_true")
     parser.add_argument("--scheduler", help="a Dask scheduler's address")
     arguments = parser.parse_args()
-    if not arguments.no_training:
-        trainers = [name for name in LEARNERS if name != RECIPE]
-        run_suite(OUT, trainers=trainers, algos=[RECIPE], scheduler=arguments.scheduler)
-    drop_tracebacks()
-
-    descriptions = {learner.name: learner.description for learner in LEARNERS.values()}
-    sources = {learner.name: source_of(given) for given, learner in LEARNERS.items()}
-    text = published_text(stored_outcomes(), descriptions, sources)
-    Path(str(FILE)).write_text(text, encoding="utf-8")
-    published.cache_clear()
-    run_suite(OUT)  # with no learner, it only writes the tables
-    # The digest lets a test see whether the figure is that of these results.
-    metadata = {"Description": hashlib.sha256(text.encode()).hexdigest()}
-    plot_overview().savefig(ROOT / "docs" / "figures" / "scorecard.png", metadata=metadata)
+    for learner in LEARNERS:
+        if not (arguments.no_training or learner.archive.exists()):
+            train(learner, arguments.scheduler)
+    write_derived_files()
 
 
 if __name__ == "__main__":

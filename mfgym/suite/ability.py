@@ -92,6 +92,11 @@ class Level:
         """What an env with an entry for each agent pays."""
         return self._rules.reward
 
+    @property
+    def has_conflict(self) -> bool:
+        """Whether it tests what agents do when their own rewards are at odds with the team's."""
+        return self.reward != "team" and not self.is_control
+
     @cached_property
     def control(self) -> "Level":
         """The same level with its one difficulty taken out."""

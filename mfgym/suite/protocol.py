@@ -9,6 +9,9 @@ UNITS = "neutral"
 SOLVED = 0.05  # the median regret, as a share of the optimal cost, up to which a level is solved
 SCORING_SEED = 0
 CURVE_POINTS = 20
+# A run's notes on how it met a level on which each agent has its own reward.
+TEAM_REWARD = "it was paid the mean of the agents' own rewards, and so had no conflict to resolve"
+AVERAGED = "it trains on the mean of the agents' own rewards, and so has no conflict to resolve"
 
 
 def scoring_episodes(problem: Problem) -> int:

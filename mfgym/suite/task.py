@@ -14,7 +14,14 @@ from mfgym.scoring import Score
 from mfgym.suite.ability import Level
 from mfgym.suite.account import Account
 from mfgym.suite.levels import level_named
-from mfgym.suite.protocol import BUDGET, SCORING_SEED, UNITS, scoring_episodes
+from mfgym.suite.protocol import (
+    AVERAGED,
+    BUDGET,
+    SCORING_SEED,
+    TEAM_REWARD,
+    UNITS,
+    scoring_episodes,
+)
 from mfgym.suite.supervisors import Evaluation, EvaluationLog, Training
 from mfgym.suite.verdict import help_taken, verdict
 
@@ -39,7 +46,6 @@ HELP = {
     "max_episode_steps": "episodes cut short",
     "track_regret": "each step's regret",
 }
-TEAM_REWARD = "it was paid the mean of the agents' own rewards, and so had no conflict to resolve"
 
 
 class Envs(ABC):
@@ -200,9 +206,17 @@ class Task(Envs):
         """Mark the learner as privileged by something that the task cannot see."""
         self._account.note("help", str(what))
 
+    def declare_averaging(self) -> None:
+        """Say that the learner trains on the mean of the agents' rewards. That is no privilege.
+
+        It removes the conflict that Altruism is about, so the scorecard marks it there.
+        """
+        if self._level.has_conflict:
+            self._account.note("note", AVERAGED)
+
     def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
         notes = [("help", _help_from(key, value)) for key, value in unusual.items()]
-        if not per_agent and self._level.reward != "team" and not self._level.is_control:
+        if not per_agent and self._level.has_conflict:
             notes.append(("note", TEAM_REWARD))
         hides = "track_regret" not in unusual
         return partial(

@@ -30,15 +30,17 @@ def entry(**regrets):
     ("level", "control", "expected", "reason"),
     [
         ([0.01, 0.04, 9.0], [], "has", "SOLVED"),
-        ([1.03], [0.02], "lacks", "SOLVES_CONTROL"),
-        ([math.inf], [0.05], "lacks", "SOLVES_CONTROL"),
+        ([1.03], [0.02], "lacks", "BETTER_ON_CONTROL"),
+        ([math.inf], [0.05], "lacks", "BETTER_ON_CONTROL"),
+        ([1.03], [0.07], "lacks", "BETTER_ON_CONTROL"),
         ([4.0], [0.35], "unclear", "FAILS_CONTROL"),
+        ([0.19], [0.09], "unclear", "FAILS_CONTROL"),
         ([0.051], [0.049], "unclear", "LIKE_CONTROL"),
         ([1.03], [], "unclear", "NO_CONTROL"),
         ([CRASH], [0.02], "unclear", "CRASHED"),
         ([1.03], [CRASH], "unclear", "CRASHED"),
         ([0.01, 0.3, CRASH], [0.02], "unclear", "CRASHED"),
-        ([0.9, 1.0, CRASH], [0.02], "lacks", "SOLVES_CONTROL"),
+        ([0.9, 1.0, CRASH], [0.02], "lacks", "BETTER_ON_CONTROL"),
     ],
 )
 def test_the_rule(level, control, expected, reason):

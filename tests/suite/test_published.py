@@ -1,7 +1,7 @@
 """The published results, the package's copy of them, and what the README says of them."""
 
+import csv
 import hashlib
-import json
 import re
 import runpy
 
@@ -11,20 +11,23 @@ from places import ROOT
 
 import mfgym
 from mfgym import SUITE
-from mfgym.benchmark.store import read_results
+from mfgym.benchmark.archive import read_archive
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.protocol import BUDGET, scoring_episodes
+from mfgym.suite.scorecard.card import rows_of
 from mfgym.suite.scorecard.outcomes import FILE, published
-from mfgym.suite.scorecard.text import regret_text
+from mfgym.suite.scorecard.text import learner_text, regret_text
 
 README = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
 ENTRIES = {entry.learner: entry for entry in published().entries}
+SCRIPT = runpy.run_path(str(ROOT / "baselines" / "suite.py"))
 UNPRIVILEGED = [entry for entry in ENTRIES.values() if not entry.help]
 
 
 def test_the_runs_are_of_todays_levels_and_protocol():
-    folder = ROOT / "baselines" / "suite"
-    for result in read_results(folder) + read_results(folder / "controls"):
+    archives = [learner.archive for learner in SCRIPT["LEARNERS"]]
+    assert set(archives) == set(ROOT.glob("baselines/suite/*.gz"))
+    for result in (result for archive in archives for result in read_archive(archive)):
         job, problem = result["job"], mfgym.load(result["job"]["task"])
         same = (job["task"], problem, job["kind"], job["learner"], job["seed"], None)
         assert job == SuiteJob(*same, scoring_episodes(problem), BUDGET).describe()
@@ -32,19 +35,33 @@ def test_the_runs_are_of_todays_levels_and_protocol():
         assert "traceback" not in result
 
 
-def test_the_package_holds_every_run_and_no_seed_is_left_out():
-    stored = runpy.run_path(str(ROOT / "baselines" / "suite.py"))["stored_outcomes"]()
-    shipped = [run for entry in ENTRIES.values() for run in entry.runs]
-    controls = [cell for entry in ENTRIES.values() for cell in entry.controls.values()]
+@pytest.mark.parametrize("learner", SCRIPT["LEARNERS"], ids=lambda learner: learner.name)
+def test_the_package_holds_every_run_and_no_seed_is_left_out(learner):
+    entry = ENTRIES[learner.name]
+    cells = [*entry.cells.values(), *entry.controls.values()]
 
     def facts(runs):
         return [(r.learner, r.level, r.seed, r.regret, r.error, r.help, r.notes) for r in runs]
 
-    assert sorted(facts(shipped + [run for cell in controls for run in cell.runs])) == sorted(
-        facts(stored)
-    )
-    assert json.loads(FILE.read_bytes())["format_version"] == 1
-    assert {run.seed for run in shipped} == {0, 1, 2} and len(shipped) == 8 * len(SUITE) * 3
+    shipped = [run for cell in cells for run in cell.runs]
+    assert facts(shipped) == facts(SCRIPT["stored_outcomes"](learner))
+    assert list(entry.cells) == list(SUITE)
+    assert all([run.seed for run in cell.runs] == list(range(learner.seeds)) for cell in cells)
+
+
+def test_the_table_and_the_count_of_split_rows_are_those_of_the_runs():
+    rows = rows_of(published().entries)
+    with open(ROOT / "baselines/suite/results.csv", newline="", encoding="utf-8") as file:
+        stored = [(row["learner"], row["task"], row["solved"]) for row in csv.DictReader(file)]
+    assert stored == [(row["learner"], row["task"], str(row["solved"])) for row in rows]
+    split = sum(0 < row["solved_share"] < 1 for row in rows)
+    page = (ROOT / "baselines/README.md").read_text(encoding="utf-8")
+    assert f"In {split} of the {len(rows)} rows" in page
+
+
+def test_the_learners_that_average_rewards_are_marked():
+    marked = [name for name, entry in ENTRIES.items() if learner_text(entry).endswith("†")]
+    assert marked == [name for name, entry in ENTRIES.items() if entry.cells["Altruism3"].solved]
 
 
 def test_every_first_level_is_solved_without_privilege():
@@ -60,7 +77,9 @@ def test_no_learner_solves_all_and_history_lifts_ppo_on_memory():
         assert 2 * remembering[name].regret < published().handicaps[name] < without[name].regret
 
 
-@pytest.mark.parametrize("learner", ["PPO", "MAPPO", "MASAC", "least squares"])
+@pytest.mark.parametrize(
+    "learner", ["PPO", "MAPPO", "MASAC", "evolution strategy", "least squares"]
+)
 def test_the_readme_counts_the_solved_levels(learner):
     assert re.search(rf"(?i)\b{learner} solves {ENTRIES[learner].solved}\b", README)
 

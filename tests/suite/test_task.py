@@ -22,7 +22,7 @@ import mfgym
 from mfgym import MfgymError, score
 from mfgym.suite import BudgetSpent, Task
 from mfgym.suite.job import NEVER_UPDATED, STOPPED
-from mfgym.suite.task import TEAM_REWARD
+from mfgym.suite.protocol import AVERAGED, TEAM_REWARD
 from mfgym.suite.verdict import OTHER_POLICY, UNTRAINED
 from mfgym.training.sources import load_policy
 
@@ -412,3 +412,12 @@ def test_the_manuals_guard_passes_a_good_learner_and_stops_a_bad_one(monkeypatch
     names["test_my_learner_still_solves"]("Coordination1")
     with pytest.raises(AssertionError, match="of the optimal cost"):
         names["test_my_learner_still_solves"]("Representation1")
+
+
+@pytest.mark.parametrize(("level", "notes"), [("Altruism1", [AVERAGED]), ("Credit1Control", [])])
+def test_averaging_is_noted_where_it_removes_the_conflict(level, notes):
+    def train(task, seed):
+        task.declare_averaging()
+        return "zero"
+
+    assert run(train, level, episodes=2)["score"]["notes"] == notes

@@ -224,7 +224,7 @@ def _published_table(levels: list[str]) -> str:
     for entry in published().on(levels):
         solved = f"{entry.solved} of {len(entry.cells)}"
         lines.append([text.learner_text(entry), text.estimate_text(entry.efficiency), solved])
-    return "\n".join(_aligned(lines))
+    return "\n".join([*_aligned(lines), *text.footnotes(published().on(levels))])
 
 
 def _wrapped(paragraph: str, indent: str = "") -> str:

@@ -30,6 +30,7 @@ from mfgym.suite.scorecard.outcomes import (
     levels_of,
     published,
 )
+from mfgym.suite.scorecard.text import footnotes, marks_of
 
 
 class Band(NamedTuple):
@@ -124,10 +125,8 @@ def plot_efficiency(yours: Sequence[Entry] = (), baselines: Baselines = None) ->
     axes.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6))
     axes.tick_params(labelsize=9)
     counted = f"{len(levels)} levels" if len(levels) > 1 else levels[0]
-    privileged = "; * privileged" if any(entry.help for entry, _ in styled) else ""
-    axes.set_xlabel(
-        f"interquartile mean efficiency on {counted}\n(95% interval{privileged})", size=9
-    )
+    lines = [f"interquartile mean efficiency on {counted},", "with its 95% interval"]
+    axes.set_xlabel("\n".join([*lines, *footnotes(entry for entry, _ in styled)]), size=9)
     return figure
 
 
@@ -139,7 +138,7 @@ def plot_ability(
     The four panels stand in a row, or if `narrow` in a square.
     """
     levels = [name for name, level in LEVELS.items() if level.ability is ability]
-    styled = list(_styles(yours, published().entries if baselines is None else baselines))
+    styled = list(_styles([entry.on(levels) for entry in yours], _on(levels, baselines)))
     if narrow:
         legend_height = 0.11 * len(styled)
         figure, grid = panel_grid([2.0 + legend_height / 2] * 2, 2, 2.4, least_width=0)
@@ -167,6 +166,8 @@ def plot_ability(
         _regret_axis(axes, labelled=axes in grid[:, 0])
     # Not beside the curves, which include exploration.
     last.axhspan(LEAST_DRAWN / 1.4, SOLVED, color=LIGHT_BLUE, alpha=0.35, lw=0, label="solved")
+    for note in footnotes(entry for entry, _ in styled):
+        last.plot([], [], linestyle="", label=note.removesuffix(" on Altruism"))
     legend_below(figure)
     return figure
 
@@ -193,8 +194,7 @@ def _overview_legend(figure: Figure, entries: Sequence[Entry]) -> None:
     handles += [Patch(facecolor=band.background, label=band.label) for band in bands]
     if any(map(_is_split, cells)):
         handles.append(Line2D([], [], color=INK, label="share of seeds that solve it"))
-    if any(entry.help for entry in entries):
-        handles.append(Patch(visible=False, label="* privileged"))
+    handles += [Patch(visible=False, label=note) for note in footnotes(entries)]
     figure.legend(
         handles=handles,
         loc="outside lower center",
@@ -229,7 +229,7 @@ def _label(entry: Entry) -> str:
         name = "…" + name[1 - LONGEST_NAME :]
     if name.startswith("_"):  # Matplotlib would leave it out of a legend
         name = " " + name
-    return for_figure(name) + ("*" if entry.help else "")
+    return for_figure(name) + marks_of(entry)
 
 
 def _styles(yours: Sequence[Entry], baselines: Sequence[Entry]) -> Iterator[tuple[Entry, Style]]:

@@ -10,14 +10,15 @@ from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import SOLVED
 from mfgym.suite.scorecard.outcomes import Cell, Entry, finite_or_none
 
-CLEARLY_BETTER = 2.0  # a level's regret over its control's
+CLEARLY_BETTER = 3.0  # the least ratio of a level's regret to its control's
+LEARNED = 0.25  # the most regret on a control: an untrained policy may do better there by chance
 
 
 class Reason(Enum):
     """Why a finding is what it is. The values are those of the JSON."""
 
     SOLVED = "it solves every level that was run"
-    SOLVES_CONTROL = "it fails the level, and solves its control with at most half the regret"
+    BETTER_ON_CONTROL = "it fails the level, and does clearly better on its control"
     FAILS_CONTROL = "it fails the control too"
     LIKE_CONTROL = "it does little better on the control"
     NO_CONTROL = "the control has not been run"
@@ -51,15 +52,15 @@ class Finding:
             return Reason.CRASHED
         if control is None:
             return Reason.NO_CONTROL
-        if not control.solved:
-            return Reason.CRASHED if control.crashed else Reason.FAILS_CONTROL
-        if self.regret_at_best < CLEARLY_BETTER * control.regret:
+        if control.regret <= min(LEARNED, self.regret_at_best / CLEARLY_BETTER):
+            return Reason.BETTER_ON_CONTROL
+        if control.solved:
             return Reason.LIKE_CONTROL
-        return Reason.SOLVES_CONTROL
+        return Reason.CRASHED if control.crashed else Reason.FAILS_CONTROL
 
     @property
     def finding(self) -> str:
-        return {Reason.SOLVED: "has", Reason.SOLVES_CONTROL: "lacks"}.get(self.reason, "unclear")
+        return {Reason.SOLVED: "has", Reason.BETTER_ON_CONTROL: "lacks"}.get(self.reason, "unclear")
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON. Regrets are medians, as shares of the optimal cost."""

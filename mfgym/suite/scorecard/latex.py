@@ -5,7 +5,15 @@ from collections.abc import Sequence
 from mfgym.io import FORMAT_VERSIONS
 from mfgym.suite.levels import LEVELS
 from mfgym.suite.scorecard.outcomes import Cell, Entry, levels_of
-from mfgym.suite.scorecard.text import MEANING, caveats, median_text, regret_text, seeds_text
+from mfgym.suite.scorecard.text import (
+    MEANING,
+    caveats,
+    footnotes,
+    learner_text,
+    median_text,
+    regret_text,
+    seeds_text,
+)
 
 _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -13,6 +21,7 @@ _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
+    "†": r"$^\dagger$",
     "|": r"\textbar{}",
 }
 
@@ -22,11 +31,12 @@ def as_latex(entries: Sequence[Entry]) -> str:
     comments = [
         f"mfgym scorecard, format_version {FORMAT_VERSIONS['sweep']}. It needs booktabs.",
         MEANING,
-        "Solved levels are bold, and * marks a privileged learner.",
+        "Solved levels are bold.",
+        *footnotes(entries),
     ]
     for entry in entries:
         comments.append(" ".join([f"{entry.learner}: {seeds_text(entry)}.", *caveats(entry)]))
-    names = [_escaped(entry.learner) + ("*" if entry.help else "") for entry in entries]
+    names = [_escaped(learner_text(entry)) for entry in entries]
     lines = [f"% {' '.join(comment.split())}" for comment in comments]
     lines += [f"\\begin{{tabular}}{{l{'r' * (len(entries) + 1)}}}", r"\toprule"]
     lines += [_row("median regret", *names, "doing nothing"), r"\midrule"]

@@ -25,7 +25,7 @@ from mfgym.io import parse_record, versioned
 from mfgym.problem import Array
 from mfgym.suite.ability import Ability
 from mfgym.suite.levels import ABILITIES, CONTROLS, LEVELS, SUITE
-from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
+from mfgym.suite.protocol import AVERAGED, BUDGET, CURVE_POINTS, SOLVED, TEAM_REWARD
 from mfgym.suite.scorecard.statistics import (
     Estimate,
     Improvement,
@@ -198,6 +198,11 @@ class Entry:
     def help(self) -> list[str]:
         return sorted({each for run in self.runs for each in run.help})
 
+    @property
+    def averages_rewards(self) -> bool:
+        """Whether it did so on Altruism, as far as is known."""
+        return any({TEAM_REWARD, AVERAGED} & set(run.notes) for run in self.runs)
+
     def on(self, levels: Iterable[str]) -> "Entry":
         wanted = set(levels)
         return replace(self, cells={name: c for name, c in self.cells.items() if name in wanted})
@@ -212,6 +217,7 @@ class Entry:
             "levels": len(self.cells),
             "solved": self.solved,
             "privileged": bool(self.help),
+            "averages_rewards": self.averages_rewards,
         }
 
 

@@ -27,7 +27,7 @@ def scorecard_page(yours: Sequence[Entry]) -> str:
         *(element("p", text.pair_text(pair)) for pair in pairs_of(yours)),
         element("h2", "Every level"),
         element("p", "The median regret. Dark blue is solved.", css_class="aside"),
-        _grid(yours),
+        *_grid(yours),
         *(part for ability in abilities_of(yours) for part in _section(ability, yours)),
         *_method(yours),
     )
@@ -50,10 +50,10 @@ def _summary(entry: Entry) -> Element:
     return element("div", *parts, css_class="verdict")
 
 
-def _grid(yours: Sequence[Entry]) -> Element:
+def _grid(yours: Sequence[Entry]) -> Iterator[Element]:
     """Your learners come first, so that a narrow screen shows them without scrolling."""
     levels = levels_of(yours)
-    baselines = published().entries
+    baselines = published().on(levels)
     header = ["level", *map(text.learner_text, yours), "doing nothing"]
     header += [*map(text.learner_text, baselines), "handicap"]
     rows: list[list[str | Element]] = [
@@ -66,7 +66,8 @@ def _grid(yours: Sequence[Entry]) -> Element:
         ]
         for name in levels
     ]
-    return table(header, rows, css_class="grid")
+    yield table(header, rows, css_class="grid")
+    yield element("p", "; ".join(text.footnotes([*yours, *baselines])), css_class="aside")
 
 
 def _shaded(cell: Cell | None) -> Element:
@@ -118,7 +119,13 @@ def _row(entry: Entry, ability: Ability, levels: list[str]) -> list[str]:
             word = finding.finding
             if finding.control is not None:
                 control = f"{text.cell_text(finding.control)} for {finding.level.name}"
-    return [text.learner_text(entry), word, *map(text.cell_text, cells), control, learning]
+    return [
+        text.learner_text(entry.on(levels)),
+        word,
+        *map(text.cell_text, cells),
+        control,
+        learning,
+    ]
 
 
 def _method(yours: Sequence[Entry]) -> Iterator[Element]:

@@ -2,11 +2,12 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 
 from mfgym.envs.layout import observation_in_words
 from mfgym.io import percent
 from mfgym.suite.protocol import BUDGET, SOLVED
-from mfgym.suite.scorecard.findings import CLEARLY_BETTER, Finding, Reason
+from mfgym.suite.scorecard.findings import CLEARLY_BETTER, LEARNED, Finding, Reason
 from mfgym.suite.scorecard.outcomes import (
     DIVERGED_REGRET,
     LEAST_REGRET,
@@ -26,10 +27,11 @@ MEANING = (
 FINDINGS_RULE = (
     "A learner has an ability if it solves every level of it that was run. Otherwise it is given "
     "the control of the first level that it fails: the same level with its one difficulty taken "
-    "out. It lacks the ability if it solves the control, and its regret on the level is at least "
-    f"{CLEARLY_BETTER:g} times that on the control. Anything else is unclear, as is a "
+    f"out. It lacks the ability if its regret on the control is at most {LEARNED:.0%}, and that on "
+    f"the level at least {CLEARLY_BETTER:g} times as large. Anything else is unclear, as is a "
     "failure that rests on crashes."
 )
+MARKS = {"*": "privileged", "†": "averages the rewards on Altruism"}
 CRASHED = "Runs crashed, and count as efficiency 0. Each run's file holds its error"
 
 
@@ -68,7 +70,17 @@ def estimate_text(estimate: Estimate) -> str:
 
 
 def learner_text(entry: Entry) -> str:
-    return f"{entry.learner} (privileged)" if entry.help else entry.learner
+    return f"{entry.learner}{marks_of(entry)}"
+
+
+def marks_of(entry: Entry) -> str:
+    return ("*" if entry.help else "") + ("†" if entry.averages_rewards else "")
+
+
+def footnotes(entries: Iterable[Entry]) -> list[str]:
+    """What the marks of these learners mean."""
+    marks = "".join(map(marks_of, entries))
+    return [f"{mark} {meaning}" for mark, meaning in MARKS.items() if mark in marks]
 
 
 def seeds_text(entry: Entry) -> str:
