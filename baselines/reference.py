@@ -43,10 +43,10 @@ from mfgym.suite import Task
 BUDGET: int = 500_000  # agent steps, when run from the command line
 ROUNDS: int = 25  # each plays whole episodes, and then learns from the replay buffer
 HISTORY: int = 16  # earlier observations that an agent keeps, where the state is hidden
-OWN_NOISE_COST: float = 0.15  # the reward that each agent's own noise is to cost in a step
-SHARED_NOISE_COST: float = 0.04  # the same for the noise that a team shares
+OWN_NOISE_COST: float = 0.25  # the reward that each agent's own noise is to cost in a step
+SHARED_NOISE_COST: float = 0.08  # the same for the noise that a team shares
 MAX_NOISE: float = 0.5  # the largest standard deviation of either, as a share of the action box
-PARAMETER_NOISE: float = 0.5  # the share of the own noise's variance that is a change of policy
+PARAMETER_NOISE: float = 0.25  # the share of the own noise's variance that is a change of policy
 
 # The network
 WIDTH: int = 32
@@ -58,31 +58,31 @@ INITIAL_CURVATURE: float = 2.0
 # Each matrix is multiplied by a gain, which sets how fast it learns. Gains fall with the number of
 # inputs and actions, since more weights then share the same evidence.
 HIDDEN_GAIN: float = 6.0
-ACTION_GAIN: float = 0.25
+ACTION_GAIN: float = 0.6
 LINEAR_GAIN: float = 1.0
 VALUE_GAIN: float = 0.01  # for each step of an episode, as longer episodes have larger returns
-QUADRATIC_GAIN: float = 12.0
+QUADRATIC_GAIN: float = 24.0
 CURVATURE_GAIN: float = 5.0
 
 # Learning
 FIRST_GAMMA: float = 0.7  # a short horizon keeps values small while the policy is still poor
 GAMMA: float = 0.995
-GAMMA_RISE: float = 0.6  # the share of the rounds that it takes from the one to the other
+GAMMA_RISE: float = 0.8  # the share of the rounds that it takes from the one to the other
 LOW_GAMMA: float = 0.9  # its limit with high_discount=False
 BLOCKS: int = 5  # of updates in each round; each block renews the preconditioner
 BLOCK_UPDATES: int = 40
 BATCH_SIZE: int = 512  # agent steps, in whole teams
 RECENCY: float = 1.0  # a step's chance of replay grows as this power of its place in the buffer
 ERROR_SCALE: float = 0.1  # the size of a TD error where states and actions are small
-LEARNING_RATE: float = 1e-2  # it falls linearly to 0
+LEARNING_RATE: float = 5e-3  # it falls linearly to 0
 WARMUP_UPDATES: int = 50
 MAX_GRADIENT_NORM: float = 1.0
 MOMENTUM: float = 0.9
 SECOND_MOMENT_DECAY: float = 0.99
 LARGE_WEIGHT: float = 0.3  # a matrix with a larger root mean square takes steps in proportion
-ACTION_DECAY: float = 3.0  # weight decay on the action head, which favours the linear path
-TARGET_RATE: float = 0.05
-AVERAGE_RATE: float = 0.005  # the policy that is returned has a moving average of the weights
+ACTION_DECAY: float = 5.0  # weight decay on the action head, which favours the linear path
+TARGET_RATE: float = 0.03
+AVERAGE_RATE: float = 0.003  # the policy that is returned has a moving average of the weights
 
 
 class Switches(NamedTuple):
@@ -95,6 +95,7 @@ class Switches(NamedTuple):
     normalisation: bool = True  # Stability: raw inputs, and the plain squared error of every step
     type_heads: bool = True  # Roles: one head for all, with the type among the inputs
     linear_path: bool = True  # Dimension: no linear path to mu, and no quadratic path to V
+    depth: bool = True  # Representation: one hidden layer
     periodic_units: bool = True  # Representation: tanh units
     reward_averaging: bool = True  # Altruism: an agent with a reward of its own fits its Q to that
     parameter_noise: bool = True  # Credit: independent action noise
@@ -241,7 +242,9 @@ def new_network(setup: Setup, rng: np.random.Generator) -> Network:
 
     frequency = FREQUENCY if setup.switches.periodic_units else 1.0
     hidden = [matrix(setup.input_size, WIDTH, frequency / HIDDEN_GAIN)]
-    hidden += [matrix(WIDTH + setup.input_size, WIDTH, 1 / HIDDEN_GAIN) for _ in range(DEPTH - 1)]
+    if setup.switches.depth:
+        for _ in range(DEPTH - 1):
+            hidden.append(matrix(WIDTH + setup.input_size, WIDTH, 1 / HIDDEN_GAIN))
     return Network(
         hidden=hidden,
         value_head=matrix(WIDTH + setup.input_size, setup.heads),
