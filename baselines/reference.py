@@ -11,6 +11,7 @@ learned curvatures a, b > 0, the team's action value
     Q(o, u) = mean_i [V(o_i) - a |e_i - e|^2 - b |e|^2]
 
 is fitted to r + gamma mean_i V(o_i'). It is largest at u_i = mu(o_i), so each agent acts alone.
+Only training is centralised: it pools the team's values and rewards, and correlates its noise.
 
 It needs the `jax` extra. It sees only observations and rewards, and it assumes that:
 
@@ -24,6 +25,7 @@ Its linear and quadratic paths suit linear-quadratic problems, but it knows noth
 """
 
 import argparse
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -99,7 +101,7 @@ class Switches(NamedTuple):
     periodic_units: bool = True  # Representation: tanh units
     reward_averaging: bool = True  # Altruism: an agent with a reward of its own fits its Q to that
     parameter_noise: bool = True  # Credit: independent action noise
-    preconditioning: bool = True  # all: each weight's step is scaled by itself, as in Adam
+    preconditioning: bool = True  # correlated inputs: Adam's scaling, weight by weight
 
 
 class Setup(NamedTuple):
@@ -152,6 +154,8 @@ class StepChance(NamedTuple):
 
 
 class Exploration(NamedTuple):
+    """The noise on a team's actions, and the variances of the two parts that it sums."""
+
     noise: Array
     own_variance: Array
     shared_variance: Array
@@ -401,7 +405,9 @@ def collect(env: JaxEnv, setup: Setup, network: Network, key: Array, draws: Draw
     observations, env_state = jax.vmap(env.reset)(keys[0])
     no_past = jnp.zeros((teams, env.n_agents, setup.past_size))
     inputs, past = observe(setup, observations, no_past)
-    _, rollout = jax.lax.scan(step, RolloutState(inputs, past, env_state), StepChance(keys[1:], draws))
+    _, rollout = jax.lax.scan(
+        step, RolloutState(inputs, past, env_state), StepChance(keys[1:], draws)
+    )
     return rollout
 
 
@@ -486,6 +492,8 @@ def new_scaler() -> optax.GradientTransformation:
 
 
 def new_optimiser(setup: Setup, updates: int) -> optax.GradientTransformation:
+    """From gradients that are already scaled to changes of the weights."""
+
     def learning_rate(update: Array) -> Array:
         return LEARNING_RATE * jnp.minimum((update + 1) / WARMUP_UPDATES, 1 - update / updates)
 
@@ -495,6 +503,7 @@ def new_optimiser(setup: Setup, updates: int) -> optax.GradientTransformation:
 
     return optax.chain(
         optax.ema(MOMENTUM, debias=False),
+        # Values can be far larger than the gains expect, and must then grow geometrically.
         optax.scale_by_param_block_rms(LARGE_WEIGHT),
         optax.scale(1 / LARGE_WEIGHT),
         optax.add_decayed_weights(ACTION_DECAY, is_decayed),
@@ -509,7 +518,7 @@ def learn(
     """One block of updates, out of `updates` in all.
 
     Gradients are scaled as by Adam, but along the eigenvectors of their covariance (one-sided
-    SOAP). Inputs and features are strongly correlated, and the small differences matter.
+    SOAP). That helps where inputs are strongly correlated, as a history of noisy readings is.
     """
     scaler = new_scaler()
     optimiser = new_optimiser(setup, updates)
@@ -518,7 +527,7 @@ def learn(
     def basis_for(covariance: Array) -> Array:
         if setup.switches.preconditioning:
             return jnp.linalg.eigh(covariance).eigenvectors
-        return jnp.eye(len(covariance))
+        return jnp.eye(len(covariance), dtype=covariance.dtype)
 
     def with_gradient(covariance: Array, gradient: Array) -> Array:
         return SECOND_MOMENT_DECAY * covariance + gradient @ gradient.T
@@ -555,7 +564,7 @@ def new_train_state(setup: Setup, updates: int, network: Network) -> TrainState:
         network=network,
         target=network,
         average=network,
-        covariances=jax.tree.map(lambda matrix: jnp.zeros((len(matrix), len(matrix))), network),
+        covariances=jax.tree.map(lambda matrix: jnp.zeros_like(matrix @ matrix.T), network),
         scaler_state=new_scaler().init(network),
         optimiser_state=new_optimiser(setup, updates).init(network),
     )
@@ -570,10 +579,10 @@ class Schedule(NamedTuple):
 
 
 def schedule_for(budget: int, agent_steps_per_episode: int) -> Schedule:
-    """As many whole episodes as the budget allows, to within one for each round."""
+    """At most ROUNDS equal rounds of whole episodes, with less than a round left unspent."""
     episodes = budget // agent_steps_per_episode
-    teams = max(episodes // ROUNDS, 1)
-    return Schedule(rounds=min(episodes // teams, ROUNDS), teams=teams)
+    teams = max(math.ceil(episodes / ROUNDS), 1)
+    return Schedule(rounds=episodes // teams, teams=teams)
 
 
 def gamma_at(progress: float, switches: Switches) -> float:
@@ -628,7 +637,10 @@ def main() -> None:
     parser.add_argument("problem", help="a task, a level or a problem file")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    env = mfgym.jax_env(arguments.problem, units="neutral", reward_scale="auto")
+    try:
+        env = mfgym.jax_env(arguments.problem, units="neutral", reward_scale="auto")
+    except mfgym.MfgymError as error:
+        parser.error(str(error))
     schedule = schedule_for(BUDGET, env.n_agents * env.episode_steps)
     policy = train_on(env, arguments.seed, schedule, Switches())
     print(mfgym.score(policy, arguments.problem))
