@@ -378,6 +378,7 @@ def explore(setup: Setup, network: Network, inputs: Array, draws: Draws) -> Expl
     return Exploration(noise, level * variance, shared_variance)
 
 
+@jax.jit(static_argnames="setup")  # with the env as an argument, all seeds share its compilation
 def collect(env: JaxEnv, setup: Setup, network: Network, key: Array, draws: Draws) -> Transitions:
     """Play one whole episode in each team. Returns (steps, teams, ...)."""
     teams = draws.own.shape[1]
@@ -599,7 +600,6 @@ def train_on(env: JaxEnv, seed: int, schedule: Schedule, switches: Switches) -> 
     batch_teams = max(BATCH_SIZE // env.n_agents, 1)
     state = new_train_state(setup, updates, new_network(setup, rng))
     buffer = ReplayBuffer(setup, schedule.rounds * schedule.teams * env.episode_steps)
-    play = jax.jit(partial(collect, env, setup))
 
     def normal(*shape: int) -> Array:
         """NumPy draws these, as JAX's generator takes long to compile."""
@@ -614,7 +614,7 @@ def train_on(env: JaxEnv, seed: int, schedule: Schedule, switches: Switches) -> 
             direction=normal(1, env.action_size),
         )
         key = jax.random.key(rng.integers(2**31))
-        buffer.add(play(state.target, key, draws))
+        buffer.add(collect(env, setup, state.target, key, draws))
         gamma = gamma_at(round_index / schedule.rounds, switches)
         for _ in range(BLOCKS):
             batches = buffer.sample(rng, (BLOCK_UPDATES, batch_teams))
@@ -625,6 +625,8 @@ def train_on(env: JaxEnv, seed: int, schedule: Schedule, switches: Switches) -> 
 def train(task: Task, seed: int, **switches: bool) -> mfgym.Policy:
     """The suite's trainer. `switches` are the fields of `Switches`, and all are on by default."""
     chosen = Switches(**switches)
+    if chosen.reward_averaging:
+        task.declare_averaging()
     agent_steps_per_episode = task.n_agents * task.episode_steps
     schedule = schedule_for(task.budget, agent_steps_per_episode)
     # A budget below one episode leaves the policy untrained, but an env must be given some steps.

@@ -53,6 +53,13 @@ class Learner(NamedTuple):
 # In the order of the published tables, which is no ranking.
 LEARNERS = (
     Learner(
+        "reference",
+        "baselines.reference:train",
+        "Model-free Q-learning with value decomposition and a quadratic advantage, and an "
+        "ingredient for each ability.",
+        seeds=10,
+    ),
+    Learner(
         "PPO",
         "train_scripts.suite_ppo:train",
         "Stable-Baselines3's PPO, with one network for all agents.",

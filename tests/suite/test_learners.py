@@ -9,9 +9,15 @@ from mfgym.suite import LEVELS
 
 @pytest.mark.parametrize(
     ("learner", "level", "budget"),
-    [("evolution", "Roles1", 40_000), ("recurrent_ppo", "Coordination1", 31_000)],
+    [
+        ("evolution", "Roles1", 40_000),
+        ("recurrent_ppo", "Coordination1", 31_000),
+        ("reference", "Memory1", 20_000),
+    ],
 )
 def test_it_learns(learner, level, budget, monkeypatch):
+    if learner == "reference":
+        pytest.importorskip("jax")
     monkeypatch.syspath_prepend(ROOT)
     result = run(f"baselines.{learner}:train", level, budget=budget, seed=100, episodes=10)
     assert result["score"]["relative_regret"] < 0.25 * LEVELS[level].zero_regret
