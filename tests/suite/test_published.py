@@ -78,7 +78,7 @@ def test_no_learner_solves_all_and_history_lifts_ppo_on_memory():
 
 
 @pytest.mark.parametrize(
-    "learner", ["PPO", "MAPPO", "MASAC", "evolution strategy", "least squares"]
+    "learner", ["reference", "PPO", "MAPPO", "MASAC", "evolution strategy", "least squares"]
 )
 def test_the_readme_counts_the_solved_levels(learner):
     assert re.search(rf"(?i)\b{learner} solves {ENTRIES[learner].solved}\b", README)

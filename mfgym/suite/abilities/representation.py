@@ -48,6 +48,6 @@ ABILITY = Ability(
     lacking="is linear in the observation",
     handicap=handicap,
     control=Control("the observation is not warped"),
-    advice=Advice("a nonlinear network", "PPO"),
+    advice=Advice("a nonlinear network with several layers", "reference"),
     also_measures="Whether a learner's features suit this warp, which is made of cosines.",
 )

@@ -190,8 +190,12 @@ def baseline_result(finding: Finding) -> str:
     """What follows the name of the baseline that shows the advice."""
     known = finding.ability.advice
     assert known is not None
-    cell = published().entry(known.shown_by).cells[finding.level.name]
-    return f"uses that, and has {median_text(cell)} regret on {finding.level.name}."
+    cells, level = published().entry(known.shown_by).cells, finding.level
+    text = f"{median_text(cells[level.name])} regret on {level.name}"
+    if not cells[level.name].solved and level.number > 1:  # say where the ingredient does show
+        easier = f"{level.ability.name}{level.number - 1}"
+        text = f"{median_text(cells[easier])} regret on {easier}, but {text}"
+    return f"uses that, and has {text}."
 
 
 def _did(cell: Cell) -> str:
