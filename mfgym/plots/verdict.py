@@ -17,6 +17,7 @@ from mfgym.scoring.result import Interval
 
 # Regret as a fraction of the lower bound.
 ROUNDING = 1e-8
+NEGLIGIBLE = 0.001  # up to this, no fault is named
 CLOSE = 0.01
 FAR = 0.1
 
@@ -110,7 +111,7 @@ def _by_regret(score: Score, problem: Problem, fit: GainFit | None) -> Verdict:
     findings = [f"Its expected cost is {number(score.cost)}, against {number(score.lower_bound)}."]
     if not proved:
         findings.append(_against_baseline(score))
-    if grade == "good":  # so small a regret has no fault to name
+    if relative <= NEGLIGIBLE:
         share = score.individual / score.regret
         findings.append(
             f"Of the little regret that is left, {share:.0%} is individual and {1 - share:.0%} is "

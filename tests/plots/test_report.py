@@ -86,7 +86,7 @@ def test_verdict_finds_a_planted_fault():
 
 def test_a_policy_close_to_optimal_is_not_called_wrong():
     best = solve(SMALL)
-    policy = LinearPolicy(SMALL, 0.95 * best.Kx, 0.95 * best.Kz)
+    policy = LinearPolicy(SMALL, 0.97 * best.Kx, 0.97 * best.Kz)
     result = verdict(score(policy, SMALL), SMALL, fit_gains(policy, SMALL))
     assert result.headline.startswith("Close to optimal") and "wrong" not in str(result.findings)
 

@@ -230,7 +230,7 @@ def test_levels_are_chosen_by_name_too(abilities, levels, chosen):
 
 def test_figures_and_tables_are_exported_with_the_chosen_baselines(card, run, tmp_path):
     out = shutil.copytree(card.page.parent, tmp_path / "card")
-    assert "expected one of 'PPO'" in run(f"suite --out {out} --export p --baseline DQN", status=2)
+    assert "'MAPPO', 'MASAC'" in run(f"suite --out {out} --export p --baseline DQN", status=2)
     assert "Add --export" in run(f"suite --out {out} --baseline PPO", status=2)
     assert "expected a folder" in run(f"suite --out {out} --export p.pdf", status=2)
     run(
