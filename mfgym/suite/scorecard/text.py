@@ -171,8 +171,9 @@ def next_step(finding: Finding) -> str:
     return {
         Reason.FAILS_CONTROL: "Something else holds it back, or it cannot use the control's help. "
         f'Get it to solve Task("{control}") first.',
-        Reason.LIKE_CONTROL: "Taking the difficulty out gains little, so look first at what helps "
-        "on every level, such as the learning rate.",
+        Reason.LIKE_CONTROL: f"The control is less than {CLEARLY_BETTER:g} times better, "
+        "so this difficulty may not be the cause. Add seeds, or tune what helps on every level, "
+        "such as the learning rate.",
         Reason.NO_CONTROL: "The control has not been run, so the cause is not known. A trainer's "
         "command runs it, unless it has --no-controls.",
         Reason.CRASHED: "A crash says nothing of the ability. Mend the error, and run it again.",
