@@ -180,11 +180,6 @@ class Store:
             print_message(message)
 
 
-def read_results(out: Path) -> list[Result]:
-    """Every run that a sweep's folder holds."""
-    return list(Store(out, ()).results().values())
-
-
 def _read_result(path: Path) -> Result:
     result = versioned("sweep", parse_record("sweep", path.read_bytes(), path))
     has_score = "cpu_seconds" in result and _has_keys(result.get("score"), _SCORE_KEYS)

@@ -35,6 +35,11 @@ def learner_labels(results: Sequence[Result]) -> list[str]:
     return [name if kinds[name] == 1 else f"{name} ({kind})" for name, kind in learners]
 
 
+def finite_or_none(value: float) -> float | None:
+    """Strict JSON has neither NaN nor infinity."""
+    return value if math.isfinite(value) else None
+
+
 def as_csv(rows: Sequence[Row]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -98,7 +103,7 @@ def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
         "seeds": len(group),
         "failed": len(group) - len(finished),
         "diverged": sum(score["diverged"] > 0 for score in scores),
-        **{key: value if math.isfinite(value) else None for key, value in figures.items()},
+        **{key: finite_or_none(value) for key, value in figures.items()},
         "unsettled": sum(not (score.get("settled", True) or score["diverged"]) for score in scores),
         # Results of the first release have neither of the next two keys.
         "centralised": sum(bool(score.get("centralised")) for score in scores),

@@ -22,6 +22,7 @@ from mfgym.errors import MfgymError
 from mfgym.io import check_output, write_output
 from mfgym.problem import TASKS, Array, Problem, load, starter, task_summary
 from mfgym.suite import ABILITIES, LEVELS, Level
+from mfgym.suite.levels import level_names
 
 
 def list_tasks(as_json: AsJson = False) -> None:
@@ -46,7 +47,7 @@ def list_tasks(as_json: AsJson = False) -> None:
         print("{name:<18}{n_agents:>7}{horizon:>8}{lower_bound:>12.6g}  {summary}".format(**task))
     print(f"\n{'the suite':<52}asks")
     for ability in ABILITIES:
-        names = " ".join(name for name, level in LEVELS.items() if level.ability is ability)
+        names = " ".join(level_names(ability))
         print(f"{names:<52}{ability.question}")
 
 

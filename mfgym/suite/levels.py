@@ -16,7 +16,7 @@ from mfgym.suite.abilities import (
     roles,
     stability,
 )
-from mfgym.suite.ability import Level
+from mfgym.suite.ability import Ability, Level
 
 ABILITIES = (
     credit.ABILITY,
@@ -40,6 +40,10 @@ def level_named(name: str) -> Level:
         if known.lower() == str(name).lower():
             return level
     raise MfgymError(f"level: expected one of {', '.join(SUITE)}, got {name!r}.")
+
+
+def level_names(ability: Ability) -> list[str]:
+    return [name for name, level in LEVELS.items() if level.ability is ability]
 
 
 def register_levels() -> None:

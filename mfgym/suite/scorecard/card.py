@@ -15,7 +15,7 @@ from mfgym.benchmark.tables import as_csv
 from mfgym.errors import MfgymError, check_list
 from mfgym.io import check_output, show_as_text, write_output
 from mfgym.plots import save_figure
-from mfgym.suite.levels import ABILITIES, LEVELS
+from mfgym.suite.levels import ABILITIES, level_names
 from mfgym.suite.scorecard import text
 from mfgym.suite.scorecard.figures import plot_ability, plot_efficiency, plot_overview
 from mfgym.suite.scorecard.findings import Finding, findings_of
@@ -25,6 +25,7 @@ from mfgym.suite.scorecard.outcomes import (
     Entry,
     abilities_of,
     entries_of,
+    entries_on,
     levels_of,
     outcomes_of,
     pairs_of,
@@ -111,7 +112,7 @@ class Scorecard:
         """
         names = _figure_names(self._entries)
         paths = export_paths(Path(folder), figure_format, overwrite, names)
-        shown = [entry.on(levels_of(self._entries)) for entry in chosen_baselines(baselines)]
+        shown = entries_on(chosen_baselines(baselines), levels_of(self._entries))
         if not self._entries and not shown:
             raise MfgymError("baselines: expected at least one, since no learner has been run.")
         *figure_paths, csv_path, latex_path = paths
@@ -138,7 +139,8 @@ class Scorecard:
         if not entries:
             blocks.append(f"{self.page.parent} holds no runs yet: name a learner.")
         ending = [_wrapped(text.MEANING), f"The scorecard is {self.page}"]
-        for (_, level, _), path in list(self.policies.items())[:1]:
+        if policies := self.policies:
+            (_, level, _), path = next(iter(policies.items()))
             command = f"mfgym report {level} --policy {path} --out report.html"
             ending.append(f"To explain a kept policy: {command}")
         return "\n\n".join([*blocks, "\n".join(ending)])
@@ -193,7 +195,7 @@ def _block(entry: Entry) -> str:
     findings = findings_of(entry)
     lines = [["regret", "finding", "level 1", "level 2", "level 3"]]
     for finding in findings:
-        names = [name for name, level in LEVELS.items() if level.ability is finding.ability]
+        names = level_names(finding.ability)
         cells = [_marked_if_solved(entry.cells.get(name)) for name in names]
         lines.append([finding.ability.name, finding.finding, *cells])
     table = [f"{entry.learner}: {text.headline(entry)}", *_aligned(lines)]
@@ -221,10 +223,11 @@ def _marked_if_solved(cell: Cell | None) -> str:
 
 def _published_table(levels: list[str]) -> str:
     lines = [["published, on these levels", "efficiency", "solved"]]
-    for entry in published().on(levels):
+    entries = published().on(levels)
+    for entry in entries:
         solved = f"{entry.solved} of {len(entry.cells)}"
         lines.append([text.learner_text(entry), text.estimate_text(entry.efficiency), solved])
-    return "\n".join([*_aligned(lines), *text.footnotes(published().on(levels))])
+    return "\n".join([*_aligned(lines), *text.footnotes(entries)])
 
 
 def _wrapped(paragraph: str, indent: str = "") -> str:

@@ -20,13 +20,14 @@ from matplotlib.ticker import FixedLocator, NullLocator
 from mfgym.envs.drawing import COLOURS, INK, REFERENCE, NotebookFigure, legend_below, panel_grid
 from mfgym.io import for_figure
 from mfgym.suite.ability import Ability
-from mfgym.suite.levels import LEVELS
+from mfgym.suite.levels import LEVELS, level_names
 from mfgym.suite.protocol import BUDGET, CURVE_POINTS, SOLVED
 from mfgym.suite.scorecard.outcomes import (
     DIVERGED_REGRET,
     Cell,
     Entry,
     abilities_of,
+    entries_on,
     levels_of,
     published,
 )
@@ -98,7 +99,7 @@ def plot_overview(yours: Sequence[Entry] = (), baselines: Baselines = None) -> F
             band = band_of(cell)
             text = "!" if cell.crashed else _per_cent(cell.regret)
             _draw_cell(axes, x[name], top, text, band.background, band.ink)
-            if _is_split(cell):
+            if cell.is_split:
                 end = x[name] + 0.08 + 0.84 * cell.solving_seeds / len(cell.runs)
                 line: Style = dict(color=band.ink, linewidth=1.5, solid_capstyle="butt")
                 axes.plot([x[name] + 0.08, end], [top + 0.88] * 2, **line)
@@ -137,7 +138,7 @@ def plot_ability(
 
     The four panels stand in a row, or if `narrow` in a square.
     """
-    levels = [name for name, level in LEVELS.items() if level.ability is ability]
+    levels = level_names(ability)
     styled = list(_styles([entry.on(levels) for entry in yours], _on(levels, baselines)))
     if narrow:
         legend_height = 0.11 * len(styled)
@@ -177,14 +178,7 @@ def band_of(cell: Cell) -> Band:
 
 
 def _on(levels: list[str], baselines: Baselines) -> list[Entry]:
-    entries = [
-        entry.on(levels) for entry in (published().entries if baselines is None else baselines)
-    ]
-    return [entry for entry in entries if entry.cells]
-
-
-def _is_split(cell: Cell) -> bool:
-    return 0 < cell.solving_seeds < len(cell.runs)
+    return entries_on(published().entries if baselines is None else baselines, levels)
 
 
 def _overview_legend(figure: Figure, entries: Sequence[Entry]) -> None:
@@ -192,7 +186,7 @@ def _overview_legend(figure: Figure, entries: Sequence[Entry]) -> None:
     bands = [*BANDS, CRASHED] if any(cell.crashed for cell in cells) else BANDS
     handles: list[Any] = [Patch(visible=False, label="median regret in %")]
     handles += [Patch(facecolor=band.background, label=band.label) for band in bands]
-    if any(map(_is_split, cells)):
+    if any(cell.is_split for cell in cells):
         handles.append(Line2D([], [], color=INK, label="share of seeds that solve it"))
     handles += [Patch(visible=False, label=note) for note in footnotes(entries)]
     figure.legend(

@@ -5,10 +5,11 @@ from enum import Enum
 from statistics import median
 from typing import Any
 
+from mfgym.benchmark.tables import finite_or_none
 from mfgym.suite.ability import Ability, Level
 from mfgym.suite.levels import ABILITIES, LEVELS
 from mfgym.suite.protocol import SOLVED
-from mfgym.suite.scorecard.outcomes import Cell, Entry, finite_or_none
+from mfgym.suite.scorecard.outcomes import Cell, Entry
 
 CLEARLY_BETTER = 3.0  # the least ratio of a level's regret to its control's
 LEARNED = 0.25  # the most regret on a control: an untrained policy may do better there by chance

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfgym.benchmark.jobs import Result
-from mfgym.benchmark.tables import learner_labels
+from mfgym.benchmark.tables import finite_or_none, learner_labels
 from mfgym.benchmark.trainers import MIXED, are_mixed
 from mfgym.errors import MfgymError
 from mfgym.io import parse_record, versioned
@@ -85,6 +85,11 @@ class Cell:
     @property
     def solving_seeds(self) -> int:
         return sum(run.regret <= SOLVED for run in self.runs)
+
+    @property
+    def is_split(self) -> bool:
+        """Whether some seeds solve the level and some do not."""
+        return 0 < self.solving_seeds < len(self.runs)
 
     @property
     def failed(self) -> int:
@@ -257,8 +262,7 @@ class Published:
     handicaps: dict[str, float]  # each level's `handicap_regret`, which is slow to search for
 
     def on(self, levels: list[str]) -> list[Entry]:
-        entries = [entry.on(levels) for entry in self.entries]
-        return [entry for entry in entries if entry.cells]
+        return entries_on(self.entries, levels)
 
     def entry(self, learner: str) -> Entry:
         for entry in self.entries:
@@ -293,6 +297,12 @@ def entries_of(outcomes: Iterable[Outcome]) -> list[Entry]:
         Entry(name, cells(mine, SUITE), cells(mine, CONTROLS)) for name, mine in runs.items()
     ]
     return [entry for entry in entries if entry.cells]
+
+
+def entries_on(entries: Iterable[Entry], levels: list[str]) -> list[Entry]:
+    """Those that have run any of these levels, without their other levels."""
+    restricted = [entry.on(levels) for entry in entries]
+    return [entry for entry in restricted if entry.cells]
 
 
 def pairs_of(entries: Sequence[Entry]) -> list[Pair]:
@@ -358,10 +368,6 @@ def published_text(
     head = json.dumps(versioned("published", facts))
     lines = ",\n".join(json.dumps(run, separators=(",", ":"), allow_nan=False) for run in runs)
     return f'{head[:-1]}, "runs": [\n{lines}\n]}}\n'
-
-
-def finite_or_none(value: float) -> float | None:
-    return value if math.isfinite(value) else None
 
 
 def to_stored(regret: float) -> float | None:

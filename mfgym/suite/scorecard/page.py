@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from mfgym.plots.pages import Element, element, image, link, page, table
 from mfgym.suite.ability import Ability
-from mfgym.suite.levels import LEVELS
+from mfgym.suite.levels import LEVELS, level_names
 from mfgym.suite.protocol import BUDGET
 from mfgym.suite.scorecard import text
 from mfgym.suite.scorecard.figures import band_of, plot_ability, plot_efficiency
@@ -90,7 +90,7 @@ def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
     picture = image(figure, f"Regret on {ability.name}, by level and by step")
     yield element("div", element("div", *words), picture, css_class="columns")
 
-    levels = [name for name, level in LEVELS.items() if level.ability is ability]
+    levels = level_names(ability)
     rows = [_row(entry, ability, levels) for entry in (*yours, *published().entries)]
     header = ["learner", "finding", *levels, "control", "while learning"]
     yield element("details", element("summary", "The numbers"), table(header, rows))

@@ -57,7 +57,7 @@ def cell_text(cell: Cell | None) -> str:
         return median_text(cell)
     low, high = map(_run_text, cell.interval_runs)
     details = [] if low == high else [f"{low} to {high}"]
-    if 0 < cell.solving_seeds < len(cell.runs):
+    if cell.is_split:
         details.append(f"{cell.solving_seeds} of {len(cell.runs)} solve")
     return f"{median_text(cell)} ({'; '.join(details)})" if details else median_text(cell)
 
