@@ -44,10 +44,10 @@ class Control:
 
 @dataclass(frozen=True)
 class Advice:
-    """An ingredient that is known to help, and the published learner that shows it."""
+    """An ingredient that the knock-out table shows to help."""
 
-    ingredient: str
-    shown_by: str
+    ingredient: str  # in words, to follow "Try"
+    switch: str  # that of the reference learner which removes it
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,11 @@ import pytest
 from places import ROOT
 
 import mfgym
-from mfgym.suite import ABILITIES, LEVELS, Task, run_suite
+from mfgym.suite import LEVELS, Task, run_suite
 from mfgym.suite.scorecard.findings import findings_of, levels_to_control
+from mfgym.suite.scorecard.knockouts import knockouts
 from mfgym.suite.scorecard.outcomes import Outcome, entries_of, published
+from mfgym.suite.scorecard.text import advice, evidence
 
 CRASH = None
 LEAST_SQUARES = "train_scripts.suite_least_squares:train"
@@ -69,11 +71,21 @@ def test_what_the_published_learners_lack():
     assert lacking("least squares") == {"Representation"}
 
 
-@pytest.mark.parametrize("ability", ABILITIES, ids=lambda ability: ability.name)
-def test_advice_names_an_unprivileged_baseline_that_does_well_and_its_file(ability):
-    baseline = published().entry(ability.advice.shown_by)
-    assert not baseline.help and baseline.cells[f"{ability.name}1"].regret < 0.1
-    assert (ROOT / published().sources[baseline.learner]).is_file()
+def test_help_that_is_taken_only_on_a_control_is_shown():
+    level = Outcome("Memory1", "x", 0, 1.0)
+    control = Outcome("Memory1Control", "x", 0, 0.01, help=("the model",))
+    (finding,) = findings_of(entries_of([level, control])[0])
+    assert "privileged there by the model" in evidence(finding)
+    assert finding.to_dict()["privileged"]
+
+
+def test_the_advice_quotes_the_knock_out_table():
+    (finding,) = findings_of(entry(Memory1=[1.0], Memory1Control=[0.01]))
+    table = knockouts()
+    with_it, without_it = table.whole["Memory2"], table.without["history"]["Memory2"]
+    said = advice(finding)
+    assert said.startswith("Try a window of earlier observations")
+    assert f"has {with_it:.2%} regret with that, and has {without_it:.0%} without it" in said
 
 
 @pytest.mark.parametrize(("name", "own"), [("Credit1", False), ("Altruism1", True)])

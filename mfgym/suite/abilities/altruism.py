@@ -28,7 +28,10 @@ ABILITY = Ability(
     handicap=handicap,
     reward="local",
     control=Control("each agent is paid the mean of all their rewards", changes),
-    advice=Advice("training on the mean of the agents' rewards", "MASAC"),
+    advice=Advice(
+        "training each agent on the mean of its team's rewards",
+        switch="reward_averaging",
+    ),
     also_measures=(
         "Only whether rewards are averaged, which one line of code does, and some libraries do "
         "unasked."

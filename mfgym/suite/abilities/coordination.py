@@ -29,6 +29,10 @@ ABILITY = Ability(
     lacking="is linear in the agent's own state",
     handicap=handicap,
     control=Control("acting unlike the others has no extra price", control_changes),
-    advice=Advice("a critic that sees the actions of all agents", "MASAC"),
+    advice=Advice(
+        "a critic that values the team's mean action apart from each agent's difference from it, "
+        "with exploration noise that the whole team shares",
+        switch="mean_curvature",
+    ),
     also_measures="How a learner explores: noise that differs between agents is punished.",
 )

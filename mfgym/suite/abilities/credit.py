@@ -26,7 +26,9 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("each agent is paid its own reward", changes, reward="local"),
     advice=Advice(
-        "a model of the team's reward as a sum with a term for each agent", "least squares"
+        "value decomposition: fit the team's reward with a sum that has a term for each agent, as "
+        "VDN does",
+        switch="decomposition",
     ),
     also_measures=("How a learner copes with few episodes: the budget is 12 of them at level 3."),
 )

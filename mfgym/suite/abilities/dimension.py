@@ -49,7 +49,11 @@ ABILITY = Ability(
     lacking="lets each action read one state",
     handicap=handicap,
     control=Control("an agent has one state and one action"),
-    advice=Advice("a linear path from the observation to the action", "least squares"),
+    advice=Advice(
+        "a linear path from the observation to the action, and a quadratic one to the value, "
+        "beside the hidden layers",
+        switch="linear_path",
+    ),
     also_measures=(
         "The use of samples, and the width of a learner's networks: the budget is the same for "
         "32 states as for 2."

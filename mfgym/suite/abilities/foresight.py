@@ -32,6 +32,9 @@ ABILITY = Ability(
     lacking=f"is the best at a discount of {SHORT_SIGHTED}",
     handicap=handicap,
     control=Control(f"the time constant is {QUICK} steps, over the same horizon", control_changes),
-    advice=Advice("a discount near 1, or none", "least squares"),
+    advice=Advice(
+        "a discount near 1, such as 0.995",
+        switch="high_discount",
+    ),
     also_measures="Mostly the learner's discount. A discount of 0.9 is enough for level 1.",
 )

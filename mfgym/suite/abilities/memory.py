@@ -75,8 +75,9 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("an agent acts on a disturbance as it sees it", control_changes),
     advice=Advice(
-        "earlier observations as inputs, from the env option history, or a recurrent network",
-        "PPO + history",
+        "a window of earlier observations as inputs, long enough to reach back over the delay. "
+        "The env option history gives one, and can feed a recurrent network too",
+        switch="history",
     ),
     also_measures=(
         "In principle, the use of the last action as a memory: a policy could store measurements "

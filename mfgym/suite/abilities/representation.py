@@ -48,6 +48,9 @@ ABILITY = Ability(
     lacking="is linear in the observation",
     handicap=handicap,
     control=Control("the observation is not warped"),
-    advice=Advice("a nonlinear network with several layers", "reference"),
+    advice=Advice(
+        "a deeper network, such as one with three hidden layers",
+        switch="depth",
+    ),
     also_measures="Whether a learner's features suit this warp, which is made of cosines.",
 )

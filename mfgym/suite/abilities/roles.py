@@ -32,7 +32,10 @@ ABILITY = Ability(
     lacking="is one linear law of the own state for all types",
     handicap=handicap,
     control=Control("no type's actions are turned", control_changes),
-    advice=Advice("a network for each type of agent", "IPPO"),
+    advice=Advice(
+        "an output layer for each type of agent, chosen by the type in the observation",
+        switch="type_heads",
+    ),
     also_measures=(
         "How a learner copes with inputs that it does not need: an observation holds every "
         "type's mean, and has 27 columns at level 3."

@@ -24,7 +24,9 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("the mean is stable"),
     advice=Advice(
-        "a loss in which steps with huge states weigh no more than others", "least squares"
+        "normalising: scale large observations down, divide each error by the size of its state, "
+        "and do not train on steps that have diverged",
+        switch="normalisation",
     ),
     also_measures="How a learner copes with returns that span many orders of magnitude.",
 )

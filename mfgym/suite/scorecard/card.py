@@ -185,9 +185,8 @@ def _advice_record(finding: Finding) -> dict[str, str]:
         "evidence": text.evidence(finding),
         "setting": text.setting(finding),
         "next_step": text.next_step(finding),
-        "ingredient": advice.ingredient,
-        "shown_by": advice.shown_by,
-        "source": published().sources[advice.shown_by],
+        "advice": text.advice(finding),
+        "switch": advice.switch,
     }
 
 
@@ -205,15 +204,7 @@ def _block(entry: Entry) -> str:
 
 
 def _explained(finding: Finding) -> str:
-    advice = _advice_record(finding)
-    baseline = f"The baseline {advice['shown_by']} ({advice['source']})"
-    paragraphs = [
-        advice["setting"],
-        advice["evidence"],
-        advice["next_step"],
-        f"{text.advice(finding)} {baseline} {text.baseline_result(finding)}",
-    ]
-    lines = [_wrapped(paragraph, indent="  ") for paragraph in paragraphs if paragraph]
+    lines = [_wrapped(paragraph, indent="  ") for paragraph in text.explanation(finding)]
     return "\n".join([f"{finding.ability.name}: {text.finding_text(finding)}", *lines])
 
 

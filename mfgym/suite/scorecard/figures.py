@@ -51,6 +51,7 @@ BANDS = (
 )
 CRASHED = Band(math.inf, "!: crashed", ABSENT, REFERENCE)
 GAP = 0.4  # between abilities, and between yours and the published, in cells
+CELL_FONT = 7.5
 LONGEST_NAME = 26
 LEAST_DRAWN, MOST_DRAWN = 1e-3, 1e2  # regrets beyond these are drawn at the edge
 # Your learners take these in order, and then the baselines. The later ones are Paul Tol's.
@@ -82,13 +83,13 @@ def plot_overview(yours: Sequence[Entry] = (), baselines: Baselines = None) -> F
     for name in levels:
         axes.text(x[name] + 0.5, -0.35, name[-1], ha="center", color="#666666", **font)
     for_scale = {
-        "handicap": published().handicaps,
+        "best without the ability": published().handicaps,
         "doing nothing": {name: LEVELS[name].zero_regret for name in levels},
     }
     for index, (label, regrets) in enumerate(for_scale.items()):
         axes.text(-0.3, bottom + index + 0.5, label, ha="right", style="italic", **font)
         for name in levels:
-            _draw_cell(axes, x[name], bottom + index, _per_cent(regrets[name]), ABSENT, INK)
+            _draw_box(axes, x[name], bottom + index, _per_cent(regrets[name]), ABSENT, INK)
     axes.text(right + 0.7, -0.35, "solved", ha="center", **font)
     for index, (entry, top) in enumerate(zip(entries, y, strict=True)):
         weight = "bold" if index < len(yours) else "normal"
@@ -96,13 +97,7 @@ def plot_overview(yours: Sequence[Entry] = (), baselines: Baselines = None) -> F
         count = f"{entry.solved}/{len(entry.cells)}"
         axes.text(right + 0.7, top + 0.5, count, ha="center", weight=weight, **font)
         for name, cell in entry.cells.items():
-            band = band_of(cell)
-            text = "!" if cell.crashed else _per_cent(cell.regret)
-            _draw_cell(axes, x[name], top, text, band.background, band.ink)
-            if cell.is_split:
-                end = x[name] + 0.08 + 0.84 * cell.solving_seeds / len(cell.runs)
-                line: Style = dict(color=band.ink, linewidth=1.5, solid_capstyle="butt")
-                axes.plot([x[name] + 0.08, end], [top + 0.88] * 2, **line)
+            draw_cell(axes, x[name], top, cell)
     _overview_legend(figure, entries)
     return figure
 
@@ -177,17 +172,33 @@ def band_of(cell: Cell) -> Band:
     return CRASHED if cell.crashed else next(band for band in BANDS if cell.regret <= band.most)
 
 
-def _on(levels: list[str], baselines: Baselines) -> list[Entry]:
-    return entries_on(published().entries if baselines is None else baselines, levels)
+def draw_cell(axes: Axes, x: float, y: float, cell: Cell, fontsize: float = CELL_FONT) -> None:
+    """The median on its band's colour. If only some seeds solve the level, a bar shows how many."""
+    band = band_of(cell)
+    text = "!" if cell.crashed else _per_cent(cell.regret)
+    _draw_box(axes, x, y, text, band.background, band.ink, fontsize)
+    if cell.is_split:
+        end = x + 0.08 + 0.84 * cell.solving_seeds / len(cell.runs)
+        line: Style = dict(color=band.ink, linewidth=1.5, solid_capstyle="butt")
+        axes.plot([x + 0.08, end], [y + 0.88] * 2, **line)
 
 
-def _overview_legend(figure: Figure, entries: Sequence[Entry]) -> None:
-    cells = [cell for entry in entries for cell in entry.cells.values()]
+def cell_legend(cells: Sequence[Cell]) -> list[Any]:
+    """The legend's handles for these cells."""
     bands = [*BANDS, CRASHED] if any(cell.crashed for cell in cells) else BANDS
     handles: list[Any] = [Patch(visible=False, label="median regret in %")]
     handles += [Patch(facecolor=band.background, label=band.label) for band in bands]
     if any(cell.is_split for cell in cells):
         handles.append(Line2D([], [], color=INK, label="share of seeds that solve it"))
+    return handles
+
+
+def _on(levels: list[str], baselines: Baselines) -> list[Entry]:
+    return entries_on(published().entries if baselines is None else baselines, levels)
+
+
+def _overview_legend(figure: Figure, entries: Sequence[Entry]) -> None:
+    handles = cell_legend([cell for entry in entries for cell in entry.cells.values()])
     handles += [Patch(visible=False, label=note) for note in footnotes(entries)]
     figure.legend(
         handles=handles,
@@ -212,9 +223,11 @@ def _per_cent(regret: float) -> str:
     return f"{value:.1f}" if value < 9.95 else f"{value:.0f}"
 
 
-def _draw_cell(axes: Axes, x: float, y: float, text: str, background: str, ink: str) -> None:
+def _draw_box(
+    axes: Axes, x: float, y: float, text: str, background: str, ink: str, size: float = CELL_FONT
+) -> None:
     axes.add_patch(Rectangle((x, y), 1, 1, facecolor=background, edgecolor="white"))
-    axes.text(x + 0.5, y + 0.53, text, ha="center", va="center", fontsize=7.5, color=ink)
+    axes.text(x + 0.5, y + 0.53, text, ha="center", va="center", fontsize=size, color=ink)
 
 
 def _label(entry: Entry) -> str:

@@ -80,7 +80,7 @@ class Finding:
             "individual": finite_or_none(individual),
             "collective": finite_or_none(collective),
             "seeds": len(self.cell.runs),
-            "privileged": any(run.help for run in self.cell.runs),
+            "privileged": bool(self.cell.help or (control and control.help)),
         }
 
 

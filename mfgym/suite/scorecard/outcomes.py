@@ -106,6 +106,10 @@ class Cell:
         return 2 * self.failed >= len(self.runs)
 
     @property
+    def help(self) -> list[str]:
+        return sorted({each for run in self.runs for each in run.help})
+
+    @property
     def has_result(self) -> bool:
         return self.failed < len(self.runs)
 
@@ -149,7 +153,6 @@ class Cell:
             "efficiency": self.efficiency if self.has_result else math.nan,
             "learning_regret": self.learning_regret,
         }
-        taken = sorted({each for run in self.runs for each in run.help})
         return {
             "task": first.level,
             "ability": LEVELS[first.level].ability.name,
@@ -160,8 +163,8 @@ class Cell:
             "failed": self.failed,
             "agent_steps": max(run.agent_steps for run in self.runs),
             "budget": first.budget,
-            "privileged": bool(taken),
-            "help": "; ".join(taken),
+            "privileged": bool(self.help),
+            "help": "; ".join(self.help),
             "notes": "; ".join(sorted({note for run in self.runs for note in run.notes})),
             "solved_share": self.solving_seeds / len(self.runs),
             "diverged": self.diverged,

@@ -97,14 +97,7 @@ def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
 
 
 def _finding(finding: Finding) -> Element:
-    advice = finding.ability.advice
-    assert advice is not None
-    baseline = link(advice.shown_by, _anchor(advice.shown_by))
-    items = [element("li", text.setting(finding)), element("li", text.evidence(finding))]
-    if next_step := text.next_step(finding):
-        items.append(element("li", next_step))
-    result = text.baseline_result(finding)
-    items.append(element("li", f"{text.advice(finding)} The baseline ", baseline, f" {result}"))
+    items = [element("li", paragraph) for paragraph in text.explanation(finding)]
     title = element("h3", f"{finding.learner}: {text.finding_text(finding)}")
     grade = GRADES[finding.finding]
     return element("div", title, element("ul", *items), css_class=f"verdict {grade}")
@@ -150,14 +143,8 @@ def _method(yours: Sequence[Entry]) -> Iterator[Element]:
     yield element("ul", *(element("li", point) for point in points))
     yield element("h2", "The published learners")
     for entry in published().entries:
-        title = element("h3", entry.learner)
-        title.set("id", _anchor(entry.learner))
-        yield title
+        yield element("h3", entry.learner)
         about, source = published().about[entry.learner], published().sources[entry.learner]
         yield element("p", f"{about} Its code is ", element("code", source), " in mfgym's source.")
         result = f"{text.headline(entry).capitalize()}."
         yield element("p", " ".join([result, *text.caveats(entry)]), css_class="aside")
-
-
-def _anchor(baseline: str) -> str:
-    return f"baseline-{'-'.join(baseline.split())}"

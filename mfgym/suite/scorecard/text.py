@@ -8,15 +8,8 @@ from mfgym.envs.layout import observation_in_words
 from mfgym.io import percent
 from mfgym.suite.protocol import BUDGET, SOLVED
 from mfgym.suite.scorecard.findings import CLEARLY_BETTER, LEARNED, Finding, Reason
-from mfgym.suite.scorecard.outcomes import (
-    DIVERGED_REGRET,
-    LEAST_REGRET,
-    Cell,
-    Entry,
-    Outcome,
-    Pair,
-    published,
-)
+from mfgym.suite.scorecard.knockouts import SOURCE, knockouts
+from mfgym.suite.scorecard.outcomes import DIVERGED_REGRET, LEAST_REGRET, Cell, Entry, Outcome, Pair
 from mfgym.suite.scorecard.statistics import Estimate
 
 MEANING = (
@@ -31,7 +24,7 @@ FINDINGS_RULE = (
     f"the level at least {CLEARLY_BETTER:g} times as large. Anything else is unclear, as is a "
     "failure that rests on crashes."
 )
-MARKS = {"*": "privileged", "†": "averages the rewards on Altruism"}
+MARKS = {"*": "privileged: had extra help", "†": "averages the rewards on Altruism"}
 CRASHED = "Runs crashed, and count as efficiency 0. Each run's file holds its error"
 
 
@@ -143,6 +136,8 @@ def evidence(finding: Finding) -> str:
     text = f"On {level.name} {_did(cell)}"
     if control is not None:
         text += f". On its control, where {level.ability.control.where}, {_did(control)}"
+        if only_there := [each for each in control.help if each not in cell.help]:
+            text += f", privileged there by {' and '.join(only_there)}"
     if level.zero_regret >= DIVERGED_REGRET:
         text += ". Doing nothing diverges."
     else:
@@ -181,22 +176,25 @@ def next_step(finding: Finding) -> str:
 
 
 def advice(finding: Finding) -> str:
-    """The ingredient that is known to help, up to the name of the baseline that shows it."""
+    """The ingredient that helps, and the figures of the knock-out table that show it."""
     known = finding.ability.advice
     assert known is not None
-    return f"{'Try' if finding.finding == 'lacks' else 'What helps here is'} {known.ingredient}."
+    opening = "Try" if finding.finding == "lacks" else "What helps here is"
+    knockout = knockouts().behind_advice(finding.ability)
+    without = f"has {regret_text(knockout.without_it)}"
+    if knockout.without_it >= DIVERGED_REGRET:
+        without = "diverges"
+    return (
+        f"{opening} {known.ingredient}. On {knockout.level} the reference learner has "
+        f"{regret_text(knockout.with_it)} regret with that, and {without} without it (the switch "
+        f"{knockout.switch} in {SOURCE})."
+    )
 
 
-def baseline_result(finding: Finding) -> str:
-    """What follows the name of the baseline that shows the advice."""
-    known = finding.ability.advice
-    assert known is not None
-    cells, level = published().entry(known.shown_by).cells, finding.level
-    text = f"{median_text(cells[level.name])} regret on {level.name}"
-    if not cells[level.name].solved and level.number > 1:  # say where the ingredient does show
-        easier = f"{level.ability.name}{level.number - 1}"
-        text = f"{median_text(cells[easier])} regret on {easier}, but {text}"
-    return f"uses that, and has {text}."
+def explanation(finding: Finding) -> list[str]:
+    """All that is said of a finding, in paragraphs."""
+    paragraphs = setting(finding), evidence(finding), next_step(finding), advice(finding)
+    return [paragraph for paragraph in paragraphs if paragraph]
 
 
 def _did(cell: Cell) -> str:
