@@ -4,7 +4,7 @@ import runpy
 
 import numpy as np
 import pytest
-from places import ROOT
+from places import ROOT, how_to_example
 
 from mfgym import load
 
@@ -24,3 +24,12 @@ def test_a_dataset_has_the_regret_asked_for_and_recovers_its_env(tmp_path, monke
     env, episode = dataset.recover_environment(), dataset[3]
     np.testing.assert_array_equal(env.reset(seed=3)[0], episode.observations[0])
     np.testing.assert_allclose([env.step(a)[1] for a in episode.actions], episode.rewards)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_manuals_clone_beats_its_dataset_in_neutral_units(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    runpy.run_path(str(SCRIPT))["main"]("Coupled", regret=0.2, episodes=5)
+    names = {}
+    exec(how_to_example("Score a policy cloned"), names)
+    assert names["result"].relative_regret < 0.05

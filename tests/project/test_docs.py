@@ -4,10 +4,15 @@ import importlib
 import inspect
 import re
 
+import gymnasium as gym
+import numpy as np
 import pytest
-from places import ROOT
+from places import ROOT, how_to_example
 
 import mfgym
+from mfgym.control.linear import zero_policy_cost
+from mfgym.suite import Task
+from mfgym.suite.scorecard.outcomes import published
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("baselines/*.md"))]
 EXAMPLE = re.compile(
@@ -36,11 +41,44 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch,
             assert printed == output
 
 
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", read(page), flags=re.S), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     text = re.sub(r"```.*?```|`[^`]*`", "", read(page), flags=re.S)
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_manuals_recurrent_learner_learns_to_remember():
+    names = {}
+    exec(how_to_example("Enter a PyTorch learner"), names)
+    task = Task("Memory1", seed=100, budget=200_000)
+    score = task.score(names["train"](task, seed=100))
+    assert score.relative_regret < published().handicaps["Memory1"]
+    assert not score.notes and task.steps_used <= task.budget
+
+
+def test_the_manuals_use_of_cleanrl():
+    """Its wrappers and its vector env, around the manual's two changes."""
+    env = gym.make("mfgym:mfgym/Coupled-v0", units="neutral", track_regret=True)
+    env = gym.wrappers.RecordEpisodeStatistics(gym.wrappers.FlattenObservation(env))
+    env = gym.wrappers.NormalizeObservation(gym.wrappers.ClipAction(env))
+    env = gym.wrappers.TransformObservation(env, lambda obs: np.clip(obs, -10, 10), None)
+    envs = gym.vector.SyncVectorEnv([lambda: gym.wrappers.NormalizeReward(env)])
+    envs.reset(seed=0)
+    for _ in range(21 * 51):
+        envs.step(np.zeros(envs.action_space.shape, np.float32))
+    score = mfgym.tracked_score(envs, last=20)
+    low, high = score.regret_ci
+    assert score.episodes == 20
+    assert score.cost == pytest.approx(zero_policy_cost(mfgym.load("Coupled")), abs=high - low)
 
 
 API = (ROOT / "docs/api.md").read_text(encoding="utf-8")

@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from places import ROOT
+from places import ROOT, how_to_example
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
@@ -402,13 +402,11 @@ def test_a_model_is_kept_in_its_own_format_or_not_at_all(wrapper, tmp_path):
 
 
 def test_the_manuals_guard_passes_a_good_learner_and_stops_a_bad_one(monkeypatch):
-    page = (ROOT / "docs/suite.md").read_text(encoding="utf-8")
-    code = page.split("## Guard a learner")[1].split("```python")[1].split("```")[0]
     monkeypatch.syspath_prepend(ROOT)
     mine = importlib.import_module("train_scripts.suite_least_squares")
     monkeypatch.setitem(sys.modules, "mine", mine)
     names = {}
-    exec(code, names)
+    exec(how_to_example("Guard a learner"), names)
     names["test_my_learner_still_solves"]("Coordination1")
     with pytest.raises(AssertionError, match="of the optimal cost"):
         names["test_my_learner_still_solves"]("Representation1")
