@@ -17,7 +17,7 @@ from mfgym.benchmark.archive import read_archive, write_archive
 from mfgym.envs.drawing import INK
 from mfgym.io import write_output
 from mfgym.suite import ABILITIES, run_suite
-from mfgym.suite.scorecard.figures import GAP, cell_legend, draw_cell
+from mfgym.suite.scorecard.figures import CELL_MEANING, GAP, cell_legend, draw_cell
 from mfgym.suite.scorecard.knockouts import FILE, KnockoutTable
 from mfgym.suite.scorecard.outcomes import Entry, entries_of, outcomes_of
 
@@ -40,25 +40,26 @@ LEVELS = [
     "Representation2",
     "Altruism2",
 ]
-# The switches of reference.py, in words. The first nine are in the order of their abilities.
-INGREDIENTS = {
-    "decomposition": "value decomposition",
-    "mean_curvature": "treating the team's mean action apart",
-    "history": "earlier observations",
-    "high_discount": "a discount above 0.9",
-    "normalisation": "normalised inputs and errors",
-    "type_heads": "an output layer for each type",
-    "linear_path": "a linear path through the network",
-    "depth": "more than one hidden layer",
-    "reward_averaging": "averaging the agents' rewards",
-    "periodic_units": "periodic units",
-    "parameter_noise": "parameter noise",
-    "preconditioning": "a preconditioned optimiser",
+# The switches of reference.py, and the learner with each turned off. The first nine are in the
+# order of their abilities.
+KNOCKOUTS = {
+    "decomposition": "no value decomposition",
+    "mean_curvature": "no term for the team's mean action",
+    "history": "no earlier observations",
+    "high_discount": "a discount of 0.9",
+    "normalisation": "no normalisation",
+    "type_heads": "one output layer for all types",
+    "linear_path": "no linear path through the network",
+    "depth": "only one hidden layer",
+    "reward_averaging": "no averaging of rewards",
+    "periodic_units": "tanh in place of periodic units",
+    "parameter_noise": "no parameter noise",
+    "preconditioning": "no preconditioning",
 }
 
 
 def train(scheduler: str | None) -> None:
-    trainers = {switch: f"baselines.reference:train({switch}=False)" for switch in INGREDIENTS}
+    trainers = {switch: f"baselines.reference:train({switch}=False)" for switch in KNOCKOUTS}
     card = run_suite(
         WORK,
         trainers=trainers,
@@ -81,7 +82,7 @@ def whole_learner() -> Entry:
 def knocked_out() -> list[Entry]:
     """Each is named by the switch that is off."""
     entries = {entry.learner: entry for entry in entries_of(outcomes_of(read_archive(ARCHIVE)))}
-    return [entries[switch] for switch in INGREDIENTS]
+    return [entries[switch] for switch in KNOCKOUTS]
 
 
 def table_of(whole: Entry, others: list[Entry]) -> KnockoutTable:
@@ -92,7 +93,7 @@ def table_of(whole: Entry, others: list[Entry]) -> KnockoutTable:
 
 
 def draw(whole: Entry, others: list[Entry]) -> Figure:
-    figure = Figure(figsize=(12.4, 5.8), dpi=130, layout="constrained")
+    figure = Figure(figsize=(12, 6), dpi=130, layout="constrained")
     axes = figure.subplots()
     axes.set(xlim=(0, len(LEVELS)), ylim=(len(others) + 1 + GAP + 0.1, -1.4))
     axes.axis("off")
@@ -100,7 +101,7 @@ def draw(whole: Entry, others: list[Entry]) -> Figure:
     for column, level in enumerate(LEVELS):
         axes.text(column + 0.5, -0.7, f"{level[:-1]}\nlevel {level[-1]}", ha="center", **font)
 
-    labels = ["the whole learner", *(f"without {INGREDIENTS[each.learner]}" for each in others)]
+    labels = ["the whole learner", *(KNOCKOUTS[each.learner] for each in others)]
     tops = [0, *(row + 1 + GAP for row in range(len(others)))]
     for entry, label, top in zip([whole, *others], labels, tops, strict=True):
         axes.text(-0.1, top + 0.5, label, ha="right", **font)
@@ -111,8 +112,16 @@ def draw(whole: Entry, others: list[Entry]) -> Figure:
                 axes.add_patch(outline).set_clip_on(False)
 
     handles = cell_legend([cell for entry in others for cell in entry.cells.values()])
-    handles.append(Patch(fill=False, color=INK, label="the ability that it is meant for"))
-    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    handles.append(Patch(fill=False, color=INK, label="the ability that the ingredient is for"))
+    figure.legend(
+        handles=handles,
+        loc="outside lower center",
+        title=CELL_MEANING,
+        title_fontsize=9,
+        ncols=3,
+        frameon=False,
+        fontsize=9,
+    )
     return figure
 
 

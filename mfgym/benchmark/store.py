@@ -167,11 +167,14 @@ class Store:
         aside = self.runs / "outdated" / secrets.token_hex(4)
         with claim(self.runs, wait=True):
             aside.mkdir(parents=True)
-            for name in self.results().keys() & set(names):
+            moved = {name: run for name, run in self.results().items() if name in names}
+            for name in moved:
                 (self.runs / name).rename(aside / name)
+        tasks = sorted({run["job"]["task"] for run in moved.values()})
         self._print_once(
-            f"{len(names)} stored runs are not known to be those of the learners as they are now. "
-            f"They have been moved to {aside}, and this command's are run and scored again."
+            f"{len(names)} stored runs are out of date, on {', '.join(tasks)}. They have been "
+            f"moved to {aside}, and leave the results. Only the runs that this command asks for "
+            "are made again."
         )
 
     def _print_once(self, message: str) -> None:

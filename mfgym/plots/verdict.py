@@ -207,7 +207,10 @@ def _collective(score: Score, fit: GainFit | None) -> Iterator[str]:
     elif fit.k_regret <= small:
         by_gain += path - fit.k_regret / score.regret
     else:
-        wrong_path += " The action's bias k is wrong: a better one would remove that part."
+        wrong_path += (
+            " The team's mean action is off by an amount that does not depend on the state. In a "
+            "linear policy, that means that the bias k is wrong."
+        )
     if path >= CAUSE_SHARE:
         yield wrong_path
     if fit is not None and by_gain >= CAUSE_SHARE:

@@ -271,7 +271,7 @@ def test_a_policy_whose_files_changed_is_scored_again(policy, folder, in_process
     assert second["score"]["regret"] != first[0]["score"]["regret"]
     kept = sorted(folder.glob("out/runs/outdated/*/*.json"))
     assert [json.loads(path.read_text()) for path in kept] == first
-    assert "scored again" in capsys.readouterr().err
+    assert "2 stored runs are out of date, on " in capsys.readouterr().err
 
 
 def test_a_policy_that_changes_during_a_sweep_is_not_scored(folder):

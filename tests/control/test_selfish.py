@@ -97,7 +97,7 @@ def best_response_gain(problem, gains):
     + ["wide_every_term", "wide_types", "wide_discounted", "wide_free_actions"],
 )
 def test_a_best_response_gains_nothing_as_the_population_grows(name):
-    small, large = (with_each_type(case(name), n) for n in (10, 40))
+    small, large = (with_each_type(case(name), n) for n in (6, 24))
     gain_small, gain_large = (best_response_gain(p, selfish_gains(p)) for p in (small, large))
     assert 0 < gain_large < gain_small / 8  # 1/n^2 would give 16
     # The same check tells that the team's optimum is no equilibrium.

@@ -11,7 +11,7 @@ from mfgym.suite import LEVELS, Task, run_suite
 from mfgym.suite.scorecard.findings import findings_of, levels_to_control
 from mfgym.suite.scorecard.knockouts import knockouts
 from mfgym.suite.scorecard.outcomes import Outcome, entries_of, published
-from mfgym.suite.scorecard.text import advice, evidence
+from mfgym.suite.scorecard.text import advice, evidence, explanation
 
 CRASH = None
 LEAST_SQUARES = "train_scripts.suite_least_squares:train"
@@ -79,13 +79,21 @@ def test_help_that_is_taken_only_on_a_control_is_shown():
     assert finding.to_dict()["privileged"]
 
 
+def test_an_unclear_finding_gives_its_steps_in_order_and_names_a_small_budget():
+    runs = [Outcome(name, "x", 0, 0.9, budget=1000) for name in ("Roles1", "Roles1Control")]
+    (finding,) = findings_of(entries_of(runs)[0])
+    *_, steps, last = explanation(finding)
+    assert steps.startswith("It had only 1,000 of the 500,000") and 'Task("Roles1Control")' in steps
+    assert last.startswith("After that, try an output layer")
+
+
 def test_the_advice_quotes_the_knock_out_table():
     (finding,) = findings_of(entry(Memory1=[1.0], Memory1Control=[0.01]))
     table = knockouts()
     with_it, without_it = table.whole["Memory2"], table.without["history"]["Memory2"]
     said = advice(finding)
     assert said.startswith("Try a window of earlier observations")
-    assert f"has {with_it:.2%} regret with that, and has {without_it:.0%} without it" in said
+    assert f"has {with_it:.2%} with that, and has {without_it:.0%} without it" in said
 
 
 @pytest.mark.parametrize(("name", "own"), [("Credit1", False), ("Altruism1", True)])

@@ -16,9 +16,10 @@ from mfgym.suite import LEVELS
     ],
 )
 def test_it_learns(learner, level, budget, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
     if learner == "reference":
         pytest.importorskip("jax")
-    monkeypatch.syspath_prepend(ROOT)
+        monkeypatch.setattr("baselines.reference.BLOCKS", 2)  # fewer updates are enough here
     result = run(f"baselines.{learner}:train", level, budget=budget, seed=100, episodes=10)
     assert result["score"]["relative_regret"] < 0.25 * LEVELS[level].zero_regret
     assert result["agent_steps"] <= budget and not result["help"]

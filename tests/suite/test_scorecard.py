@@ -88,7 +88,7 @@ def test_the_page_stands_alone_and_shows_everyone(card):
     assert page.count("<img") == 2 and "Credit:" not in page
     for name in (
         TIMID,
-        "handicap",
+        "best without the ability",
         *(entry.learner for entry in published().entries),
         "its budget was 12,800",
     ):
@@ -245,7 +245,9 @@ def test_figures_and_tables_are_exported_with_the_chosen_baselines(card, run, tm
         regrets = {row["learner"]: float(row["relative_regret"]) for row in csv.DictReader(file)}
     assert regrets[TIMID] == card.rows[0]["relative_regret"]
     assert regrets["MAPPO"] == published().entry("MAPPO").cells["Coordination1"].regret
-    assert r"suite\_trainers:timid &" in (paper / "table.tex").read_text(encoding="utf-8")
+    table = (paper / "table.tex").read_text(encoding="utf-8")
+    assert r"suite\_trainers:timid$^\ddagger$ &" in table
+    assert "‡ had a smaller budget" in figures[0].read_text(encoding="utf-8")
     with pytest.raises(MfgymError, match="already exists"):
         card.export(paper, figure_format="svg")
 

@@ -21,7 +21,7 @@ def handicap(problem: Problem) -> Handicap:
 ABILITY = Ability(
     name="Altruism",
     question="Does it serve the team when each agent has a reward of its own?",
-    varies="weight P on the mean's target",
+    varies="weight of the goal that the team shares",
     settings=(1, 2, 4),
     changes=changes,
     lacking="minimises the agent's own cost",
@@ -29,7 +29,8 @@ ABILITY = Ability(
     reward="local",
     control=Control("each agent is paid the mean of all their rewards", changes),
     advice=Advice(
-        "training each agent on the mean of its team's rewards",
+        "training each agent on the mean of its team's rewards. Say so with "
+        "task.declare_averaging(), which marks the result as it marks the published ones",
         switch="reward_averaging",
     ),
     also_measures=(

@@ -26,15 +26,12 @@ def handicap(problem: Problem) -> Handicap:
 ABILITY = Ability(
     name="Foresight",
     question="Does it pay now for a gain that comes much later?",
-    varies="time constant, in steps",
+    varies="steps over which an action's effect fades",
     settings=(10, 30, 100),
     changes=changes,
     lacking=f"is the best at a discount of {SHORT_SIGHTED}",
     handicap=handicap,
-    control=Control(f"the time constant is {QUICK} steps, over the same horizon", control_changes),
-    advice=Advice(
-        "a discount near 1, such as 0.995",
-        switch="high_discount",
-    ),
+    control=Control(f"an action's effect fades over {QUICK} steps", control_changes),
+    advice=Advice("a discount near 1, such as 0.995", switch="high_discount"),
     also_measures="Mostly the learner's discount. A discount of 0.9 is enough for level 1.",
 )

@@ -73,7 +73,7 @@ ABILITY = Ability(
     changes=changes,
     lacking="is linear and without memory",
     handicap=handicap,
-    control=Control("an agent acts on a disturbance as it sees it", control_changes),
+    control=Control("there is no delay between seeing and acting", control_changes),
     advice=Advice(
         "a window of earlier observations as inputs, long enough to reach back over the delay. "
         "The env option history gives one, and can feed a recurrent network too",

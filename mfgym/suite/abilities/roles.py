@@ -29,9 +29,9 @@ ABILITY = Ability(
     varies="agents, each of its own type",
     settings=(2, 4, 8),
     changes=changes,
-    lacking="is one linear law of the own state for all types",
+    lacking="is the same for all types, and linear in the agent's own state",
     handicap=handicap,
-    control=Control("no type's actions are turned", control_changes),
+    control=Control("an action has the same effect for every type", control_changes),
     advice=Advice(
         "an output layer for each type of agent, chosen by the type in the observation",
         switch="type_heads",

@@ -31,7 +31,7 @@ from mfgym.suite.scorecard.outcomes import (
     levels_of,
     published,
 )
-from mfgym.suite.scorecard.text import footnotes, marks_of
+from mfgym.suite.scorecard.text import HANDICAP, footnotes, marks_of
 
 
 class Band(NamedTuple):
@@ -52,6 +52,7 @@ BANDS = (
 CRASHED = Band(math.inf, "!: crashed", ABSENT, REFERENCE)
 GAP = 0.4  # between abilities, and between yours and the published, in cells
 CELL_FONT = 7.5
+CELL_MEANING = "median regret: the cost above the optimum, in %"
 LONGEST_NAME = 26
 LEAST_DRAWN, MOST_DRAWN = 1e-3, 1e2  # regrets beyond these are drawn at the edge
 # Your learners take these in order, and then the baselines. The later ones are Paul Tol's.
@@ -70,7 +71,7 @@ def plot_overview(yours: Sequence[Entry] = (), baselines: Baselines = None) -> F
     right = len(abilities) * (3 + GAP)
     bottom = max(y, default=-1) + 1 + GAP
     width = max(right + 1.6, 13.0)  # which leaves room for the legend
-    size = 5.0 + 0.22 * width, 1.2 + 0.33 * (bottom + 2)
+    size = 5.0 + 0.22 * width, 1.4 + 0.33 * (bottom + 2)
     figure = NotebookFigure(figsize=size, dpi=130, layout="constrained")
     axes = figure.subplots()
     axes.set(xlim=(0, width), ylim=(bottom + 2, -1.5))
@@ -83,7 +84,7 @@ def plot_overview(yours: Sequence[Entry] = (), baselines: Baselines = None) -> F
     for name in levels:
         axes.text(x[name] + 0.5, -0.35, name[-1], ha="center", color="#666666", **font)
     for_scale = {
-        "best without the ability": published().handicaps,
+        HANDICAP: published().handicaps,
         "doing nothing": {name: LEVELS[name].zero_regret for name in levels},
     }
     for index, (label, regrets) in enumerate(for_scale.items()):
@@ -149,7 +150,7 @@ def plot_ability(
                 _draw_curve(axes, entry.cells[name], style, band=index < len(yours))
     handicaps = _clipped([published().handicaps[name] for name in levels])
     dashed = dict(color="#555555", linestyle=(0, (4, 2)), linewidth=1.2)
-    last.plot([1, 2, 3], handicaps, label="handicap", **dashed)
+    last.plot([1, 2, 3], handicaps, label=HANDICAP, **dashed)
     last.set(title="last policy", xlim=(0.7, 3.3))
     last.set_xticks([1, 2, 3], map(str, ability.settings))
     last.set_xlabel(textwrap.fill(ability.varies, 24 if narrow else 40), size=9)
@@ -186,8 +187,7 @@ def draw_cell(axes: Axes, x: float, y: float, cell: Cell, fontsize: float = CELL
 def cell_legend(cells: Sequence[Cell]) -> list[Any]:
     """The legend's handles for these cells."""
     bands = [*BANDS, CRASHED] if any(cell.crashed for cell in cells) else BANDS
-    handles: list[Any] = [Patch(visible=False, label="median regret in %")]
-    handles += [Patch(facecolor=band.background, label=band.label) for band in bands]
+    handles: list[Any] = [Patch(facecolor=band.background, label=band.label) for band in bands]
     if any(cell.is_split for cell in cells):
         handles.append(Line2D([], [], color=INK, label="share of seeds that solve it"))
     return handles
@@ -203,7 +203,9 @@ def _overview_legend(figure: Figure, entries: Sequence[Entry]) -> None:
     figure.legend(
         handles=handles,
         loc="outside lower center",
-        ncols=math.ceil(len(handles) / 2),
+        title=CELL_MEANING,
+        title_fontsize=9,
+        ncols=min(math.ceil(len(handles) / 2), 4),
         frameon=False,
         fontsize=9,
         handlelength=1.0,

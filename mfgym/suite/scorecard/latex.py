@@ -22,6 +22,7 @@ _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "†": r"$^\dagger$",
+    "‡": r"$^\ddagger$",
     "|": r"\textbar{}",
 }
 

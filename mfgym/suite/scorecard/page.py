@@ -55,7 +55,7 @@ def _grid(yours: Sequence[Entry]) -> Iterator[Element]:
     levels = levels_of(yours)
     baselines = published().on(levels)
     header = ["level", *map(text.learner_text, yours), "doing nothing"]
-    header += [*map(text.learner_text, baselines), "handicap"]
+    header += [*map(text.learner_text, baselines), text.HANDICAP]
     rows: list[list[str | Element]] = [
         [
             name,
@@ -83,7 +83,10 @@ def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
     heading.set("id", ability.name)
     yield heading
     findings = [each for entry in yours for each in findings_of(entry) if each.ability is ability]
-    about = f"The handicap {ability.lacking}. What else the levels measure: {ability.also_measures}"
+    about = (
+        f"The best policy found without the ability {ability.lacking}. What else the levels "
+        f"measure: {ability.also_measures}"
+    )
     words = [*map(_finding, findings)] or [element("p", ability.question)]
     words.append(element("p", about, css_class="aside"))
     figure = plot_ability(ability, yours, narrow=True)
@@ -134,7 +137,6 @@ def _method(yours: Sequence[Entry]) -> Iterator[Element]:
         "Efficiency is 1 at the optimum, and 0 if a run diverges or crashes. Its interval is a "
         "bootstrap over each level's seeds, and is too narrow with very few of them. So one "
         "learner is called better than another only if a permutation test says so, at 5%.",
-        "An ability's handicap is the best policy that was found among those that lack it.",
         "Regret while learning is that of the training steps themselves, exploration included. "
         "Its bands cover the seeds.",
     ]

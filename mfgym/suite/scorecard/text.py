@@ -9,7 +9,15 @@ from mfgym.io import percent
 from mfgym.suite.protocol import BUDGET, SOLVED
 from mfgym.suite.scorecard.findings import CLEARLY_BETTER, LEARNED, Finding, Reason
 from mfgym.suite.scorecard.knockouts import SOURCE, knockouts
-from mfgym.suite.scorecard.outcomes import DIVERGED_REGRET, LEAST_REGRET, Cell, Entry, Outcome, Pair
+from mfgym.suite.scorecard.outcomes import (
+    DIVERGED_REGRET,
+    LEAST_REGRET,
+    Cell,
+    Entry,
+    Outcome,
+    Pair,
+    published,
+)
 from mfgym.suite.scorecard.statistics import Estimate
 
 MEANING = (
@@ -24,7 +32,12 @@ FINDINGS_RULE = (
     f"the level at least {CLEARLY_BETTER:g} times as large. Anything else is unclear, as is a "
     "failure that rests on crashes."
 )
-MARKS = {"*": "privileged: had extra help", "†": "averages the rewards on Altruism"}
+MARKS = {
+    "*": "privileged: had extra help",
+    "†": "averages the rewards on Altruism",
+    "‡": "had a smaller budget",
+}
+HANDICAP = "best without the ability"
 CRASHED = "Runs crashed, and count as efficiency 0. Each run's file holds its error"
 
 
@@ -67,7 +80,12 @@ def learner_text(entry: Entry) -> str:
 
 
 def marks_of(entry: Entry) -> str:
-    return ("*" if entry.help else "") + ("†" if entry.averages_rewards else "")
+    holds = {
+        "*": bool(entry.help),
+        "†": entry.averages_rewards,
+        "‡": any(run.budget < BUDGET for run in entry.runs),
+    }
+    return "".join(mark for mark in MARKS if holds[mark])
 
 
 def footnotes(entries: Iterable[Entry]) -> list[str]:
@@ -138,15 +156,16 @@ def evidence(finding: Finding) -> str:
         text += f". On its control, where {level.ability.control.where}, {_did(control)}"
         if only_there := [each for each in control.help if each not in cell.help]:
             text += f", privileged there by {' and '.join(only_there)}"
-    if level.zero_regret >= DIVERGED_REGRET:
-        text += ". Doing nothing diverges."
-    else:
-        text += f". Doing nothing has {regret_text(level.zero_regret)}."
+    handicap = published().handicaps[level.name]
+    text += (
+        f". For scale, doing nothing {_has(level.zero_regret)}, and the best policy found without "
+        f"this ability {_has(handicap)}."
+    )
     individual, collective = cell.parts
     if not cell.solved and individual + collective < DIVERGED_REGRET:
         text += (
-            f" Its regret is {regret_text(individual)} individual (in how agents differ from their "
-            f"type's mean action) plus {regret_text(collective)} collective (in that mean)."
+            f" The learner's regret is the sum of {regret_text(collective)} from a wrong mean "
+            f"action, and {regret_text(individual)} from how agents' actions differ from that mean."
         )
     return text
 
@@ -161,33 +180,41 @@ def setting(finding: Finding) -> str:
 
 
 def next_step(finding: Finding) -> str:
-    """What to do about an unclear finding, before any ingredient."""
+    """What to do about a failure, before any ingredient."""
+    budget = finding.cell.runs[0].budget
+    steps = []
+    if budget < BUDGET and finding.finding != "has":
+        steps.append(f"It had only {budget:,} of the {BUDGET:,} agent steps, which may be a cause.")
+    if finding.finding == "unclear":
+        steps.append(_how_to_clear_up(finding))
+    return " ".join(steps)
+
+
+def _how_to_clear_up(finding: Finding) -> str:
     control = finding.level.control.name
     return {
-        Reason.FAILS_CONTROL: "Something else holds it back, or it cannot use the control's help. "
-        f'Get it to solve Task("{control}") first.',
+        Reason.FAILS_CONTROL: "It fails the control too, so the cause may lie elsewhere. First "
+        f'tune it on the control: make task = mfgym.suite.Task("{control}"), and print '
+        "task.score(train(task, seed=0)).",
         Reason.LIKE_CONTROL: f"The control is less than {CLEARLY_BETTER:g} times better, "
         "so this difficulty may not be the cause. Add seeds, or tune what helps on every level, "
         "such as the learning rate.",
         Reason.NO_CONTROL: "The control has not been run, so the cause is not known. A trainer's "
         "command runs it, unless it has --no-controls.",
         Reason.CRASHED: "A crash says nothing of the ability. Mend the error, and run it again.",
-    }.get(finding.reason, "")
+    }[finding.reason]
 
 
 def advice(finding: Finding) -> str:
     """The ingredient that helps, and the figures of the knock-out table that show it."""
     known = finding.ability.advice
     assert known is not None
-    opening = "Try" if finding.finding == "lacks" else "What helps here is"
+    openings = {"has": "What helps here is", "lacks": "Try", "unclear": "After that, try"}
     knockout = knockouts().behind_advice(finding.ability)
-    without = f"has {regret_text(knockout.without_it)}"
-    if knockout.without_it >= DIVERGED_REGRET:
-        without = "diverges"
     return (
-        f"{opening} {known.ingredient}. On {knockout.level} the reference learner has "
-        f"{regret_text(knockout.with_it)} regret with that, and {without} without it (the switch "
-        f"{knockout.switch} in {SOURCE})."
+        f"{openings[finding.finding]} {known.ingredient}. On {knockout.level} the reference "
+        f"learner {_has(knockout.with_it)} with that, and {_has(knockout.without_it)} without it "
+        f"(the switch {knockout.switch} in {SOURCE})."
     )
 
 
@@ -195,6 +222,10 @@ def explanation(finding: Finding) -> list[str]:
     """All that is said of a finding, in paragraphs."""
     paragraphs = setting(finding), evidence(finding), next_step(finding), advice(finding)
     return [paragraph for paragraph in paragraphs if paragraph]
+
+
+def _has(regret: float) -> str:
+    return "diverges" if regret >= DIVERGED_REGRET else f"has {regret_text(regret)}"
 
 
 def _did(cell: Cell) -> str:
