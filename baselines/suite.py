@@ -4,7 +4,7 @@ Each learner's runs, with those on its controls, are one file in baselines/suite
 trained only if its file is missing, so delete that to run it again. From the files come the
 package's copy, the table and the README's figure. With `--no-training` only those are written.
 
-Training all needs the `benchmarl` and `train` extras, and about eight core hours.
+Training all needs the `benchmarl`, `jax` and `train` extras, and about nine core hours.
 """
 
 import argparse
@@ -68,6 +68,12 @@ LEARNERS = (
         "PPO + history",
         "train_scripts.suite_ppo:train_with_history",
         "The same, shown the 4 observations before the present one.",
+    ),
+    Learner(
+        "recurrent PPO",
+        "baselines.recurrent_ppo:train",
+        "PPO with an LSTM in plain PyTorch, with one network for all agents.",
+        seeds=5,
     ),
     Learner(
         "SAC",

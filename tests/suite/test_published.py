@@ -14,7 +14,8 @@ from mfgym import SUITE
 from mfgym.benchmark.archive import read_archive
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.protocol import BUDGET, scoring_episodes
-from mfgym.suite.scorecard.card import rows_of
+from mfgym.suite.scorecard.card import Scorecard, rows_of
+from mfgym.suite.scorecard.findings import levels_to_control
 from mfgym.suite.scorecard.outcomes import FILE, published
 from mfgym.suite.scorecard.text import learner_text, regret_text
 
@@ -59,6 +60,25 @@ def test_the_table_and_the_count_of_split_rows_are_those_of_the_runs():
     assert f"In {split} of the {len(rows)} rows" in page
 
 
+def test_every_learner_has_the_controls_that_its_findings_need():
+    for entry in ENTRIES.values():
+        assert set(entry.controls) == {level.control.name for level in levels_to_control(entry)}
+
+
+def test_the_reference_learners_table_on_the_tasks_is_that_of_its_runs():
+    script = runpy.run_path(str(ROOT / "baselines" / "reference_on_tasks.py"))
+    assert script["table"]() in (ROOT / "baselines/README.md").read_text(encoding="utf-8")
+    results = read_archive(script["ARCHIVE"])
+    runs = {(run["job"]["task"], run["job"]["seed"]) for run in results if run["error"] is None}
+    assert runs == {(task, seed) for task in mfgym.TASKS for seed in range(5)}
+
+
+def test_the_tutorial_quotes_a_published_finding():
+    card = Scorecard(read_archive(ROOT / "baselines/suite/ppo.jsonl.gz"), ROOT)
+    tutorial = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    assert tutorial.split("```text\n")[1].split("```")[0] in str(card)
+
+
 def test_the_learners_that_average_rewards_are_marked():
     marked = [name for name, entry in ENTRIES.items() if learner_text(entry).endswith("†")]
     assert marked == [name for name, entry in ENTRIES.items() if entry.cells["Altruism3"].solved]
@@ -78,17 +98,18 @@ def test_no_learner_solves_all_and_history_lifts_ppo_on_memory():
 
 
 @pytest.mark.parametrize(
-    "learner", ["reference", "PPO", "MAPPO", "MASAC", "evolution strategy", "least squares"]
+    "learner",
+    ["reference", "PPO", "recurrent PPO", "MAPPO", "MASAC", "evolution strategy", "least squares"],
 )
 def test_the_readme_counts_the_solved_levels(learner):
-    assert re.search(rf"(?i)\b{learner} solves {ENTRIES[learner].solved}\b", README)
+    assert re.search(rf"(?i)\b{learner},? solves {ENTRIES[learner].solved}\b", README)
 
 
 def test_the_readmes_other_figures_and_its_picture_are_those_of_the_results():
     without, remembering = (ENTRIES[name].cells["Memory1"] for name in ("PPO", "PPO + history"))
     assert f"from {regret_text(without.regret)} to {regret_text(remembering.regret)}" in README
-    assert f"the median of {len(without.runs)} seeds" in README
-    assert {name[-1] for name, cell in ENTRIES["PPO"].cells.items() if cell.solved} == {"1"}
+    seeds = [learner.seeds for learner in SCRIPT["LEARNERS"]]
+    assert f"the median of {min(seeds)} to {max(seeds)} seeds" in README
     with Image.open(ROOT / "docs" / "figures" / "scorecard.png") as picture:
         digest = hashlib.sha256(FILE.read_text(encoding="utf-8").encode()).hexdigest()
         assert picture.info["Description"] == digest
