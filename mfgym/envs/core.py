@@ -89,9 +89,10 @@ class EnvCore(Batch):
         if self._any_diverged and not self._warned:
             self._warned = True
             warnings.warn(
-                "An episode diverged: a state passed a million times its typical size, where "
-                'learners stop learning. info["diverged"] marks such steps. Start from a policy '
-                "that keeps the system stable, or shorten episodes with episode_steps.",
+                f"An episode diverged in {self.problem.name}: a state passed a million times its "
+                'typical size, where learners stop learning. info["diverged"] marks such steps. '
+                "Start from a policy that keeps the system stable. Outside the suite, you can also "
+                "shorten episodes with episode_steps.",
                 RuntimeWarning,
                 stacklevel=3,
             )

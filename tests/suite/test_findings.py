@@ -87,6 +87,16 @@ def test_an_unclear_finding_gives_its_steps_in_order_and_names_a_small_budget():
     assert last.startswith("After that, try an output layer")
 
 
+@pytest.mark.parametrize(
+    ("level", "control", "step", "opening"),
+    [(0.068, 0.037, "too narrowly", "Also try"), (1.2, 0.24, "general tuning", "Try")],
+)
+def test_a_near_miss_and_an_unsolved_control_are_told(level, control, step, opening):
+    (finding,) = findings_of(entry(Memory1=[level], Memory1Control=[control]))
+    *_, steps, last = explanation(finding)
+    assert step in steps and last.startswith(opening)
+
+
 def test_the_advice_quotes_the_knock_out_table():
     (finding,) = findings_of(entry(Memory1=[1.0], Memory1Control=[0.01]))
     table = knockouts()
@@ -127,6 +137,7 @@ def test_a_folder_without_controls_gains_them_and_a_kept_policy_is_reported(
 
     card = run_suite(shutil.move("card", "moved"), progress=False)
     assert len(card.results) == 2 and len(card.controls) == 1
+    assert "has, up to level 1" in str(card)
     assert "lacks it at level 1" in str(card) and "lacks it" in card.page.read_text("utf-8")
     kept = card.policies[LEAST_SQUARES, "Representation1", 0]
     scored = run(f"score Representation1 --policy {kept} --json")

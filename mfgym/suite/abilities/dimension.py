@@ -50,8 +50,8 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("an agent has one state and one action"),
     advice=Advice(
-        "a linear path from the observation to the action, and a quadratic one to the value, "
-        "beside the hidden layers",
+        "skip connections from the observation o: add a linear term W o to the action, and a "
+        "quadratic term o' M o to the value, with learned W and M",
         switch="linear_path",
     ),
     also_measures=(

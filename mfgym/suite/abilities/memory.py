@@ -75,8 +75,8 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("there is no delay between seeing and acting", control_changes),
     advice=Advice(
-        "a window of earlier observations as inputs, long enough to reach back over the delay. "
-        "The env option history gives one, and can feed a recurrent network too",
+        "a window of earlier observations as inputs, also for a recurrent network. An env with "
+        "history=12, as in task.agent_vec_env(teams, history=12), covers the longest delay",
         switch="history",
     ),
     also_measures=(

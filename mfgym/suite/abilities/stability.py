@@ -24,8 +24,8 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("the mean is stable"),
     advice=Advice(
-        "normalising: scale large observations down, divide each error by the size of its state, "
-        "and do not train on steps that have diverged",
+        "normalising: scale large observations down, divide each step's TD error by its "
+        "observation's mean square, and do not train on steps that have diverged",
         switch="normalisation",
     ),
     also_measures="How a learner copes with returns that span many orders of magnitude.",

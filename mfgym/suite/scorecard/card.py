@@ -196,7 +196,10 @@ def _block(entry: Entry) -> str:
     for finding in findings:
         names = level_names(finding.ability)
         cells = [_marked_if_solved(entry.cells.get(name)) for name in names]
-        lines.append([finding.ability.name, finding.finding, *cells])
+        word, number = finding.finding, finding.level.number
+        if word == "has" and number < 3:
+            word = f"has, up to level {number}"
+        lines.append([finding.ability.name, word, *cells])
     table = [f"{entry.learner}: {text.headline(entry)}", *_aligned(lines)]
     table += map(_wrapped, text.caveats(entry))
     explained = [_explained(finding) for finding in findings if finding.finding != "has"]

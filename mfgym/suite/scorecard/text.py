@@ -187,6 +187,8 @@ def next_step(finding: Finding) -> str:
         steps.append(f"It had only {budget:,} of the {BUDGET:,} agent steps, which may be a cause.")
     if finding.finding == "unclear":
         steps.append(_how_to_clear_up(finding))
+    elif finding.control is not None and not finding.control.solved:
+        steps.append("It does not solve the control either, so it needs general tuning as well.")
     return " ".join(steps)
 
 
@@ -196,9 +198,8 @@ def _how_to_clear_up(finding: Finding) -> str:
         Reason.FAILS_CONTROL: "It fails the control too, so the cause may lie elsewhere. First "
         f'tune it on the control: make task = mfgym.suite.Task("{control}"), and print '
         "task.score(train(task, seed=0)).",
-        Reason.LIKE_CONTROL: f"The control is less than {CLEARLY_BETTER:g} times better, "
-        "so this difficulty may not be the cause. Add seeds, or tune what helps on every level, "
-        "such as the learning rate.",
+        Reason.LIKE_CONTROL: "It solves the control, and misses the level too narrowly to show "
+        "why. More seeds, or a little tuning, may settle that.",
         Reason.NO_CONTROL: "The control has not been run, so the cause is not known. A trainer's "
         "command runs it, unless it has --no-controls.",
         Reason.CRASHED: "A crash says nothing of the ability. Mend the error, and run it again.",
@@ -210,9 +211,10 @@ def advice(finding: Finding) -> str:
     known = finding.ability.advice
     assert known is not None
     openings = {"has": "What helps here is", "lacks": "Try", "unclear": "After that, try"}
+    opening = "Also try" if finding.reason is Reason.LIKE_CONTROL else openings[finding.finding]
     knockout = knockouts().behind_advice(finding.ability)
     return (
-        f"{openings[finding.finding]} {known.ingredient}. On {knockout.level} the reference "
+        f"{opening} {known.ingredient}. On {knockout.level} the reference "
         f"learner {_has(knockout.with_it)} with that, and {_has(knockout.without_it)} without it "
         f"(the switch {knockout.switch} in {SOURCE})."
     )
