@@ -110,6 +110,7 @@ def test_the_readmes_other_figures_and_its_picture_are_those_of_the_results():
     assert f"from {regret_text(without.regret)} to {regret_text(remembering.regret)}" in README
     seeds = [learner.seeds for learner in SCRIPT["LEARNERS"]]
     assert f"the median of {min(seeds)} to {max(seeds)} seeds" in README
+    assert {name[-1] for name, cell in ENTRIES["PPO"].cells.items() if cell.solved} == {"1"}
     with Image.open(ROOT / "docs" / "figures" / "scorecard.png") as picture:
         digest = hashlib.sha256(FILE.read_text(encoding="utf-8").encode()).hexdigest()
         assert picture.info["Description"] == digest

@@ -204,7 +204,7 @@ class Entry:
 
     @property
     def help(self) -> list[str]:
-        return sorted({each for run in self.runs for each in run.help})
+        return sorted({each for cell in self.cells.values() for each in cell.help})
 
     @property
     def averages_rewards(self) -> bool:
