@@ -52,9 +52,9 @@ KNOCKOUTS = {
     "linear_path": "no linear path through the network",
     "depth": "only one hidden layer",
     "reward_averaging": "no averaging of rewards",
-    "periodic_units": "tanh in place of periodic units",
+    "periodic_units": "tanh in place of sine activations",
     "parameter_noise": "no parameter noise",
-    "preconditioning": "no preconditioning",
+    "preconditioning": "plain Adam as the optimiser",
 }
 
 

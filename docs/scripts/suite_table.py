@@ -19,7 +19,7 @@ def levels_table() -> str:
         handicap = levels[0].handicap
         description = ability.lacking
         if handicap.proved_best:
-            description += "†"
+            description += " (proved best)"
         if not handicap.exact:
             description += " (sampled)"
         cells = [

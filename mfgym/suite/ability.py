@@ -21,7 +21,7 @@ SEARCH_ITERATIONS = 100
 
 @dataclass(frozen=True)
 class Handicap:
-    """The best policy that was found among those that lack an ability, and its expected cost."""
+    """A policy that is built to lack an ability, and its expected cost."""
 
     policy: RowPolicy
     cost: float

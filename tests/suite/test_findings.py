@@ -97,6 +97,13 @@ def test_a_near_miss_and_an_unsolved_control_are_told(level, control, step, open
     assert step in steps and last.startswith(opening)
 
 
+def test_a_near_miss_points_to_the_next_level_if_there_is_one():
+    (first,) = findings_of(entry(Memory1=[0.068], Memory1Control=[0.037]))
+    (last,) = findings_of(entry(Memory3=[0.068], Memory3Control=[0.037]))
+    assert "--level Memory2 alone" in " ".join(explanation(first))
+    assert "--level" not in " ".join(explanation(last))
+
+
 def test_the_advice_quotes_the_knock_out_table():
     (finding,) = findings_of(entry(Memory1=[1.0], Memory1Control=[0.01]))
     table = knockouts()
@@ -137,7 +144,7 @@ def test_a_folder_without_controls_gains_them_and_a_kept_policy_is_reported(
 
     card = run_suite(shutil.move("card", "moved"), progress=False)
     assert len(card.results) == 2 and len(card.controls) == 1
-    assert "has, up to level 1" in str(card)
+    assert "has it up to level 1" in str(card)
     assert "lacks it at level 1" in str(card) and "lacks it" in card.page.read_text("utf-8")
     kept = card.policies[LEAST_SQUARES, "Representation1", 0]
     scored = run(f"score Representation1 --policy {kept} --json")

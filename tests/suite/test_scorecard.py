@@ -17,7 +17,7 @@ import mfgym
 from mfgym import MfgymError
 from mfgym.benchmark import run_benchmark
 from mfgym.cli import main
-from mfgym.suite import Task, run_suite
+from mfgym.suite import Scorecard, Task, run_suite
 from mfgym.suite.run import _chosen
 from mfgym.suite.scorecard.figures import plot_efficiency
 from mfgym.suite.scorecard.marl_eval import ENVIRONMENT, as_marl_eval, is_full_grid
@@ -74,6 +74,17 @@ def test_a_crash_counts_as_efficiency_zero_and_is_shown_as_a_crash(card):
     assert cell_text(Cell((Outcome("Credit1", "x", 0, math.inf),))) == "diverged"
 
 
+def test_the_last_table_compares_only_learners_that_ran_all_its_levels(card):
+    further = [
+        result | {"job": result["job"] | {"task": "Memory1"}}
+        for result in card.results
+        if result["job"]["learner"] == TIMID
+    ]
+    printed = str(Scorecard([*card.results, *further], card.page))
+    _, table = printed.split("beside the published learners")
+    assert TIMID in table and "recurrent PPO" in table and FAILS not in table
+
+
 def test_the_seeds_that_survive_do_not_stand_for_all_while_learning(card):
     survivor, *others = outcomes_of(card.results)
     (failed,) = [run for run in others if run.error]
@@ -88,7 +99,7 @@ def test_the_page_stands_alone_and_shows_everyone(card):
     assert page.count("<img") == 2 and "Credit:" not in page
     for name in (
         TIMID,
-        "best without the ability",
+        "built to lack the ability",
         *(entry.learner for entry in published().entries),
         "its budget was 12,800",
     ):

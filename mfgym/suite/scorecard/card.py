@@ -135,7 +135,7 @@ class Scorecard:
         blocks = [_block(entry) for entry in entries]
         if pairs := pairs_of(entries):
             blocks.append("\n".join(_wrapped(text.pair_text(pair)) for pair in pairs))
-        blocks.append(_published_table(levels_of(entries)))
+        blocks.append(_beside_published(entries))
         if not entries:
             blocks.append(f"{self.page.parent} holds no runs yet: name a learner.")
         ending = [_wrapped(text.MEANING), f"The scorecard is {self.page}"]
@@ -192,14 +192,11 @@ def _advice_record(finding: Finding) -> dict[str, str]:
 
 def _block(entry: Entry) -> str:
     findings = findings_of(entry)
-    lines = [["regret", "finding", "level 1", "level 2", "level 3"]]
+    lines = [["ability", "finding", "regret: level 1", "level 2", "level 3"]]
     for finding in findings:
         names = level_names(finding.ability)
         cells = [_marked_if_solved(entry.cells.get(name)) for name in names]
-        word, number = finding.finding, finding.level.number
-        if word == "has" and number < 3:
-            word = f"has, up to level {number}"
-        lines.append([finding.ability.name, word, *cells])
+        lines.append([finding.ability.name, text.finding_text(finding), *cells])
     table = [f"{entry.learner}: {text.headline(entry)}", *_aligned(lines)]
     table += map(_wrapped, text.caveats(entry))
     explained = [_explained(finding) for finding in findings if finding.finding != "has"]
@@ -215,9 +212,12 @@ def _marked_if_solved(cell: Cell | None) -> str:
     return f"{text.cell_text(cell)} solved" if cell and cell.solved else text.cell_text(cell)
 
 
-def _published_table(levels: list[str]) -> str:
-    lines = [["published, on these levels", "efficiency", "solved"]]
-    entries = published().on(levels)
+def _beside_published(yours: Sequence[Entry]) -> str:
+    """A learner that has run only some of the levels is left out: its figures would not compare."""
+    levels = levels_of(yours)
+    entries = [entry for entry in yours if len(entry.cells) == len(levels)]
+    entries += published().on(levels)
+    lines = [["beside the published learners", "efficiency", "solved"]]
     for entry in entries:
         solved = f"{entry.solved} of {len(entry.cells)}"
         lines.append([text.learner_text(entry), text.estimate_text(entry.efficiency), solved])

@@ -83,12 +83,11 @@ def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
     heading.set("id", ability.name)
     yield heading
     findings = [each for entry in yours for each in findings_of(entry) if each.ability is ability]
-    about = (
-        f"The best policy found without the ability {ability.lacking}. What else the levels "
-        f"measure: {ability.also_measures}"
-    )
+    lacking = f"The policy that was built to lack this ability {ability.lacking}."
     words = [*map(_finding, findings)] or [element("p", ability.question)]
-    words.append(element("p", about, css_class="aside"))
+    words.append(element("p", lacking, css_class="aside"))
+    question = "What else do these levels measure?"
+    words.append(element("p", f"{question} {ability.also_measures}", css_class="aside"))
     figure = plot_ability(ability, yours, narrow=True)
     picture = image(figure, f"Regret on {ability.name}, by level and by step")
     yield element("div", element("div", *words), picture, css_class="columns")

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from mfgym.envs.layout import observation_in_words
 from mfgym.io import percent
+from mfgym.suite.levels import level_names
 from mfgym.suite.protocol import BUDGET, SOLVED
 from mfgym.suite.scorecard.findings import CLEARLY_BETTER, LEARNED, Finding, Reason
 from mfgym.suite.scorecard.knockouts import SOURCE, knockouts
@@ -37,7 +38,7 @@ MARKS = {
     "†": "averages the rewards on Altruism",
     "‡": "had a smaller budget",
 }
-HANDICAP = "best without the ability"
+HANDICAP = "built to lack the ability"
 CRASHED = "Runs crashed, and count as efficiency 0. Each run's file holds its error"
 
 
@@ -143,7 +144,7 @@ def finding_text(finding: Finding) -> str:
     """With the level on which it rests."""
     number = finding.level.number
     if finding.finding == "has":
-        return "has it" if number == 3 else f"has it as far as level {number}"
+        return "has it" if number == 3 else f"has it up to level {number}"
     return f"{'lacks it' if finding.finding == 'lacks' else 'unclear'} at level {number}"
 
 
@@ -158,8 +159,8 @@ def evidence(finding: Finding) -> str:
             text += f", privileged there by {' and '.join(only_there)}"
     handicap = published().handicaps[level.name]
     text += (
-        f". For scale, doing nothing {_has(level.zero_regret)}, and the best policy found without "
-        f"this ability {_has(handicap)}."
+        f". For scale, doing nothing {_has(level.zero_regret)}, and a policy that was built to "
+        f"lack this ability {_has(handicap)}."
     )
     individual, collective = cell.parts
     if not cell.solved and individual + collective < DIVERGED_REGRET:
@@ -187,6 +188,9 @@ def next_step(finding: Finding) -> str:
         steps.append(f"It had only {budget:,} of the {BUDGET:,} agent steps, which may be a cause.")
     if finding.finding == "unclear":
         steps.append(_how_to_clear_up(finding))
+        if finding.reason is Reason.LIKE_CONTROL and finding.level.number < 3:
+            harder = level_names(finding.ability)[finding.level.number]
+            steps.append(f"Or ask for --level {harder} alone, to judge by that and its control.")
     elif finding.control is not None and not finding.control.solved:
         steps.append("It does not solve the control either, so it needs general tuning as well.")
     return " ".join(steps)
