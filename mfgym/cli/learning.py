@@ -253,4 +253,5 @@ def _print_failures(results: list[dict[str, Any]]) -> None:
     for result in results:
         if result["error"] is not None:
             job = "{learner} on {task}, seed {seed}".format(**result["job"])
-            print(f"Failed: {job}: {result['error']}", file=sys.stderr)
+            first_line, _, _ = result["error"].partition("\n")  # all of it was shown as it came
+            print(f"Failed: {job}: {first_line}", file=sys.stderr)

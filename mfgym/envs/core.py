@@ -91,8 +91,8 @@ class EnvCore(Batch):
             warnings.warn(
                 f"An episode diverged in {self.problem.name}: a state passed a million times its "
                 'typical size, where learners stop learning. info["diverged"] marks such steps. '
-                "Start from a policy that keeps the system stable. Outside the suite, you can also "
-                "shorten episodes with episode_steps.",
+                "That is common while a policy is poor. If it goes on, leave those steps out of "
+                "training. Outside the suite, you can also shorten episodes with episode_steps.",
                 RuntimeWarning,
                 stacklevel=3,
             )

@@ -227,7 +227,7 @@ def observation_in_words(problem: Problem) -> str:
     if problem.finite:
         parts.append("the time left")
     listed = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
-    return f"{listed}, with the states mixed by a warp" if problem.warp else listed
+    return f"{listed}, with the states scrambled by a nonlinear warp" if problem.warp else listed
 
 
 def observation_box(*shape: int, dtype: str = "float32") -> Box:

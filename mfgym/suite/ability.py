@@ -48,6 +48,7 @@ class Advice:
 
     ingredient: str  # in words, to follow "Try"
     switch: str  # that of the reference learner which removes it
+    how: str  # sentences on putting it into another learner
 
 
 @dataclass(frozen=True)

@@ -107,12 +107,15 @@ def run_suite(
         if progress:
             print_message("Controls, for the first level that a learner fails in each ability:")
         run_jobs(control_store, control_jobs, lambda _: {}, workers, scheduler, progress, rerun)
-    control_results = _controls_of(list(store.results().values()), control_store)
+    in_folder = list(store.results().values())
+    control_results = _controls_of(in_folder, control_store)
     with waiting("Drawing the scorecard", is_shown=progress):
         store.write(lambda stored: _scorecard_files(stored, results, control_results))
     if not jobs:
-        return Scorecard(list(store.results().values()), out / PAGE, control_results)
-    return Scorecard(results, out / PAGE, _controls_of(results, control_store))
+        return Scorecard(in_folder, out / PAGE, control_results)
+    asked = {(learner.kind, learner.label) for learner in learners}
+    others = [run for run in in_folder if (run["job"]["kind"], run["job"]["learner"]) not in asked]
+    return Scorecard(results, out / PAGE, _controls_of(results, control_store), others)
 
 
 def _chosen(abilities: list[str], levels: list[int | str]) -> list[Level]:

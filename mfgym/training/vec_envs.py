@@ -54,7 +54,7 @@ class PopulationVecEnv(VecEnv):
                 raise MfgymError("pieces and episode_steps both set the length: give only one.")
             keywords["episode_steps"] = check_integer("pieces", pieces, 1)
         self.batch = EnvCore(problem, populations, render_mode, keywords, self.per_agent)
-        self.problem = self.batch.problem
+        self.problem, self.layout = self.batch.problem, self.batch.layout
         self.episode_log = self.batch.episode_log
         self.render_mode = render_mode
         self.pieces = pieces

@@ -3,6 +3,7 @@
 import math
 import shutil
 
+import numpy as np
 import pytest
 from places import ROOT
 
@@ -54,6 +55,26 @@ def test_the_rule(level, control, expected, reason):
 def test_only_the_first_failed_level_gets_a_control_and_a_crash_gets_none():
     learner = entry(Credit1=[0.01], Credit2=[1], Credit3=[2], Memory3=[1], Roles1=[CRASH])
     assert [level.name for level in levels_to_control(learner)] == ["Credit2", "Memory3"]
+
+
+@pytest.mark.parametrize(
+    ("first_control", "harder_control", "expected"),
+    [
+        ([0.05, 0.05], [0.02, 0.02], ("lacks", "Credit3")),
+        ([0.05, 0.05], [0.02], ("unclear", "Credit1")),
+        ([0.05, 0.05], [0.9, 0.9], ("unclear", "Credit1")),
+        ([0.01, 0.01], [0.02, 0.02], ("lacks", "Credit1")),
+    ],
+)
+def test_a_harder_level_clears_up_a_near_miss(first_control, harder_control, expected):
+    learner = entry(
+        Credit1=[0.06, 0.06],
+        Credit1Control=first_control,
+        Credit3=[1.0, 1.0],
+        Credit3Control=harder_control,
+    )
+    (finding,) = findings_of(learner)
+    assert (finding.finding, finding.level.name) == expected
 
 
 def test_a_learner_that_does_not_learn_is_unclear_on_everything():
@@ -163,6 +184,25 @@ def test_rerun_sets_aside_the_old_controls_of_a_learner_that_no_longer_needs_the
     mended = card_of("riccati")
     assert not mended.controls and not mended.rows[0]["notes"]
     assert len(list(tmp_path.glob("controls/runs/outdated/*/*.json"))) == 1
+
+
+def test_a_new_version_is_printed_beside_the_one_before(tmp_path):
+    options = dict(levels=["Credit1"], seeds=[0], budget=1000, progress=False, controls=False)
+    first = run_suite(tmp_path, trainers={"v1": lambda task, seed: "zero"}, **options)
+    card = run_suite(tmp_path, trainers={"v2": lambda task, seed: "riccati"}, **options)
+    assert [row["learner"] for row in card.rows] == ["v2"]
+    own_part, comparison = str(card).split("beside the published learners")
+    header, new, old, *_ = (line.split() for line in comparison.splitlines())
+    before = f"{first.rows[0]['relative_regret']:.0%}"
+    assert (header[0], new[1], old[1]) == ("Credit1", "<0.01%", before)
+    assert "v1" in old[0] and "v1" not in own_part
+
+
+def test_the_advice_on_roles_finds_the_type():
+    env = Task("Roles2").agent_vec_env(1)
+    assert "env.layout.fields.get('type')" in LEVELS["Roles2"].ability.advice.how
+    assert (env.reset()[:, env.layout.fields.get("type")] == np.eye(4)).all()
+    assert Task("Credit1").agent_vec_env(1).layout.fields.get("type") is None
 
 
 def test_task_score_uses_the_tasks_units_and_a_levels_name_alone_warns():

@@ -29,9 +29,12 @@ ABILITY = Ability(
     reward="local",
     control=Control("each agent is paid the mean of all their rewards", changes),
     advice=Advice(
-        "training each agent on the mean of its team's rewards. Say so with "
-        "task.declare_averaging(), which marks the result as it marks the published ones",
+        "training each agent on the mean of its team's rewards",
         switch="reward_averaging",
+        how=(
+            "A team's rewards are one row of reward.reshape(-1, task.n_agents). Call "
+            "task.declare_averaging(), which marks the result as it marks the published ones."
+        ),
     ),
     also_measures=(
         "Only whether rewards are averaged, which one line of code does, and some libraries do "

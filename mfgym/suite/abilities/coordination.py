@@ -30,9 +30,15 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("acting unlike the others has no extra price", control_changes),
     advice=Advice(
-        "a critic that values the team's mean action apart from each agent's difference from it, "
-        "with exploration noise that the whole team shares",
+        "exploration noise that the whole team shares, and a critic that values the team's mean "
+        "action apart from each agent's difference from it",
         switch="mean_curvature",
+        how=(
+            "In PPO, the noise alone helps. Add one draw to all of a team's actions, with a "
+            "standard deviation such as 0.15, and a small draw for each agent, such as 0.02. Then "
+            "use the log-probability of the team's joint action, which is one correlated "
+            "Gaussian."
+        ),
     ),
     also_measures="How a learner explores: noise that differs between agents is punished.",
 )

@@ -29,6 +29,11 @@ ABILITY = Ability(
         "value decomposition: fit the team's reward with a sum that has a term for each agent, as "
         "VDN does",
         switch="decomposition",
+        how=(
+            "In PPO, make the critic's value the mean of a value for each of the team's agents. "
+            "Also explore more, such as with a standard deviation of 0.3, so that one agent's "
+            "effect shows. Level 3 needs more than that."
+        ),
     ),
     also_measures=("How a learner copes with few episodes: the budget is 12 of them at level 3."),
 )

@@ -53,6 +53,10 @@ ABILITY = Ability(
         "skip connections from the observation o: add a linear term W o to the action, and a "
         "quadratic term o' M o to the value, with learned W and M",
         switch="linear_path",
+        how=(
+            "Start W and M at 0. If o has n numbers, divide W o by sqrt(n) and o' M o by n, or "
+            "training can diverge."
+        ),
     ),
     also_measures=(
         "The use of samples, and the width of a learner's networks: the budget is the same for "

@@ -32,6 +32,14 @@ ABILITY = Ability(
     lacking=f"is the best at a discount of {SHORT_SIGHTED}",
     handicap=handicap,
     control=Control(f"an action's effect fades over {QUICK} steps", control_changes),
-    advice=Advice("a discount near 1, such as 0.995", switch="high_discount"),
+    advice=Advice(
+        "a discount near 1, such as 0.995",
+        switch="high_discount",
+        how=(
+            "In PPO, raise GAE's lambda with it, such as to 0.95, or it can do harm. Returns get "
+            "noisier, so level 3 can still get worse. It helps to raise the discount gradually "
+            "from 0.7, as the reference learner does."
+        ),
+    ),
     also_measures="Mostly the learner's discount. A discount of 0.9 is enough for level 1.",
 )

@@ -75,9 +75,12 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("there is no delay between seeing and acting", control_changes),
     advice=Advice(
-        "a window of earlier observations as inputs, also for a recurrent network. An env with "
-        "history=12, as in task.agent_vec_env(teams, history=12), covers the longest delay",
+        "a window of earlier observations as inputs",
         switch="history",
+        how=(
+            "An env with history=12, as in task.agent_vec_env(teams, history=12), covers the "
+            "longest delay. That can help even a recurrent network."
+        ),
     ),
     also_measures=(
         "In principle, the use of the last action as a memory: a policy could store measurements "

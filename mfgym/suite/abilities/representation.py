@@ -51,6 +51,11 @@ ABILITY = Ability(
     advice=Advice(
         "a deeper network, such as one with three hidden layers",
         switch="depth",
+        how=(
+            "In PPO, depth alone does little. Also use sine activations. Start the first layer "
+            "with biases between -3 and 3, and weights with a standard deviation of 2/sqrt(n) for "
+            "n inputs."
+        ),
     ),
     also_measures="Whether a learner's features suit this warp, which is made of cosines.",
 )

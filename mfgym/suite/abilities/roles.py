@@ -35,6 +35,10 @@ ABILITY = Ability(
     advice=Advice(
         "an output layer for each type of agent, chosen by the type in the observation",
         switch="type_heads",
+        how=(
+            "The type is one-hot, in the columns env.layout.fields.get('type'). That is None on "
+            "levels with one type."
+        ),
     ),
     also_measures=(
         "How a learner copes with inputs that it does not need: an observation holds every "

@@ -24,9 +24,14 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("the mean is stable"),
     advice=Advice(
-        "normalising: scale large observations down, divide each step's TD error by its "
-        "observation's mean square, and do not train on steps that have diverged",
+        "scaling down large observations and their TD errors, and not training on steps that have "
+        "diverged",
         switch="normalisation",
+        how=(
+            "In PPO, let s be an observation's mean square. Scale the observation down until that "
+            "is at most 4, and divide the step's advantage and value error by 1 + s/4. Leave out "
+            "steps with s above 100, also from the returns of earlier steps."
+        ),
     ),
     also_measures="How a learner copes with returns that span many orders of magnitude.",
 )

@@ -35,6 +35,7 @@ from mfgym.suite.scorecard.outcomes import (
 FIGURE_FORMATS = ("pdf", "svg", "png")
 TABLES = ("table.csv", "table.tex")
 WIDTH = 100  # of the terminal's text
+MOST_LEVEL_COLUMNS = 3  # that fit in it
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,13 @@ class Scorecard:
     results:  each run on a level as it is stored, with its score or its error.
     page:     the HTML file, which shows every learner in the folder.
     controls: the runs on the levels' controls.
+    others:   the runs of the folder's other learners, which are printed only for comparison.
     """
 
     results: list[Result]
     page: Path
     controls: list[Result] = field(default_factory=list)
+    others: list[Result] = field(default_factory=list)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -131,11 +134,15 @@ class Scorecard:
     _repr_pretty_ = show_as_text
 
     def __str__(self) -> str:
+        """The tables come last, where a terminal stops."""
         entries = self._entries
-        blocks = [_block(entry) for entry in entries]
+        findings = [finding for entry in entries for finding in findings_of(entry)]
+        blocks = [_explained(finding) for finding in findings if finding.finding != "has"]
+        blocks += map(_regret_table, entries)
         if pairs := pairs_of(entries):
             blocks.append("\n".join(_wrapped(text.pair_text(pair)) for pair in pairs))
-        blocks.append(_beside_published(entries))
+        in_folder = entries_of(outcomes_of([*self.results, *self.others]))
+        blocks.append(_comparison_table(in_folder, levels_of(entries)))
         if not entries:
             blocks.append(f"{self.page.parent} holds no runs yet: name a learner.")
         ending = [_wrapped(text.MEANING), f"The scorecard is {self.page}"]
@@ -190,37 +197,37 @@ def _advice_record(finding: Finding) -> dict[str, str]:
     }
 
 
-def _block(entry: Entry) -> str:
-    findings = findings_of(entry)
+def _regret_table(entry: Entry) -> str:
     lines = [["ability", "finding", "regret: level 1", "level 2", "level 3"]]
-    for finding in findings:
+    for finding in findings_of(entry):
         names = level_names(finding.ability)
         cells = [_marked_if_solved(entry.cells.get(name)) for name in names]
         lines.append([finding.ability.name, text.finding_text(finding), *cells])
     table = [f"{entry.learner}: {text.headline(entry)}", *_aligned(lines)]
-    table += map(_wrapped, text.caveats(entry))
-    explained = [_explained(finding) for finding in findings if finding.finding != "has"]
-    return "\n\n".join(["\n".join(table), *explained])
+    return "\n".join([*table, *map(_wrapped, text.caveats(entry))])
 
 
 def _explained(finding: Finding) -> str:
     lines = [_wrapped(paragraph, indent="  ") for paragraph in text.explanation(finding)]
-    return "\n".join([f"{finding.ability.name}: {text.finding_text(finding)}", *lines])
+    title = f"{finding.learner} on {finding.ability.name}: {text.finding_text(finding)}"
+    return "\n".join([title, *lines])
 
 
 def _marked_if_solved(cell: Cell | None) -> str:
     return f"{text.cell_text(cell)} solved" if cell and cell.solved else text.cell_text(cell)
 
 
-def _beside_published(yours: Sequence[Entry]) -> str:
+def _comparison_table(yours: Sequence[Entry], levels: list[str]) -> str:
     """A learner that has run only some of the levels is left out: its figures would not compare."""
-    levels = levels_of(yours)
-    entries = [entry for entry in yours if len(entry.cells) == len(levels)]
+    entries = [entry for entry in entries_on(yours, levels) if len(entry.cells) == len(levels)]
     entries += published().on(levels)
-    lines = [["beside the published learners", "efficiency", "solved"]]
+    detailed = levels if len(levels) <= MOST_LEVEL_COLUMNS else []
+    lines = [["beside the published learners", *detailed, "efficiency", "solved"]]
     for entry in entries:
+        regrets = [text.median_text(entry.cells.get(name)) for name in detailed]
+        efficiency = text.estimate_text(entry.efficiency)
         solved = f"{entry.solved} of {len(entry.cells)}"
-        lines.append([text.learner_text(entry), text.estimate_text(entry.efficiency), solved])
+        lines.append([text.learner_text(entry), *regrets, efficiency, solved])
     return "\n".join([*_aligned(lines), *text.footnotes(entries)])
 
 

@@ -123,6 +123,8 @@ def plot_efficiency(yours: Sequence[Entry] = (), baselines: Baselines = None) ->
     axes.tick_params(labelsize=9)
     counted = f"{len(levels)} levels" if len(levels) > 1 else levels[0]
     lines = [f"interquartile mean efficiency on {counted},", "with its 95% interval"]
+    if any(len(entry.cells) < len(levels) for entry, _ in styled):
+        lines.append("(a row with fewer levels does not compare)")
     axes.set_xlabel("\n".join([*lines, *footnotes(entry for entry, _ in styled)]), size=9)
     return figure
 

@@ -28,7 +28,7 @@ class Reason(Enum):
 
 @dataclass(frozen=True)
 class Finding:
-    """It rests on the first level that the learner fails, or else on the last that it solves."""
+    """What one level and its control show of an ability."""
 
     learner: str
     level: Level
@@ -89,14 +89,27 @@ def findings_of(entry: Entry) -> list[Finding]:
     findings = []
     for ability in ABILITIES:
         levels = [LEVELS[name] for name in entry.cells if LEVELS[name].ability is ability]
-        failed = [level for level in levels if not entry.cells[level.name].solved]
-        if failed:
-            level = failed[0]
-            control = entry.controls.get(level.control.name)
-            findings.append(Finding(entry.learner, level, entry.cells[level.name], control))
-        elif levels:
-            findings.append(Finding(entry.learner, levels[-1], entry.cells[levels[-1].name], None))
+        if levels:
+            findings.append(_finding_from(levels, entry))
     return findings
+
+
+def _finding_from(levels: list[Level], entry: Entry) -> Finding:
+    """It rests on the first failed level, unless that is unclear and a harder one is not."""
+    failures = [
+        Finding(entry.learner, level, cell, entry.controls.get(level.control.name))
+        for level in levels
+        if not (cell := entry.cells[level.name]).solved
+    ]
+    if not failures:
+        return Finding(entry.learner, levels[-1], entry.cells[levels[-1].name], None)
+    if failures[0].finding == "unclear":
+        for harder in failures[1:]:
+            # Its control may be left over from a run with fewer seeds.
+            is_complete = harder.control and len(harder.control.runs) == len(harder.cell.runs)
+            if is_complete and harder.finding == "lacks":
+                return harder
+    return failures[0]
 
 
 def levels_to_control(entry: Entry) -> list[Level]:

@@ -133,6 +133,8 @@ def _method(yours: Sequence[Entry]) -> Iterator[Element]:
         "and sees only observations and rewards. Its last policy is scored. A privileged learner "
         "had more help than that.",
         text.FINDINGS_RULE,
+        "The advice quotes the reference learner on fewer seeds than the tables do, so its "
+        "figures differ a little.",
         "Efficiency is 1 at the optimum, and 0 if a run diverges or crashes. Its interval is a "
         "bootstrap over each level's seeds, and is too narrow with very few of them. So one "
         "learner is called better than another only if a permutation test says so, at 5%.",

@@ -133,7 +133,9 @@ def caveats(entry: Entry) -> list[str]:
 def pair_text(pair: Pair) -> str:
     """Learners that the seeds cannot tell apart are not ranked."""
     probability = pair.improvement.probability
-    verdict = f"{pair.better} is better." if pair.better else "The seeds cannot tell them apart."
+    verdict = "With this number of seeds, that could be chance."
+    if pair.better:
+        verdict = f"{pair.better} is better."
     return (
         f"A run of {pair.first} beats one of {pair.second} on the same level with probability "
         f"{estimate_text(probability)}. {verdict}"
@@ -211,7 +213,7 @@ def _how_to_clear_up(finding: Finding) -> str:
 
 
 def advice(finding: Finding) -> str:
-    """The ingredient that helps, and the figures of the knock-out table that show it."""
+    """The ingredient that helps, the knock-out table's figures for it, and how to put it in."""
     known = finding.ability.advice
     assert known is not None
     openings = {"has": "What helps here is", "lacks": "Try", "unclear": "After that, try"}
@@ -220,7 +222,7 @@ def advice(finding: Finding) -> str:
     return (
         f"{opening} {known.ingredient}. On {knockout.level} the reference "
         f"learner {_has(knockout.with_it)} with that, and {_has(knockout.without_it)} without it "
-        f"(the switch {knockout.switch} in {SOURCE})."
+        f"(the switch {knockout.switch} in {SOURCE}). {known.how}"
     )
 
 
