@@ -134,6 +134,14 @@ def test_the_advice_quotes_the_knock_out_table():
     assert f"has {with_it:.2%} with that, and has {without_it:.0%} without it" in said
 
 
+@pytest.mark.parametrize("name", ["Credit3", "Foresight3", "Roles1"])
+def test_a_finding_says_how_many_episodes_the_task_allows(name):
+    task = Task(name)
+    episodes = task.budget // task.n_agents // task.episode_steps
+    (finding,) = findings_of(entry(**{name: [1.0]}))
+    assert f"{episodes:,} episodes of {task.episode_steps} steps" in explanation(finding)[0]
+
+
 @pytest.mark.parametrize(("name", "own"), [("Credit1", False), ("Altruism1", True)])
 def test_a_control_changes_who_is_paid_what(name, own):
     def are_rewards_own(task):

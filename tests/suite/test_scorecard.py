@@ -85,6 +85,12 @@ def test_the_last_table_compares_only_learners_that_ran_all_its_levels(card):
     assert TIMID in table and "recurrent PPO" in table and FAILS not in table
 
 
+def test_the_page_begins_with_the_learner_that_ran_most_levels():
+    runs = [("Credit1", "v3"), ("Credit1", "v2"), ("Credit1", "whole"), ("Memory1", "whole")]
+    page = scorecard_page(entries_of(Outcome(level, name, 0, 0.5) for level, name in runs))
+    assert page.index("<h3>whole<") < page.index("<h3>v2<") < page.index("<h3>v3<")
+
+
 def test_the_seeds_that_survive_do_not_stand_for_all_while_learning(card):
     survivor, *others = outcomes_of(card.results)
     (failed,) = [run for run in others if run.error]

@@ -34,7 +34,7 @@ ABILITY = Ability(
         "action apart from each agent's difference from it",
         switch="mean_curvature",
         how=(
-            "In PPO, the noise alone helps. Add one draw to all of a team's actions, with a "
+            "In PPO, the noise is enough. Add one draw to all of a team's actions, with a "
             "standard deviation such as 0.15, and a small draw for each agent, such as 0.02. Then "
             "use the log-probability of the team's joint action, which is one correlated "
             "Gaussian."

@@ -31,8 +31,8 @@ ABILITY = Ability(
         switch="decomposition",
         how=(
             "In PPO, make the critic's value the mean of a value for each of the team's agents. "
-            "Also explore more, such as with a standard deviation of 0.3, so that one agent's "
-            "effect shows. Level 3 needs more than that."
+            "Explore with a standard deviation of at least 0.3, so that one agent's effect shows. "
+            "This is not enough for level 3, which we have not solved with a plain PPO."
         ),
     ),
     also_measures=("How a learner copes with few episodes: the budget is 12 of them at level 3."),

@@ -33,13 +33,16 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control(f"an action's effect fades over {QUICK} steps", control_changes),
     advice=Advice(
-        "a discount near 1, such as 0.995",
+        "a discount near 1",
         switch="high_discount",
         how=(
-            "In PPO, raise GAE's lambda with it, such as to 0.95, or it can do harm. Returns get "
-            "noisier, so level 3 can still get worse. It helps to raise the discount gradually "
-            "from 0.7, as the reference learner does."
+            "In PPO, use a discount of 0.99 together with a GAE lambda of 0.95. A higher discount "
+            "can do harm. If your rollouts are whole episodes, also run fewer teams at once, so "
+            "that long episodes leave enough updates."
         ),
     ),
-    also_measures="Mostly the learner's discount. A discount of 0.9 is enough for level 1.",
+    also_measures=(
+        "Mostly the learner's discount, of which 0.9 is enough for level 1. Also how it copes with "
+        "long episodes: they have 120 steps at level 2, and 400 at level 3."
+    ),
 )

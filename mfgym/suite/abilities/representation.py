@@ -49,12 +49,12 @@ ABILITY = Ability(
     handicap=handicap,
     control=Control("the observation is not warped"),
     advice=Advice(
-        "a deeper network, such as one with three hidden layers",
+        "a deeper network",
         switch="depth",
         how=(
-            "In PPO, depth alone does little. Also use sine activations. Start the first layer "
-            "with biases between -3 and 3, and weights with a standard deviation of 2/sqrt(n) for "
-            "n inputs."
+            "In PPO, use three hidden layers, and give them sine activations. Start the first "
+            "layer with biases between -3 and 3, and weights with a standard deviation of "
+            "2/sqrt(n) for n inputs. Expect a gain, but less than the reference learner's."
         ),
     ),
     also_measures="Whether a learner's features suit this warp, which is made of cosines.",

@@ -114,19 +114,22 @@ def plot_efficiency(yours: Sequence[Entry] = (), baselines: Baselines = None) ->
         axes.plot([value], [row], "o", color=style["color"], markersize=5, clip_on=False)
         if interval is not None:
             axes.hlines(row, *interval, color=style["color"], linewidth=7, alpha=0.4)
-        fewer = f" ({len(entry.cells)} levels)" if len(entry.cells) < len(levels) else ""
-        labels.append(_label(entry) + fewer)
+        is_partial = len(entry.cells) < len(levels)
+        labels.append(_label(entry) + (f" ({_counted(list(entry.cells))})" if is_partial else ""))
     axes.set_yticks(range(len(labels)), labels)
     for label in axes.get_yticklabels()[: len(yours)]:
         label.set_fontweight("bold")
     axes.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6))
     axes.tick_params(labelsize=9)
-    counted = f"{len(levels)} levels" if len(levels) > 1 else levels[0]
-    lines = [f"interquartile mean efficiency on {counted},", "with its 95% interval"]
+    lines = [f"interquartile mean efficiency on {_counted(levels)},", "with its 95% interval"]
     if any(len(entry.cells) < len(levels) for entry, _ in styled):
-        lines.append("(a row with fewer levels does not compare)")
+        lines.append("(rows on fewer do not compare)")
     axes.set_xlabel("\n".join([*lines, *footnotes(entry for entry, _ in styled)]), size=9)
     return figure
+
+
+def _counted(levels: list[str]) -> str:
+    return f"{len(levels)} levels" if len(levels) > 1 else levels[0]
 
 
 def plot_ability(

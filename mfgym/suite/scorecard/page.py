@@ -7,16 +7,19 @@ from mfgym.suite.ability import Ability
 from mfgym.suite.levels import LEVELS, level_names
 from mfgym.suite.protocol import BUDGET
 from mfgym.suite.scorecard import text
-from mfgym.suite.scorecard.figures import band_of, plot_ability, plot_efficiency
+from mfgym.suite.scorecard.figures import BANDS, Band, band_of, plot_ability, plot_efficiency
 from mfgym.suite.scorecard.findings import Finding, findings_of
 from mfgym.suite.scorecard.outcomes import Cell, Entry, abilities_of, levels_of, pairs_of, published
 from mfgym.suite.scorecard.statistics import median_interval
 
 TITLE = "mfgym scorecard"
 GRADES = {"has": "good", "unclear": "fair", "lacks": "poor"}  # the report's colours
+MOST_OPEN_PAIRS = 3  # more are folded away
 
 
 def scorecard_page(yours: Sequence[Entry]) -> str:
+    """A learner that ran all levels comes before the variants that were tried on a few."""
+    yours = sorted(yours, key=lambda entry: (-len(entry.cells), entry.learner))
     return page(
         TITLE,
         element("h1", TITLE),
@@ -24,9 +27,9 @@ def scorecard_page(yours: Sequence[Entry]) -> str:
         *map(_summary, yours),
         element("h2", "Efficiency"),
         image(plot_efficiency(yours), "Each learner's interquartile mean efficiency"),
-        *(element("p", text.pair_text(pair)) for pair in pairs_of(yours)),
+        *_pairs(yours),
         element("h2", "Every level"),
-        element("p", "The median regret. Dark blue is solved.", css_class="aside"),
+        _colour_key(),
         *_grid(yours),
         *(part for ability in abilities_of(yours) for part in _section(ability, yours)),
         *_method(yours),
@@ -50,6 +53,13 @@ def _summary(entry: Entry) -> Element:
     return element("div", *parts, css_class="verdict")
 
 
+def _pairs(yours: Sequence[Entry]) -> list[Element]:
+    lines = [element("p", text.pair_text(pair)) for pair in pairs_of(yours)]
+    if len(lines) <= MOST_OPEN_PAIRS:
+        return lines
+    return [element("details", element("summary", "Each pair of your learners"), *lines)]
+
+
 def _grid(yours: Sequence[Entry]) -> Iterator[Element]:
     """Your learners come first, so that a narrow screen shows them without scrolling."""
     levels = levels_of(yours)
@@ -70,11 +80,22 @@ def _grid(yours: Sequence[Entry]) -> Iterator[Element]:
     yield element("p", "; ".join(text.footnotes([*yours, *baselines])), css_class="aside")
 
 
+def _colour_key() -> Element:
+    labels = [*(band.label for band in BANDS[:-1]), "more"]  # the page spells "diverged" out
+    swatches = [
+        _coloured(element("span", label, css_class="swatch"), band)
+        for label, band in zip(labels, BANDS, strict=True)
+    ]
+    return element("p", "The median regret: ", *swatches, css_class="aside")
+
+
 def _shaded(cell: Cell | None) -> Element:
     shown = element("td", text.median_text(cell))
-    if cell is not None:
-        band = band_of(cell)
-        shown.set("style", f"background: {band.background}; color: {band.ink}")
+    return shown if cell is None else _coloured(shown, band_of(cell))
+
+
+def _coloured(shown: Element, band: Band) -> Element:
+    shown.set("style", f"background: {band.background}; color: {band.ink}")
     return shown
 
 

@@ -174,11 +174,14 @@ def evidence(finding: Finding) -> str:
 
 
 def setting(finding: Finding) -> str:
-    """What the level asks, and what agents observe."""
+    """What the level asks, what agents observe, and how many episodes they have to learn it."""
     level, ability = finding.level, finding.ability
+    steps = level.problem.steps
+    episodes = BUDGET // (level.problem.n_agents * steps)
     return (
         f"{ability.question} In {level.name} ({ability.varies}: {level.setting}) an agent observes "
-        f"{observation_in_words(level.problem)}."
+        f"{observation_in_words(level.problem)}. The full budget is {episodes:,} episodes of "
+        f"{steps} steps."
     )
 
 
@@ -202,8 +205,8 @@ def _how_to_clear_up(finding: Finding) -> str:
     control = finding.level.control.name
     return {
         Reason.FAILS_CONTROL: "It fails the control too, so the cause may lie elsewhere. First "
-        f'tune it on the control: make task = mfgym.suite.Task("{control}"), and print '
-        "task.score(train(task, seed=0)).",
+        "tune its learning rate, its exploration and how often it updates, on the control: make "
+        f'task = mfgym.suite.Task("{control}"), and print task.score(train(task, seed=0)).',
         Reason.LIKE_CONTROL: "It solves the control, and misses the level too narrowly to show "
         "why. More seeds, or a little tuning, may settle that.",
         Reason.NO_CONTROL: "The control has not been run, so the cause is not known. A trainer's "
@@ -213,16 +216,16 @@ def _how_to_clear_up(finding: Finding) -> str:
 
 
 def advice(finding: Finding) -> str:
-    """The ingredient that helps, the knock-out table's figures for it, and how to put it in."""
+    """The ingredient that helps, how to put it in, and the knock-out table's figures for it."""
     known = finding.ability.advice
     assert known is not None
     openings = {"has": "What helps here is", "lacks": "Try", "unclear": "After that, try"}
     opening = "Also try" if finding.reason is Reason.LIKE_CONTROL else openings[finding.finding]
     knockout = knockouts().behind_advice(finding.ability)
     return (
-        f"{opening} {known.ingredient}. On {knockout.level} the reference "
-        f"learner {_has(knockout.with_it)} with that, and {_has(knockout.without_it)} without it "
-        f"(the switch {knockout.switch} in {SOURCE}). {known.how}"
+        f"{opening} {known.ingredient}. {known.how} The reference learner has its own form of this "
+        f"(the switch {knockout.switch} in {SOURCE}). In a separate test on {knockout.level}, it "
+        f"{_has(knockout.with_it)} with that, and {_has(knockout.without_it)} without it."
     )
 
 
