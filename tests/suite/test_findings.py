@@ -100,11 +100,16 @@ def test_help_that_is_taken_only_on_a_control_is_shown():
     assert finding.to_dict()["privileged"]
 
 
+def test_the_regret_is_not_split_where_each_agent_is_its_own_type():
+    said = {each.ability.name: evidence(each) for each in findings_of(published().entry("PPO"))}
+    assert "wrong mean action" in said["Credit"] and "wrong mean action" not in said["Roles"]
+
+
 def test_an_unclear_finding_gives_its_steps_in_order_and_names_a_small_budget():
     runs = [Outcome(name, "x", 0, 0.9, budget=1000) for name in ("Roles1", "Roles1Control")]
     (finding,) = findings_of(entries_of(runs)[0])
     *_, steps, last = explanation(finding)
-    assert steps.startswith("It had only 1,000 of the 500,000") and 'Task("Roles1Control")' in steps
+    assert steps.startswith("It had only 1,000 of the 500,000") and 'Task("Roles1Control"' in steps
     assert last.startswith("After that, try an output layer")
 
 
@@ -131,7 +136,7 @@ def test_the_advice_quotes_the_knock_out_table():
     with_it, without_it = table.whole["Memory2"], table.without["history"]["Memory2"]
     said = advice(finding)
     assert said.startswith("Try a window of earlier observations")
-    assert f"has {with_it:.2%} with that, and has {without_it:.0%} without it" in said
+    assert f"has {with_it:.2%} with its own form of this, and has {without_it:.0%} without" in said
 
 
 @pytest.mark.parametrize("name", ["Credit3", "Foresight3", "Roles1"])

@@ -30,9 +30,10 @@ ABILITY = Ability(
         "VDN does",
         switch="decomposition",
         how=(
-            "In PPO, make the critic's value the mean of a value for each of the team's agents. "
-            "Explore with a standard deviation of at least 0.3, so that one agent's effect shows. "
-            "This is not enough for level 3, which we have not solved with a plain PPO."
+            "In PPO, make the critic's value the mean of a value for each of the team's agents, so "
+            "a minibatch must hold whole teams. Keep the exploration's standard deviation at 0.3 "
+            "or more, so that one agent's effect shows. Expect a large gain on level 2, which may "
+            "not solve it. Level 3 stays far out of reach."
         ),
     ),
     also_measures=("How a learner copes with few episodes: the budget is 12 of them at level 3."),

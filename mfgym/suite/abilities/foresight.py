@@ -36,9 +36,9 @@ ABILITY = Ability(
         "a discount near 1",
         switch="high_discount",
         how=(
-            "In PPO, use a discount of 0.99 together with a GAE lambda of 0.95. A higher discount "
+            "In PPO, use a discount of 0.99 together with a GAE lambda of 0.95. Going above 0.99 "
             "can do harm. If your rollouts are whole episodes, also run fewer teams at once, so "
-            "that long episodes leave enough updates."
+            "that long episodes leave enough updates. PPO then often still misses level 3."
         ),
     ),
     also_measures=(

@@ -36,8 +36,8 @@ ABILITY = Ability(
         "an output layer for each type of agent, chosen by the type in the observation",
         switch="type_heads",
         how=(
-            "The type is one-hot, in the columns env.layout.fields.get('type'). That is None on "
-            "levels with one type."
+            "The type is one-hot, in the slice of columns env.layout.fields.get('type'). That is "
+            "None on levels with one type."
         ),
     ),
     also_measures=(

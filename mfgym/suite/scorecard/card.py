@@ -138,6 +138,8 @@ class Scorecard:
         entries = self._entries
         findings = [finding for entry in entries for finding in findings_of(entry)]
         blocks = [_explained(finding) for finding in findings if finding.finding != "has"]
+        if blocks:
+            blocks.append(_wrapped(text.ABOUT_ADVICE))
         blocks += map(_regret_table, entries)
         if pairs := pairs_of(entries):
             blocks.append("\n".join(_wrapped(text.pair_text(pair)) for pair in pairs))

@@ -31,6 +31,7 @@ def scorecard_page(yours: Sequence[Entry]) -> str:
         element("h2", "Every level"),
         _colour_key(),
         *_grid(yours),
+        element("p", text.ABOUT_ADVICE),
         *(part for ability in abilities_of(yours) for part in _section(ability, yours)),
         *_method(yours),
     )
@@ -43,8 +44,8 @@ def _summary(entry: Entry) -> Element:
         links: list[str | Element] = []
         for finding in findings:
             if finding.finding == word:
-                name = finding.ability.name
-                links += [", ", link(name, name), f" (level {finding.level.number})"]
+                name, reach = finding.ability.name, "up to" if word == "has" else "at"
+                links += [", ", link(name, name), f" ({reach} level {finding.level.number})"]
         if links:
             items.append(element("li", element("b", f"{word.capitalize()}:"), *links[1:], "."))
     items += [element("li", caveat) for caveat in text.caveats(entry)]

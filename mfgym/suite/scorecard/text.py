@@ -33,6 +33,11 @@ FINDINGS_RULE = (
     f"the level at least {CLEARLY_BETTER:g} times as large. Anything else is unclear, as is a "
     "failure that rests on crashes."
 )
+ABOUT_ADVICE = (
+    "Advice is a first thing to try. It depends on the ability alone, so it stays the same once "
+    "you have followed it, and it often lowers a regret without solving the level. A change for "
+    "one ability can hurt another, so finish by running all levels again."
+)
 MARKS = {
     "*": "privileged: had extra help",
     "†": "averages the rewards on Altruism",
@@ -165,7 +170,8 @@ def evidence(finding: Finding) -> str:
         f"lack this ability {_has(handicap)}."
     )
     individual, collective = cell.parts
-    if not cell.solved and individual + collective < DIVERGED_REGRET:
+    has_both_parts = level.problem.n_types < level.problem.n_agents  # else each agent is a mean
+    if has_both_parts and not cell.solved and individual + collective < DIVERGED_REGRET:
         text += (
             f" The learner's regret is the sum of {regret_text(collective)} from a wrong mean "
             f"action, and {regret_text(individual)} from how agents' actions differ from that mean."
@@ -206,11 +212,12 @@ def _how_to_clear_up(finding: Finding) -> str:
     return {
         Reason.FAILS_CONTROL: "It fails the control too, so the cause may lie elsewhere. First "
         "tune its learning rate, its exploration and how often it updates, on the control: make "
-        f'task = mfgym.suite.Task("{control}"), and print task.score(train(task, seed=0)).',
+        f'task = mfgym.suite.Task("{control}", seed=100), and print '
+        "task.score(train(task, seed=100)).",
         Reason.LIKE_CONTROL: "It solves the control, and misses the level too narrowly to show "
         "why. More seeds, or a little tuning, may settle that.",
-        Reason.NO_CONTROL: "The control has not been run, so the cause is not known. A trainer's "
-        "command runs it, unless it has --no-controls.",
+        Reason.NO_CONTROL: "The control has not been run, so the cause is not known. To run it, "
+        "give your --trainer again, without --no-controls.",
         Reason.CRASHED: "A crash says nothing of the ability. Mend the error, and run it again.",
     }[finding.reason]
 
@@ -223,9 +230,9 @@ def advice(finding: Finding) -> str:
     opening = "Also try" if finding.reason is Reason.LIKE_CONTROL else openings[finding.finding]
     knockout = knockouts().behind_advice(finding.ability)
     return (
-        f"{opening} {known.ingredient}. {known.how} The reference learner has its own form of this "
-        f"(the switch {knockout.switch} in {SOURCE}). In a separate test on {knockout.level}, it "
-        f"{_has(knockout.with_it)} with that, and {_has(knockout.without_it)} without it."
+        f"{opening} {known.ingredient}. {known.how} In a separate test on {knockout.level}, our "
+        f"reference learner {_has(knockout.with_it)} with its own form of this, and "
+        f"{_has(knockout.without_it)} without it (the switch {knockout.switch} in {SOURCE})."
     )
 
 
