@@ -187,7 +187,11 @@ class Filter:
         uncertain = self.uncertain(self.observable, self.noise_root)
         A, C = uncertain.restrict(self.A), self.Cx @ uncertain.basis
         if observable_subspace(A, C[:, :0], C, self.rounding).omitted_radius > 1 - STABILITY_MARGIN:
-            raise _not_detectable()
+            raise MfgymError(
+                "The deviation system is not detectable: the measurements miss a mode that has a "
+                "cost and does not decay, so its error is never forgotten. Let Cx see that mode, "
+                "or use a discount or a finite horizon."
+            )
         exploding = uncertain.basis @ exploding_modes(A[0])
         lasting = uncertain.reachable_by(self.A, self.noise_root, exploding, rounding=self.rounding)
         A, C = lasting.restrict(self.A[0]), self.Cx[0] @ lasting.basis
@@ -201,7 +205,11 @@ class Filter:
         W = block_diag(noise @ noise.T, self.Sigma_V)
         found = stabilising_solution(A.T, C.T, W, lambda P: -(A @ gain_for(P)).T)
         if found is None:
-            raise _not_detectable()
+            raise MfgymError(
+                "The deviation system is all but undetectable: a mode does not decay, and the "
+                "measurements show it too faintly for floating point. Let Cx see more of the "
+                "state, or use a finite horizon."
+            )
         P, dual_gain = found
         poles = np.abs(poles_of(block_diag(A + dual_gain.T @ C, lasting.omitted_A)))
         self.gains.upto(4 * _CHECK_EVERY + len(poles))
@@ -307,14 +315,6 @@ class Schedule:
 
     def __deepcopy__(self, memo: object) -> Schedule:
         return self
-
-
-def _not_detectable() -> MfgymError:
-    return MfgymError(
-        "The deviation system is not detectable: the measurements miss a mode that has a cost "
-        "and does not decay, so its error is never forgotten. Let Cx see that mode, or "
-        "use a discount or a finite horizon."
-    )
 
 
 class Sensor(NamedTuple):

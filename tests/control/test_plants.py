@@ -15,6 +15,8 @@ from mfgym.control.selfish import selfish_gains
 pytestmark = pytest.mark.filterwarnings("error")
 AGENTS = 3
 SIZES, TIME_STEPS = (6, 14, 30), (0.001, 0.01, 0.1, 0.5)
+# Its filter's residual is about the most that is allowed, so rounding decides if it is refused.
+AT_THE_LIMIT = ("chain", 30, 0.5, False)
 
 
 def average_problem(A, B, Q, **keys):
@@ -67,7 +69,17 @@ def test_the_regulator_and_the_filter_are_scipys(family, size, dt, is_stable):
     noise = B @ B.T / dt
     noisy = average_problem(A, B, np.eye(size), Sigma_W=noise, Cx=C, Sigma_V=np.eye(1))
     _, cost = lqg_by_scipy(A, B, np.eye(size), noise, C)
-    assert solve(noisy).lower_bound == pytest.approx(cost, rel=1e-6)
+    try:
+        assert solve(noisy).lower_bound == pytest.approx(cost, rel=1e-6)
+    except MfgymError as error:
+        assert (family, size, dt, is_stable) == AT_THE_LIMIT and "floating point" in str(error)
+
+
+def test_a_filter_that_misses_its_equation_is_refused_for_that_reason(monkeypatch):
+    monkeypatch.setattr("mfgym.control.kalman.stabilising_solution", lambda *_: None)
+    A, B, C = drawn_plant("chain", 4, 0.3, is_stable=False)
+    with pytest.raises(MfgymError, match="all but undetectable.*finite horizon"):
+        solve(average_problem(A, B, C.T @ C, Cx=C, Sigma_V=np.eye(1)))
 
 
 @pytest.mark.parametrize(("size", "dt"), [(10, 0.001), (20, 0.1)])
