@@ -14,7 +14,7 @@ from mfgym.policies import LinearPolicy, RowPolicy
 from mfgym.problem import Array, Problem
 from mfgym.suite.protocol import UNITS
 
-# Every level is this problem, changed in one respect.
+# Every level is this problem, changed to add one difficulty.
 BASE = {"n_agents": 4, "horizon": 40, "A": 0.9, "B": 1, "Q": 1, "R": 1, "Sigma_X": 1, "Sigma_W": 1}
 SEARCH_ITERATIONS = 100
 

@@ -5,14 +5,11 @@ import random
 import sys
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
 from mfgym.benchmark.processes import Processes
-
-needs_jax = pytest.mark.skipif(find_spec("jax") is None, reason="needs the jax extra")
 
 
 @pytest.fixture(scope="module")
@@ -54,8 +51,9 @@ def test_a_library_with_a_thread_is_not_forked(tmp_path, monkeypatch, processes)
     assert [processes.run(os.getppid, ("threaded",)) for _ in range(2)] == [os.getpid()] * 2
 
 
-@needs_jax
 def test_jax_variables_that_a_task_sets_before_its_import_still_count(processes):
+    pytest.importorskip("jax")
+
     def task():
         os.environ["JAX_ENABLE_X64"] = "1"
         import jax
@@ -65,8 +63,9 @@ def test_jax_variables_that_a_task_sets_before_its_import_still_count(processes)
     assert processes.run(task, ("jax",))
 
 
-@needs_jax
 def test_seeds_share_a_compilation_and_no_noise(processes):
+    pytest.importorskip("jax")
+
     def task(seed):
         import jax
 

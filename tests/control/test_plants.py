@@ -15,6 +15,8 @@ from mfgym.control.selfish import selfish_gains
 pytestmark = pytest.mark.filterwarnings("error")
 AGENTS = 3
 SIZES, TIME_STEPS = (6, 14, 30), (0.001, 0.01, 0.1, 0.5)
+# Rounding leaves SciPy's refined gain off by up to 2e-5.
+HARD_FOR_SCIPY = ("chain", 30, 0.01, False)
 # Its filter's residual is about the most that is allowed, so rounding decides if it is refused.
 AT_THE_LIMIT = ("chain", 30, 0.5, False)
 
@@ -63,8 +65,8 @@ def test_the_regulator_and_the_filter_are_scipys(family, size, dt, is_stable):
     K, cost = lqg_by_scipy(A, B, C.T @ C, np.eye(size))
     solution = solve(average_problem(A, B, C.T @ C))
     assert solution.optimal_cost == pytest.approx(cost, rel=1e-6)
-    # On the longest unstable chain, rounding leaves SciPy's refined gain off by up to 2e-5.
-    np.testing.assert_allclose(solution.Kx, K, atol=1e-4 * abs(K).max())
+    tolerance = 1e-4 if (family, size, dt, is_stable) == HARD_FOR_SCIPY else 1e-5
+    np.testing.assert_allclose(solution.Kx, K, atol=tolerance * abs(K).max())
 
     noise = B @ B.T / dt
     noisy = average_problem(A, B, np.eye(size), Sigma_W=noise, Cx=C, Sigma_V=np.eye(1))

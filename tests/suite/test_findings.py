@@ -109,7 +109,8 @@ def test_an_unclear_finding_gives_its_steps_in_order_and_names_a_small_budget():
     runs = [Outcome(name, "x", 0, 0.9, budget=1000) for name in ("Roles1", "Roles1Control")]
     (finding,) = findings_of(entries_of(runs)[0])
     *_, steps, last = explanation(finding)
-    assert steps.startswith("It had only 1,000 of the 500,000") and 'Task("Roles1Control"' in steps
+    assert steps.startswith("It had only 1,000 of the 500,000")
+    assert 'Task("Roles1Control", seed=100)' in steps
     assert last.startswith("After that, try an output layer")
 
 
@@ -136,7 +137,8 @@ def test_the_advice_quotes_the_knock_out_table():
     with_it, without_it = table.whole["Memory2"], table.without["history"]["Memory2"]
     said = advice(finding)
     assert said.startswith("Try a window of earlier observations")
-    assert f"has {with_it:.2%} with its own form of this, and has {without_it:.0%} without" in said
+    figures = f"has {with_it:.2%} with its own form of this, and has {without_it:.0%} without it"
+    assert figures in said
 
 
 @pytest.mark.parametrize("name", ["Credit3", "Foresight3", "Roles1"])
