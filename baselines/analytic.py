@@ -17,16 +17,16 @@ from mfgym.scoring import score
 FOLDER = Path(__file__).parent
 EPISODES = 2000  # for the selfish policy under noisy observation
 SEED = 0
-POLICIES: Final = ("riccati", "selfish", "zero")
+POLICIES: Final = ("team", "riccati", "selfish", "zero")
 HEADER = f"""\
 ## Analytic policies
 
-The expected cost of each policy and, in brackets, how far it lies above the lower bound.
+The expected cost of each policy and, in brackets, how far it lies above the team's lower bound.
 Costs are exact, except those with a 95% interval, which come from {EPISODES:,} episodes with
-seed {SEED}. The lower bound is the optimum on every task with full observation.
+seed {SEED}. With full observation the bound is the optimum, and the first two policies are one.
 
-| task | lower bound | Riccati | selfish | zero |
-|---|--:|--:|--:|--:|
+| task | team lower bound | team | Riccati | selfish | zero |
+|---|--:|--:|--:|--:|--:|
 """
 
 
@@ -34,10 +34,13 @@ class PolicyCost(TypedDict):
     cost: float
     cost_ci: list[float] | None  # the 95% interval, or None where the cost is exact
     relative_regret: float
+    relative_team_regret: float
 
 
 class TaskCosts(TypedDict):
     lower_bound: float
+    team_lower_bound: float
+    team: PolicyCost
     riccati: PolicyCost
     selfish: PolicyCost
     zero: PolicyCost
@@ -52,6 +55,7 @@ def measure(task: str) -> TaskCosts:
             "cost": cost,
             "cost_ci": cost_ci,
             "relative_regret": cost / solution.lower_bound - 1,
+            "relative_team_regret": cost / solution.team_lower_bound - 1,
         }
 
     if problem.noisy:
@@ -61,6 +65,8 @@ def measure(task: str) -> TaskCosts:
         selfish = entry(linear_cost(problem, selfish_gains(problem)))
     return {
         "lower_bound": solution.lower_bound,
+        "team_lower_bound": solution.team_lower_bound,
+        "team": entry(solution.team_cost),
         "riccati": entry(solution.baseline_cost),
         "selfish": selfish,
         "zero": entry(zero_policy_cost(problem)),
@@ -72,13 +78,13 @@ def cell(entry: PolicyCost) -> str:
     if entry["cost_ci"]:
         low, high = entry["cost_ci"]
         cost += f" ± {(high - low) / 2:.2f}"
-    return f"{cost} ({percent(entry['relative_regret'], 3)})"
+    return f"{cost} ({percent(entry['relative_team_regret'], 3)})"
 
 
 def section(tasks: dict[str, TaskCosts]) -> str:
     text = HEADER
     for task, costs in tasks.items():
-        cells = [task, f"{costs['lower_bound']:,.3f}"]
+        cells = [task, f"{costs['team_lower_bound']:,.3f}"]
         for policy in POLICIES:
             cells.append(cell(costs[policy]))
         text += f"| {' | '.join(cells)} |\n"

@@ -31,7 +31,8 @@ def draw_curves(results: list[Result]) -> Figure:
         panel = panels[result["job"]["task"]]
         steps = [point["agent_steps"] / 1e6 for point in curve]
         # A regret that was not finite is stored as None.
-        regrets = [100 * (point["relative_regret"] or math.nan) for point in curve]
+        key = "relative_team_regret" if "team_regret" in curve[0] else "relative_regret"
+        regrets = [100 * (point[key] or math.nan) for point in curve]
         (line,) = panel.semilogy(steps, regrets, color=colours[learner], lw=1)
         lines[learner] = line
     for task, panel in panels.items():
@@ -40,7 +41,7 @@ def draw_curves(results: list[Result]) -> Figure:
         panel.set_ylim(top=min(top, 1e4))
         panel.grid(alpha=0.3)
     figure.supxlabel("agent steps (millions); one line a seed")
-    figure.supylabel("regret (% of the lower bound)")
+    figure.supylabel("regret (% of the team's lower bound)")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
     return figure
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import mfgym
 from mfgym.benchmark import run_benchmark
 from mfgym.benchmark.archive import read_archive, write_archive
-from mfgym.benchmark.tables import summarise
+from mfgym.benchmark.tables import headline_statistics, summarise
 from mfgym.io import percent
 
 ARCHIVE = Path(__file__).with_suffix(".jsonl.gz")
@@ -30,7 +30,8 @@ def table() -> str:
     rows = {row["task"]: row for row in summarise(read_archive(ARCHIVE))}
     lines = ["| task | median regret | worst seed |", "|---|--:|--:|"]
     for task in mfgym.TASKS:
-        regrets = rows[task]["median"], rows[task]["worst"]
+        statistics = headline_statistics(rows[task])
+        regrets = statistics["median"], statistics["worst"]
         median, worst = ("diverged" if each is None else percent(each) for each in regrets)
         lines.append(f"| {task} | {median} | {worst} |")
     return "\n".join(lines)

@@ -16,6 +16,7 @@ from mfgym.policies import (
     RandomPolicy,
     RiccatiPolicy,
     SelfishPolicy,
+    TeamPolicy,
     ZeroPolicy,
 )
 from mfgym.problem import TASKS, Problem, load
@@ -48,6 +49,7 @@ __all__ = [
     "Score",
     "SelfishPolicy",
     "Solution",
+    "TeamPolicy",
     "ZeroPolicy",
     "compare",
     "fit_gains",

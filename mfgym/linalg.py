@@ -1,11 +1,11 @@
 """Linear algebra whose accuracy does not depend on the units of a vector's components.
 
-In order: stacks of matrices with a leading time axis; poles and Lyapunov equations; factorisations;
-balancing; and the guards that tell a true zero from rounding.
+In order: stacks of matrices with a leading time axis; poles; factorisations; balancing; and the
+guards that tell a true zero from rounding.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple, TypeAlias
 
@@ -63,6 +63,16 @@ def diagonal(stacks: Sequence[Array]) -> Array:
     return joined
 
 
+def block_diagonal(matrices: Sequence[Array]) -> Array:
+    """SciPy's block_diag, which takes twenty times as long over small matrices."""
+    joined = np.zeros((sum(map(len, matrices)), sum(each.shape[1] for each in matrices)))
+    row = column = 0
+    for each in matrices:
+        joined[row : row + len(each), column : column + each.shape[1]] = each
+        row, column = row + len(each), column + each.shape[1]
+    return joined
+
+
 def poles_of(matrix: Array) -> Poles:
     # With a short time step all poles lie near 1, and only the difference from I can be balanced.
     return np.linalg.eigvals(matrix - np.eye(len(matrix))).astype(complex) + 1
@@ -88,32 +98,6 @@ def modes_of(matrix: Array, poles: Poles, chosen: NDArray[np.bool_]) -> Array:
 
     _, vectors, count = schur(matrix - np.eye(len(matrix)), sort=is_chosen)
     return vectors[:, :count]
-
-
-def lyapunov(F: Array, source: Array) -> Array:
-    """X = F X F' + source for a stable F, by doubling the terms of the series.
-
-    It only multiplies and adds, so unlike a linear solve it needs no balancing.
-    """
-    for power in _squarings(F):
-        source = source + power @ source @ power.T
-    return (source + source.T) / 2
-
-
-def geometric_sum(F: Array, source: Array) -> Array:
-    """x = F x + source for a stable F, in the same way."""
-    for power in _squarings(F):
-        source = source + power @ source
-    return source
-
-
-def _squarings(F: Array) -> Iterator[Array]:
-    """F, F^2, F^4, ... of a stable F, until they are negligible."""
-    rate = -math.log(min(max(spectral_radius(F), 0.1), 1 - STABILITY_MARGIN))
-    # A chain of equal poles delays the decay, by one time constant for each link.
-    for _ in range(math.ceil(math.log2((40 + 4 * len(F)) / rate + len(F)))):
-        yield F
-        F = F @ F
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:

@@ -37,7 +37,6 @@ from mfgym.linalg import (
     STABILITY_MARGIN,
     Array,
     is_stable,
-    lyapunov,
     modes_of,
     output_scales,
     poles_of,
@@ -45,6 +44,7 @@ from mfgym.linalg import (
     solve_definite,
     spectral_radius,
 )
+from mfgym.schur import lyapunov
 
 CONVERGED = 1e-14  # the change in M, as a share of its diagonal, at which Newton's method ends
 RESIDUAL = 1e-6  # the share by which a solution may miss its equation

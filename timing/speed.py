@@ -119,6 +119,14 @@ def time_solving_and_scoring() -> None:
         (elapsed,) = median_seconds(solving_job(n, turns=15), turns=15)
         print_row(f"`solve`, about {n:,} agents", f"{elapsed * 1e3:.1f}")
 
+    sizes = 2, 10**6
+    jobs = [team_solving_job(n, turns=9) for n in sizes]
+    for n, elapsed in zip(sizes, median_seconds(*jobs, turns=9), strict=True):
+        print_row(f"the team's two costs with noise, {n:,} agents", f"{elapsed * 1e3:.0f}")
+    problems = [mfgym.load("SpaceHeaters", n_agents=100 + turn) for turn in range(16)]
+    (elapsed,) = median_seconds(lambda: gym.make("mfgym/MeanFieldLQG-v0", problem=problems.pop()))
+    print_row("`gym.make`, on a new problem", f"{elapsed * 1e3:.0f}")
+
     riccati = mfgym.RiccatiPolicy("SpaceHeaters")
     (elapsed,) = median_seconds(
         lambda: mfgym.score(riccati, "SpaceHeaters", episodes=1000), turns=5
@@ -315,6 +323,15 @@ def solving_job(n_agents: int, turns: int) -> Job:
     """Solves a new problem in each turn and in the warm-up, so that no cache can answer."""
     problems = [mfgym.load("SpaceHeaters", n_agents=n_agents + turn) for turn in range(turns + 1)]
     return lambda: mfgym.solve(problems.pop())
+
+
+def team_solving_job(n_agents: int, turns: int) -> Job:
+    """The same for `team_lower_bound` and `team_cost`, which needs it."""
+    problems = [
+        mfgym.load("SpaceHeatersNoisy", n_agents=n_agents, R=1 + turn / 1000)
+        for turn in range(turns + 1)
+    ]
+    return lambda: mfgym.solve(problems.pop()).team_cost
 
 
 def compiled_job(

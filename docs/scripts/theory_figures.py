@@ -26,16 +26,23 @@ PANELS = (
 
 
 def gap_against_n() -> None:
-    """How far the Riccati policy's cost lies above the lower bound, by the number of agents."""
-    figure, grid = panel_grid(heights=[3.0], columns=2, width=4.6)
+    """How far each policy's cost lies above its lower bound, by the number of agents."""
+    figure, grid = panel_grid(heights=[3.6], columns=2, width=4.6)
     for axes, (title, tasks, overrides) in zip(grid[0], PANELS, strict=True):
         for index, task in enumerate(tasks):
             solutions = [mfgym.solve(mfgym.load(task, n_agents=n, **overrides)) for n in SIZES]
-            gaps = [100 * (each.baseline_cost / each.lower_bound - 1) for each in solutions]
-            axes.loglog(SIZES, gaps, "o-", markersize=3.5, color=colour(index), label=task)
-            print(title, task, *(f"{n}: {gap:.3g}%" for n, gap in zip(SIZES, gaps, strict=True)))
-        axes.set(title=title, xlabel="agents, n", ylabel="baseline above the lower bound (%)")
+            central = [100 * (each.baseline_cost / each.lower_bound - 1) for each in solutions]
+            team = [100 * (each.team_cost / each.team_lower_bound - 1) for each in solutions]
+            axes.loglog(SIZES, central, "--", color=colour(index))
+            axes.loglog(SIZES, team, "o-", markersize=3.5, color=colour(index), label=task)
+            for n, *gaps in zip(SIZES, central, team, strict=True):
+                print(f"{title}, {task}, n = {n}:", *(f"{gap:.3g}%" for gap in gaps))
+        axes.set(title=title, xlabel="agents, n", ylabel="gap (% of the bound)")
         axes.legend(frameon=False)
+    figure.suptitle(
+        "Solid: team_cost over team_lower_bound. Dashed: baseline_cost over lower_bound.",
+        fontsize="medium",
+    )
     figure.savefig(FIGURES / "theory_gap.png")
 
 

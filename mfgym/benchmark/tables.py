@@ -13,14 +13,17 @@ from scipy import stats
 from mfgym.benchmark.jobs import Result
 from mfgym.benchmark.trainers import MIXED, are_mixed
 from mfgym.io import FORMAT_VERSIONS, for_markdown, for_spreadsheet, percent
+from mfgym.scoring.result import TWO_REGRETS
 
 Row = dict[str, Any]
+STATISTICS = ("median", "mean", "ci_low", "ci_high", "worst")
 
 
 def summarise(results: Sequence[Result]) -> list[Row]:
     """One row for each task and learner. Regrets are fractions of the lower bound.
 
     A diverged seed counts as infinite regret, and a statistic that it makes infinite is None.
+    If every seed is `judged_as_team`, the "team_" statistics are those of the team's regret.
     """
     groups = defaultdict(list)
     for result, label in zip(results, learner_labels(results), strict=True):
@@ -51,48 +54,63 @@ def as_csv(rows: Sequence[Row]) -> str:
     return text.getvalue()
 
 
+def headline_statistics(row: Row) -> dict[str, float | None]:
+    """Those of the regret by which the row is judged."""
+    prefix = "team_" if row["judged_as_team"] else ""
+    return {key: row[prefix + key] for key in STATISTICS}
+
+
 def as_markdown(rows: Sequence[Row]) -> str:
-    header = ["task", "learner", "seeds", "median regret", "mean (95% interval)", "worst"]
-    header += ["diverged", "failed", "team steps", "agent steps", "CPU s"]
+    has_team_rows = any(row["judged_as_team"] for row in rows)
     caveats = [_caveats(row) for row in rows]
+    header = ["task", "learner", "seeds", "median regret", "mean (95% interval)", "worst"]
+    if has_team_rows:
+        header.append("central median")
+    header += ["diverged", "failed", "team steps", "agent steps", "CPU s"]
     if any(caveats):
         header.append("caveats")
     lines = [header, ["---"] * len(header)]
     for row, caveat in zip(rows, caveats, strict=True):
-        missing = "diverged" if row["diverged"] else "n/a"
-        shown = {
-            key: missing if row[key] is None else percent(row[key], 3)
-            for key in ("median", "mean", "ci_low", "ci_high", "worst")
-        }
+        shown = {key: _share(value, row) for key, value in headline_statistics(row).items()}
         interval = "" if row["ci_low"] is None else " ({ci_low} to {ci_high})".format(**shown)
-        counts = [
+        line = [for_markdown(str(row[key])) for key in ("task", "learner", "seeds")]
+        line += [shown["median"], shown["mean"] + interval, shown["worst"]]
+        if has_team_rows:
+            line.append(_share(row["median"], row) if row["judged_as_team"] else "")
+        line += [
             "n/a" if row[key] is None else f"{row[key]:,.0f}"
             for key in ("diverged", "failed", "team_steps", "agent_steps", "cpu_seconds")
         ]
-        labels = [for_markdown(str(row[key])) for key in ("task", "learner", "seeds")]
-        regrets = [shown["median"], shown["mean"] + interval, shown["worst"]]
-        line = labels + regrets + counts
         if any(caveats):
             line.append(for_markdown(caveat))
         lines.append(line)
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    if has_team_rows:
+        table += f"\nA row with a central median leads with the team regret. {TWO_REGRETS}\n"
+    return table
+
+
+def _share(regret: float | None, row: Row) -> str:
+    if regret is None:
+        return "diverged" if row["diverged"] else "n/a"
+    return percent(regret, 3)
 
 
 def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
     finished = [result for result in group if result["error"] is None]
     scores = [result["score"] for result in finished]
-    regrets = [_relative_regret(score) for score in scores]
+    # Results of earlier releases have no team regret, and a row never mixes the two.
+    as_team = bool(scores) and all(score.get("judged_as_team") for score in scores)
+    central = _statistics([_relative(score, "relative_regret") for score in scores])
+    team = _statistics([_relative(score, "relative_team_regret") for score in scores if as_team])
     ends = [result["curve"][-1] for result in finished if result.get("curve")]
     notes = {note for score in scores for note in score.get("notes", ())}
     if are_mixed(finished):
         notes.add(MIXED)
-    low, high = _interval(regrets)
+    if not as_team and any(score.get("judged_as_team") for score in scores):
+        notes.add("this is the central regret, since not every seed has a team regret")
     figures = {
-        "median": median(regrets) if regrets else math.nan,
-        "mean": fmean(regrets) if regrets else math.nan,
-        "ci_low": low,
-        "ci_high": high,
-        "worst": max(regrets, default=math.nan),
+        **central,
         "team_steps": max((end["team_steps"] for end in ends), default=math.nan),
         "agent_steps": max((end["agent_steps"] for end in ends), default=math.nan),
         "cpu_seconds": max((result["cpu_seconds"] for result in finished), default=math.nan),
@@ -108,14 +126,23 @@ def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
         # Results of the first release have neither of the next two keys.
         "centralised": sum(bool(score.get("centralised")) for score in scores),
         "notes": "; ".join(sorted(notes)),
+        "judged_as_team": as_team,
+        **{f"team_{key}": finite_or_none(value) for key, value in team.items()},
     }
 
 
-def _relative_regret(score: Result) -> float:
+def _relative(score: Result, key: str) -> float:
     if score["diverged"]:
         return math.inf
     # None without divergence means a lower bound of zero, of which no fraction exists.
-    return math.nan if score["relative_regret"] is None else score["relative_regret"]
+    return math.nan if score[key] is None else score[key]
+
+
+def _statistics(regrets: Sequence[float]) -> dict[str, float]:
+    if not regrets:
+        return dict.fromkeys(STATISTICS, math.nan)
+    values = median(regrets), fmean(regrets), *_interval(regrets), max(regrets)
+    return dict(zip(STATISTICS, values, strict=True))
 
 
 def _interval(values: Sequence[float]) -> tuple[float, float]:

@@ -15,8 +15,9 @@ from mfgym.problem import Problem, load, parse_setting
 from mfgym.training.sources import load_policy
 
 POLICY_HELP = (
-    "riccati (optimal if fully observed), selfish, printed (the filter as printed in Arabneydi and "
-    "Mahajan 2015), zero, random, a run's folder, an SB3 .zip, a kept .pkl, or module:attribute."
+    "riccati (optimal if fully observed), team (the best known otherwise), selfish, printed (the "
+    "filter as printed in Arabneydi and Mahajan 2015), zero, random, a run's folder, an SB3 .zip, "
+    "a kept .pkl, or module:attribute."
 )
 UNITS_HELP = "The env's units: normalized, neutral or physical."
 

@@ -90,9 +90,9 @@ def solve(
 ) -> None:
     """Compute the optimal cost, or bounds on it, and Riccati gains."""
     solution = control.solve(load_problem(problem, settings))
-    if stabilising and solution.caveats:
+    if stabilising and solution.stability_caveat:
         if solution.stabilising is None:
-            raise MfgymError(f"--stabilising: {solution.caveats[0]}")
+            raise MfgymError(f"--stabilising: {solution.stability_caveat}")
         solution = solution.stabilising
         if not as_json:
             print("Among the stabilising policies:")
@@ -120,18 +120,31 @@ def _costs(solution: control.Solution) -> dict[str, float | None]:
         "lower_bound": solution.lower_bound,
         "baseline_cost": solution.baseline_cost,
         "optimal_cost": solution.optimal_cost,
+        "team_lower_bound": solution.team_lower_bound,
+        "team_cost": solution.team_cost,
+        "team_optimal_cost": solution.team_optimal_cost,
     }
     # An unstable baseline costs infinitely much, which strict JSON cannot hold.
     return {key: None if cost == float("inf") else cost for key, cost in costs.items()}
 
 
-def _print_solution(solution: control.Solution) -> None:
+def _print_costs(solution: control.Solution) -> None:
     if solution.optimal_cost is not None:
         _print_field("optimal cost", f"{solution.optimal_cost:.11g}")
+        return
+    if solution.team_optimal_cost is not None:
+        _print_field("team optimum", f"{solution.team_optimal_cost:.11g}")
     else:
-        _print_field("lower bound", f"{solution.lower_bound:.11g}")
-        _print_field("baseline cost", f"{solution.baseline_cost:.11g}")
-        _print_field("optimal cost", "not known: it lies between those two")
+        _print_field("team optimum", "not known: it lies between these two")
+        _print_field("  at least", f"{solution.team_lower_bound:.11g}")
+        _print_field("  at most", f'{solution.team_cost:.11g}, the cost of the policy "team"')
+    central = "for a central controller, which sees more than any agent"
+    _print_field("lower bound", f"{solution.lower_bound:.11g}, {central}")
+    _print_field("baseline cost", f"{solution.baseline_cost:.11g}, of the policy below")
+
+
+def _print_solution(solution: control.Solution) -> None:
+    _print_costs(solution)
     problem, gains = solution.problem, solution.gains
     when = f", here at the first of {problem.steps} steps" if problem.stages > 1 else ""
     _print_field("policy", f"u = Kx (x - z) + Kz z + k{when}; --out exports the gains")

@@ -19,9 +19,7 @@ from mfgym.control.system import StageCost, System
 from mfgym.linalg import (
     applied,
     at_times,
-    geometric_sum,
     is_stable,
-    lyapunov,
     product,
     root,
     spectral_radius,
@@ -29,6 +27,7 @@ from mfgym.linalg import (
     transposed,
 )
 from mfgym.problem import Array, Problem, at
+from mfgym.schur import geometric_sum, lyapunov
 
 _DOUBLINGS = 26  # over 2^26 steps, rounding moves a mode on the unit circle by about 1e-8
 _CONVERGED = 1e-4  # two long averages that agree to this share have a limit

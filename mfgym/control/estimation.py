@@ -18,7 +18,7 @@ from mfgym.control.closed_loop import infinite_horizon_cost
 from mfgym.control.kalman import Filter
 from mfgym.control.regulator import Regulator
 from mfgym.control.subspaces import Subspace, observable_subspace
-from mfgym.control.system import STRUCTURE, mean_field_system, type_blocks
+from mfgym.control.system import STRUCTURE, mean_field_system, measurement_of_means, type_blocks
 from mfgym.errors import MfgymError
 from mfgym.linalg import (
     ON_UNIT_CIRCLE,
@@ -76,9 +76,10 @@ def mean_loss(
     A, B, Cx = (type_blocks(problem, key) for key in ("A", "B", "Cx"))
     Kx = diagonal([law.K for law in laws])
     zero = np.zeros((1, *A.shape[1:]))
+    C, Sigma_V = measurement_of_means(problem)
     if problem.sharing == "none":
         system = mean_field_system(problem)
-        innovation = stacked([-Cx, Cx + stacked([each.Cz for each in problem.types])], axis=2)
+        innovation = stacked([-Cx, C], axis=2)
         action_error = stacked([Kx, -mean_field.K], axis=2)
         dynamics = stacked([stacked([A + B @ Kx, zero], 2), stacked([system.B @ Kx, system.A], 2)])
         Sigma_X, Sigma_W = block_diag(zero[0], system.Sigma_X), block_diag(zero[0], system.Sigma_W)
@@ -87,13 +88,12 @@ def mean_loss(
         action_error = Kx
         dynamics = A + B @ Kx
         Sigma_X = Sigma_W = zero[0]
-    Sigma_V = block_diag(*(each.Sigma_V / each.n_agents for each in problem.types))
     output = definite_root(mean_field.H) @ action_error
     errors = _Errors(problem, filters, innovation, output, dynamics, Sigma_X, Sigma_W, Sigma_V)
     return _loss(errors, _loss_scale(problem, laws))
 
 
-class _Stages(NamedTuple):
+class Stages(NamedTuple):
     """For s just before a measurement: the loss is |output s|^2 + constant; s <- F s + noise."""
 
     F: Array
@@ -129,10 +129,15 @@ class _Errors:
         rounding = self.problem.rounding_of(*STRUCTURE)
         observable = observable_subspace(self.A, self.output, self.innovation, rounding)
         if self.is_one_filter:
-            return self.filters[0].uncertain(observable, self.filters[0].noise_root)
-        return observable
+            observable = self.filters[0].uncertain(observable, self.filters[0].noise_root)
+        return observable.without_cancellation(self.A)
 
-    def stages(self, times: NDArray[np.int64], gains: list[Array]) -> _Stages:
+    @cached_property
+    def on_subspace(self) -> tuple[Array, Array]:
+        """A and Sigma_W."""
+        return self.subspace.restrict(self.A), self.subspace.covariance(self.Sigma_W)
+
+    def stages(self, times: NDArray[np.int64], gains: list[Array]) -> Stages:
         """The stages at these times, on the subspace, given each filter's gains at them."""
         projection, basis = self.subspace.projection, self.subspace.basis
         L = diagonal(gains) if gains else np.eye(len(self.Sigma_V))[None]
@@ -140,12 +145,13 @@ class _Errors:
         update = np.eye(len(projection)) + L @ at_times(self.innovation, times) @ basis
         update_noise = L @ self.Sigma_V @ transposed(L)
         output = at_times(self.output, times) @ basis
-        A = self.subspace.restrict(at_times(self.A, times))
-        noise = A @ update_noise @ transposed(A) + self.subspace.covariance(self.Sigma_W)
+        A, Sigma_W = self.on_subspace
+        A = at_times(A, times)
+        noise = A @ update_noise @ transposed(A) + Sigma_W
         constant = np.sum(output @ update_noise * output, axis=(1, 2))
-        return _Stages(A @ update, noise, output @ update, constant)
+        return Stages(A @ update, noise, output @ update, constant)
 
-    def at(self, times: NDArray[np.int64]) -> _Stages:
+    def at(self, times: NDArray[np.int64]) -> Stages:
         end = int(times[-1]) + 1
         return self.stages(times, [at_times(each.gains.upto(end), times) for each in self.filters])
 
@@ -236,21 +242,26 @@ def _average_loss(errors: _Errors, start: Array, scale: float) -> float:
     raise _too_slow()
 
 
-def _stationary_loss(errors: _Errors, stage: _Stages, Sigma: Array) -> float:
-    """The loss if one stage repeats for ever, from errors of this covariance."""
-    F, noise, output, constant = (each[0] for each in stage)
+def _stationary_loss(errors: _Errors, stage: Stages, Sigma: Array) -> float:
+    """`repeated_loss`, for the first of some stages."""
+    return repeated_loss(errors.problem, Stages(*(each[0] for each in stage)), Sigma)
+
+
+def repeated_loss(problem: Problem, stage: Stages, Sigma: Array) -> float:
+    """The loss if one stage, with no time axis, repeats for ever from an s of this covariance."""
+    F, noise, output, constant = stage
     if not np.isfinite(F).all():
         return math.inf
-    discount = errors.problem.discount
+    discount = problem.discount
     observable = observable_subspace(F[None], output)
     output = output @ observable.basis
     start, noise = observable.covariance(Sigma), observable.covariance(noise)
     loss = infinite_horizon_cost(observable.restrict(F), output.T @ output, start, noise, discount)
-    repeats = 1.0 if errors.problem.average else 1 / (1 - discount)
-    return loss + repeats * constant
+    repeats = 1.0 if problem.average else 1 / (1 - discount)
+    return loss + repeats * float(constant)
 
 
-def _persistent_loss(errors: _Errors, stage: _Stages, Sigma: Array) -> float:
+def _persistent_loss(errors: _Errors, stage: Stages, Sigma: Array) -> float:
     """The long-run loss for errors of this covariance, if one stage repeats without noise."""
     if not np.isfinite(Sigma).all():
         return math.inf

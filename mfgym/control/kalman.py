@@ -31,7 +31,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from mfgym.control.subspaces import Subspace, exploding_modes, observable_subspace, whole_state
-from mfgym.control.system import deviation_system
+from mfgym.control.system import deviation_system, mean_field_system, measurement_of_means
 from mfgym.errors import MfgymError
 from mfgym.linalg import (
     STABILITY_MARGIN,
@@ -159,6 +159,25 @@ def _filter(problem: Problem, k: int, share: float, own: bool) -> Filter:
     )
 
 
+@lru_cache(maxsize=16)
+def mean_filter(problem: Problem) -> Filter:
+    """The filter of the types' means Z from their mean measurements, for where Z is hidden."""
+    system = mean_field_system(problem)
+    C, Sigma_V = measurement_of_means(problem)
+    observable = observable_subspace(system.A, system.cost_outputs, C, system.rounding)
+    return Filter(
+        system.A,
+        C,
+        system.Sigma_X,
+        system.Sigma_W,
+        Sigma_V,
+        problem.steps if problem.finite else None,
+        observable if observable.omitted_explodes else whole_state(system.size),
+        observable,
+        system.rounding,
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Filter:
     """The gains of the filter for x+ = A x + w and y = Cx x + noise."""
@@ -178,6 +197,10 @@ class Filter:
         """L[t], (dx, dy)."""
         return Schedule(_Recursion(self, self.noise_root))
 
+    def recursion(self) -> Iterator[tuple[Array, Array]]:
+        """Each step's L, and the root of the error's covariance after its measurement."""
+        return _Recursion(self, self.noise_root).steps()
+
     @cached_property
     def stationary(self) -> Stationary:
         """The limit on the observable subspace, from the dual algebraic Riccati equation.
@@ -194,6 +217,7 @@ class Filter:
             )
         exploding = uncertain.basis @ exploding_modes(A[0])
         lasting = uncertain.reachable_by(self.A, self.noise_root, exploding, rounding=self.rounding)
+        lasting = lasting.without_cancellation(self.A)
         A, C = lasting.restrict(self.A[0]), self.Cx[0] @ lasting.basis
         noise = lasting.projection @ self.noise_root
         sensor = Sensor.of(self.Sigma_V)
@@ -215,7 +239,7 @@ class Filter:
         self.gains.upto(4 * _CHECK_EVERY + len(poles))
         if self.gains.is_complete:  # exact measurements have shown at once what no noise renews
             poles = poles[poles < 1 - STABILITY_MARGIN]
-        return Stationary(lasting.basis @ gain_for(P), lasting, poles)
+        return Stationary(lasting.basis @ gain_for(P), lasting.basis @ root(P), lasting, poles)
 
     def uncertain(self, subspace: Subspace, noise_root: Array) -> Subspace:
         """What the noise or the initial state's variance reaches of a subspace."""
@@ -234,6 +258,7 @@ class Stationary(NamedTuple):
     """The limit of a filter."""
 
     gain: Array
+    error: Array  # the root of its covariance, before a measurement
     subspace: Subspace  # where an error lasts. Elsewhere it dies away, and the gain with it
     poles: Array  # the moduli of the error's. One of 1 stands for an error that falls like 1 / t
 
@@ -245,6 +270,7 @@ class _Recursion:
         # Rounding must not excite a mode that would explode.
         uncertain = kalman.uncertain(kalman.estimated, noise_root)
         subspace = uncertain if uncertain.omitted_explodes else kalman.estimated
+        subspace = subspace.without_cancellation(kalman.A)
         self._basis = subspace.basis
         self._A = subspace.restrict(kalman.A)
         self._Cx = kalman.Cx @ subspace.basis

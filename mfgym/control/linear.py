@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfgym.control.closed_loop import Loop, close_loop, cost_of, gradient_of
-from mfgym.control.solution import LinearGains, Solution, finite_array
+from mfgym.control.gains import LinearGains, finite_array
+from mfgym.control.solution import Solution
 from mfgym.control.subspaces import UNOBSERVABLE, whole_state
 from mfgym.control.system import Frame, System, deviation_system, mean_field_system
 from mfgym.errors import MfgymError
@@ -134,8 +135,8 @@ class _Controlled(NamedTuple):
         on_free_modes = (self.K - cancelling_gain) @ subspace.kernel
         terms = (abs(self.K) + abs(cancelling_gain)) @ abs(subspace.kernel)
         if (abs(on_free_modes) <= max(UNOBSERVABLE, system.rounding) * terms).all():
-            return system.frame
-        return system.frame_on(system.observable_subspace(*self.K))
+            return system.frame.without_cancellation(system.A)
+        return system.frame_on(system.observable_subspace(*self.K)).without_cancellation(system.A)
 
     def loop(self, problem: Problem, frame: Frame) -> Loop:
         K = self.K @ frame.subspace.basis
@@ -164,7 +165,8 @@ def _gradient(problem: Problem, controlled: _Controlled) -> tuple[Array, Array]:
     _, actions, size = controlled.K.shape
     if not controlled.weight:
         return np.zeros((problem.stages, actions, size)), np.zeros((problem.stages, actions))
-    frame = controlled.system.frame_on(whole_state(size))
+    system = controlled.system
+    frame = system.frame_on(whole_state(size)).without_cancellation(system.A)
     loop = controlled.loop(problem, frame)
     if not loop.is_stable(problem):
         frame = controlled.frame()

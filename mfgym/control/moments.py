@@ -18,7 +18,7 @@ from mfgym.control.kalman import Schedule, filter_gains, policy_filter
 from mfgym.control.modes import steps_until_grown
 from mfgym.control.regulator import Regulator, regulate, regulate_stabilising, uncontrolled
 from mfgym.control.solution import Solution, solve
-from mfgym.control.subspaces import NEAR_UNIT_CIRCLE
+from mfgym.control.subspaces import NEAR_UNIT_CIRCLE, whole_state
 from mfgym.control.system import System, deviation_system, mean_field_system, type_blocks
 from mfgym.errors import MfgymError
 from mfgym.linalg import applied, at_times, diagonal, poles_of, stacked
@@ -96,20 +96,20 @@ def typical_scales(problem: Problem) -> Scales:
     path = at_times(_path_under(even, law, followed), steps)
     V = _mean_actions(law, path)
     start, noise = (common_covariance(even, key) for key in ("Sigma_X_common", "Sigma_W_common"))
-    Sigma_Z = _covariances(system.A, system.B, law.K, start, noise, steps)
+    Sigma_Z = _Covariances(system.A, system.B, law.K, start, noise, steps)
     states, measurements, actions = [], [], []
     for k, each in enumerate(even.types):
         Kx = _bounded_law(deviation_system(even, k), even).K
-        Sigma_d = _covariances(each.A, each.B, Kx, each.Sigma_X, each.Sigma_W, steps)
+        Sigma_d = _Covariances(each.A, each.B, Kx, each.Sigma_X, each.Sigma_W, steps)
         pick = np.eye(problem.n_types * dx)[k * dx : (k + 1) * dx]  # z_k, from Z
         mine = slice(k * du, (k + 1) * du)
         for t in range(steps):
             Z, Cx, Kz = at(path, t), at(each.Cx, t), at(law.K, t)[mine]
             C = Cx @ pick + at(each.Cz, t)
-            states.append((pick @ Z, _variance(pick, Sigma_Z[t]) + np.diag(Sigma_d[t])))
-            own_variance = _variance(Cx, Sigma_d[t]) + np.diag(each.Sigma_V)
-            measurements.append((C @ Z, _variance(C, Sigma_Z[t]) + own_variance))
-            std = np.sqrt(_variance(Kz, Sigma_Z[t]) + _variance(at(Kx, t), Sigma_d[t]))
+            states.append((pick @ Z, Sigma_Z.of(pick, t) + Sigma_d.of(np.eye(dx), t)))
+            own_variance = Sigma_d.of(Cx, t) + np.diag(each.Sigma_V)
+            measurements.append((C @ Z, Sigma_Z.of(C, t) + own_variance))
+            std = np.sqrt(Sigma_Z.of(Kz, t) + Sigma_d.of(at(Kx, t), t))
             actions.append(abs(V[t, mine]) + ACTION_DEVIATIONS * std)
     scales = Scales(*_pooled(states), *_pooled(measurements), _positive(np.max(actions, axis=0)))
     for array in scales:
@@ -142,8 +142,14 @@ def riccati_moments(problem: Problem) -> Spreads:
     else:
         L = np.eye(problem.n_types * problem.dx)[None]
 
+    # The estimates are in the coordinates of the deviations.
+    estimates = whole_state(len(A[0])).without_cancellation(A)
+    own_A, own_B = estimates.restrict(A), estimates.projection @ B
+    own_K, own_C, L = Kx @ estimates.basis, Cx @ estimates.basis, estimates.projection @ L
+
     def variances(block: _Block) -> Iterator[tuple[Array, Array, Array]]:
         """Those of the state, the measurement and the action, at each step."""
+        block, basis = block.without_cancellation()
         size = len(block.Sigma_X)
         s, e = slice(size), slice(size, None)
         Sigma = np.pad(block.Sigma_X, (0, size))
@@ -151,16 +157,16 @@ def riccati_moments(problem: Problem) -> Spreads:
         for t in range(steps):
             gain = at(L, t)
             update[e, s] = gain @ at(block.filtered, t)
-            update[e, e] = np.eye(size) - gain @ at(Cx, t)
+            update[e, e] = np.eye(size) - gain @ at(own_C, t)
             Sigma = update @ Sigma @ update.T
             if block.filters_noise:
                 Sigma[e, e] += gain @ block.Sigma_V @ gain.T
             Sigma_y = at(block.C, t) @ Sigma[s, s] @ at(block.C, t).T + block.Sigma_V
-            K = np.hstack([at(block.K, t), at(Kx, t)])
-            yield np.diag(Sigma)[s].copy(), np.diag(Sigma_y), np.diag(K @ Sigma @ K.T)
+            K = np.hstack([at(block.K, t), at(own_K, t)])
+            yield np.diag(basis @ Sigma[s, s] @ basis.T), np.diag(Sigma_y), np.diag(K @ Sigma @ K.T)
             F[s] = at(block.B, t) @ K
             F[s, s] += at(block.A, t)
-            F[e, e] = at(A, t) + at(B, t) @ at(Kx, t)
+            F[e, e] = at(own_A, t) + at(own_B, t) @ at(own_K, t)
             Sigma = F @ Sigma @ F.T
             Sigma[s, s] += block.Sigma_W
 
@@ -209,6 +215,20 @@ class _Block(NamedTuple):
     Sigma_W: Array
     Sigma_V: Array
 
+    def without_cancellation(self) -> tuple["_Block", Array]:
+        """The same in coordinates that keep a covariance's digits, and the way back to s."""
+        frame = whole_state(len(self.Sigma_X)).without_cancellation(self.A)
+        block = self._replace(
+            A=frame.restrict(self.A),
+            B=frame.projection @ self.B,
+            K=self.K @ frame.basis,
+            C=self.C @ frame.basis,
+            filtered=self.filtered @ frame.basis,
+            Sigma_X=frame.covariance(self.Sigma_X),
+            Sigma_W=frame.covariance(self.Sigma_W),
+        )
+        return block, frame.basis
+
 
 def _with_even_types(problem: Problem) -> Problem:
     if problem.n_types == 1:
@@ -254,14 +274,25 @@ def _bounded_law(system: System, problem: Problem) -> Regulator:
     return _law_or_zero(system, problem)
 
 
-def _covariances(
-    A: Array, B: Array, K: Array, start: Array, noise: Array, steps: int
-) -> list[Array]:
-    path = [start]
-    for t in range(steps - 1):
-        closed = at(A, t) + at(B, t) @ at(K, t)
-        path.append(closed @ path[-1] @ closed.T + noise)
-    return path
+class _Covariances:
+    """Of s+ = (A + B K) s + noise, at each step."""
+
+    def __init__(
+        self, A: Array, B: Array, K: Array, start: Array, noise: Array, steps: int
+    ) -> None:
+        frame = whole_state(len(start)).without_cancellation(A)
+        A, B, K = frame.restrict(A), frame.projection @ B, K @ frame.basis
+        noise = frame.covariance(noise)
+        self._basis = frame.basis
+        self._path = [frame.covariance(start)]
+        for t in range(steps - 1):
+            closed = at(A, t) + at(B, t) @ at(K, t)
+            self._path.append(closed @ self._path[-1] @ closed.T + noise)
+
+    def of(self, matrix: Array, t: int) -> Array:
+        """The variances of matrix @ s."""
+        matrix = matrix @ self._basis
+        return abs(np.einsum("ij,jk,ik->i", matrix, self._path[t], matrix))
 
 
 def _mean_actions(law: Regulator, path: Array) -> Array:
@@ -269,10 +300,6 @@ def _mean_actions(law: Regulator, path: Array) -> Array:
     V = applied(law.K, path) + law.k
     terms = applied(abs(law.K), abs(path)) + abs(law.k)
     return np.where(abs(V) > CANCELLED * terms, V, 0.0)
-
-
-def _variance(matrix: Array, covariance: Array) -> Array:
-    return abs(np.einsum("ij,jk,ik->i", matrix, covariance, matrix))
 
 
 def _pooled(moments: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -22,13 +22,13 @@ from mfgym.linalg import (
     STABILITY_MARGIN,
     applied,
     at_times,
-    geometric_sum,
     is_definite,
     solve_definite,
     spectral_radius,
 )
 from mfgym.problem import Array, Problem, at
 from mfgym.riccati import stabilising_solution, step_back
+from mfgym.schur import geometric_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,7 @@ class Regulator:
     cost: float  # the least expected cost
     value: Value | None = None  # None if the system has no optimum, and is uncontrolled
     pole: float = 0.0  # an infinite horizon's slowest, among the modes that cost something
+    cancels: bool = False  # whether A needed Schur coordinates, so that its last digits matter
 
 
 def regulate(system: System, problem: Problem) -> Regulator:
@@ -111,6 +112,8 @@ def _stationary_law(system: System, problem: Problem) -> tuple[Array, Array, Arr
 @np.errstate(over="ignore", invalid="ignore")
 def _regulate_in(frame: Frame, system: System, problem: Problem) -> Regulator:
     """Solve in the frame's coordinates, and give the law in the system's own."""
+    plain, frame = frame, frame.without_cancellation(system.A)
+    subspace, cancels = frame.subspace, frame.subspace is not plain.subspace
     reduced = system.in_frame(frame)
     law_of = _finite_law if problem.finite else _stationary_law
     try:
@@ -123,10 +126,10 @@ def _regulate_in(frame: Frame, system: System, problem: Problem) -> Regulator:
     if not np.isfinite(cost):
         raise _overflow(system)
     pole = 0.0 if problem.finite else spectral_radius(reduced.A[0] + reduced.B[0] @ K[0])
-    K = frame.cancelling_gain + K @ frame.subspace.projection
+    K = frame.cancelling_gain + K @ subspace.projection
     for array in (K, k, H):
         array.setflags(write=False)
-    return Regulator(K, k, H, cost, Value(frame.subspace.projection, loop.centres, M), pole)
+    return Regulator(K, k, H, cost, Value(subspace.projection, loop.centres, M), pole, cancels)
 
 
 def _require_finite_cost(system: System, root: float) -> None:

@@ -25,6 +25,7 @@ from mfgym.errors import MfgymError
 from mfgym.linalg import (
     applied,
     balancing_scales,
+    diagonal,
     diagonal_root,
     power_of_two,
     rescaled,
@@ -99,6 +100,7 @@ def _game(solution: Solution) -> _Game:
     own = block_diag(*(deviation_system(problem, k).cost_outputs for k in range(problem.n_types)))
     costates = observable_subspace(A, own, transposed(S), team.rounding)
     states = observable_subspace(team.A, np.vstack([own, team.cost_outputs]), S, team.rounding)
+    costates, states = costates.without_cancellation(A), states.without_cancellation(team.A)
     root_H = np.concatenate([diagonal_root(law.H).max(axis=0) for law in solution.deviation])
     units = 1 / power_of_two(root_H)
 
@@ -106,17 +108,27 @@ def _game(solution: Solution) -> _Game:
         return stacked([by_state @ states.basis, by_action * units, constant[..., None]], axis=2)
 
     by_u = affine(transposed(cross), R, -applied(R, u_ref) - applied(transposed(cross), x_ref))
-    by_x = affine(Q + S / 2, cross, -applied(Q, x_ref) - applied(cross, u_ref))
+    by_x = affine(S / 2, cross, -applied(Q, x_ref) - applied(cross, u_ref))
+    by_Q = _own_curvature(problem, costates.basis, states.basis)
+    by_Q = np.pad(by_Q, ((0, 0), (0, 0), (0, len(units) + 1)))
     conditions = _Conditions(
         dynamics=states.projection @ affine(team.A, team.B, team.drift),
         action_slope=units[:, None] * by_u,
         B_adjoint=problem.discount * transposed(costates.projection @ B * units),
-        state_slope=costates.basis.T @ by_x,
+        state_slope=costates.basis.T @ by_x + by_Q,
         A_adjoint=problem.discount * transposed(costates.restrict(A)),
     )
     Q_final = block_diag(*(each.Q_final for each in problem.types))
     final_slope = costates.basis.T @ np.column_stack([Q_final @ states.basis, -Q_final @ x_ref[-1]])
     return _Game(conditions, final_slope, states.projection, units)
+
+
+def _own_curvature(problem: Problem, left: Array, right: Array) -> Array:
+    """left' Q right for all types. It goes by way of Q's root, in which less cancels."""
+    costs = [deviation_system(problem, k).cost for k in range(problem.n_types)]
+    rows = diagonal([cost.rows[:, :, : problem.dx] for cost in costs])
+    signs = stacked([cost.signs for cost in costs])
+    return transposed(rows @ left) @ (signs[:, :, None] * (rows @ right))
 
 
 def _finite(game: _Game, steps: int) -> Array:

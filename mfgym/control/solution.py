@@ -1,32 +1,40 @@
-"""`solve`: the optimal gains, the lower bound on the cost, and the baseline's cost.
+"""`solve`: the optimal gains, and the bounds on the least cost.
 
 It solves the Riccati equation of each type's deviation system, and that of the mean-field system.
-If agents lack full observation, it then adds what acting on estimates costs.
+If agents lack full observation, it then adds what acting on estimates costs. The team's own bounds,
+from team/, are computed when they are first asked for.
 """
 
 from __future__ import annotations
 
 import json
+import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from io import BytesIO
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from mfgym.control.estimation import deviation_losses, mean_loss
+from mfgym.control.gains import LinearGains
 from mfgym.control.kalman import Filter, filters, jitter_raises_errors, policy_filter
 from mfgym.control.regulator import Regulator, regulate, regulate_stabilising, uncontrolled
 from mfgym.control.system import System, deviation_system, mean_field_system, systems_of
+from mfgym.control.team.bound import unavoidable_by_step, unavoidable_regret
+from mfgym.control.team.law import TeamLaw, team_law
 from mfgym.errors import MfgymError
-from mfgym.io import check_output, versioned, write_output
+from mfgym.io import check_output, percent, versioned, write_output
 from mfgym.linalg import ON_UNIT_CIRCLE
-from mfgym.problem import Array, Problem, ProblemLike, at, load
+from mfgym.problem import Array, Problem, ProblemLike, load
+from mfgym.problem.record import ProblemRecord
 from mfgym.problem.values import frozen
 
 _SAME_COST = 1e-12  # the optimum is known if its two bounds agree to this share
+_SAME_TEAM_COST = 1e-9  # the same for the team's, whose transients are followed to a tenth of it
+_TOLERATED_ROUNDING = 1e-4  # a cost that the last digits of A move by a larger share is not proved
+_ROUNDING_TRIALS = 2
 
 
 def solve(problem: ProblemLike) -> Solution:
@@ -47,14 +55,46 @@ def solve(problem: ProblemLike) -> Solution:
 
 @lru_cache(maxsize=16)
 def _solve(problem: Problem) -> Solution:
-    deviation = tuple(_deviation_law(problem, k) for k in range(problem.n_types))
-    mean_field = regulate(mean_field_system(problem), problem)
-    solution = _with_costs(problem, deviation, mean_field)
+    solution = _optimal_solution(problem)
+    if any(law.cancels for law in (*solution.deviation, solution.mean_field)):
+        solution = replace(solution, rounding_error=_rounding_error(solution))
     if problem.finite:
         return solution
     subspaces = [system.cost_subspace for system in systems_of(problem)]
     growths = [each.omitted_radius for each in subspaces if each.omitted_explodes]
     return replace(solution, free_growth=max(growths, default=None))
+
+
+def _optimal_solution(problem: Problem) -> Solution:
+    deviation = tuple(_deviation_law(problem, k) for k in range(problem.n_types))
+    return _with_costs(problem, deviation, regulate(mean_field_system(problem), problem))
+
+
+def _rounding_error(solution: Solution) -> float:
+    """The share by which the costs move, if A and D are given other last digits."""
+    random = np.random.default_rng(0)
+    costs = np.array([solution.lower_bound, solution.baseline_cost])
+    errors = [0.0]
+    for _ in range(_ROUNDING_TRIALS):
+        try:
+            other = _optimal_solution(_with_other_last_digits(solution.problem, random))
+        except MfgymError:
+            return math.inf
+        for cost, moved in zip(costs, (other.lower_bound, other.baseline_cost), strict=True):
+            if cost != moved:
+                errors.append(abs(moved / cost - 1) if 0 < abs(cost) < math.inf else math.inf)
+    return float(max(errors))
+
+
+def _with_other_last_digits(problem: Problem, random: np.random.Generator) -> Problem:
+    """A bare record, since a `Problem` would judge anew whether its arrays came from float32."""
+
+    def nudged(schedule: Array) -> Array:
+        return schedule * (1 + np.finfo(float).eps * random.choice([-1, 1], schedule.shape[1:]))
+
+    types = [replace(each, A=nudged(each.A), D=nudged(each.D)) for each in problem.types]
+    values = {field.name: getattr(problem, field.name) for field in fields(ProblemRecord)}
+    return cast(Problem, ProblemRecord(**values | {"types": tuple(types)}))
 
 
 def _deviation_law(problem: Problem, k: int) -> Regulator:
@@ -67,10 +107,20 @@ def _deviation_law(problem: Problem, k: int) -> Regulator:
     return uncontrolled(deviation_system(problem, k), problem.stages)
 
 
+# `solve` returns a new Solution each time, around the same laws.
+_unavoidable_regret = lru_cache(maxsize=16)(unavoidable_regret)
+_team_law = lru_cache(maxsize=16)(team_law)
+
+
+def _informed_costs(problem: Problem, laws: tuple[Regulator, ...], mean_field: Regulator) -> Array:
+    """Of each type's deviations and then of the mean-field, if all states were known."""
+    costs = [each.weight * law.cost for each, law in zip(problem.types, laws, strict=True)]
+    return np.array([*costs, mean_field.cost])
+
+
 def _with_costs(problem: Problem, laws: tuple[Regulator, ...], mean_field: Regulator) -> Solution:
     """What these laws cost, on the estimates of a central controller and on the agents' own."""
-    informed = [each.weight * law.cost for each, law in zip(problem.types, laws, strict=True)]
-    bound = np.array([*informed, mean_field.cost])
+    bound = _informed_costs(problem, laws, mean_field)
     baseline = bound.copy()
     policy_filters: tuple[Filter, ...] = ()
     if problem.noisy:
@@ -103,10 +153,15 @@ def _with_costs(problem: Problem, laws: tuple[Regulator, ...], mean_field: Regul
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The law u_i = Kx (x_i - z) + Kz z + k, and two bounds on the team's least cost.
+    """The law u_i = Kx (x_i - z) + Kz z + k, and bounds on the least cost.
 
     `lower_bound` is the cost of a central controller that sees every agent's measurements, and
     `baseline_cost` that of `RiccatiPolicy`. `optimal_cost` is None unless the two agree.
+
+    If each agent acts on its own observations, no team costs less than `team_lower_bound`, and
+    `TeamPolicy` costs `team_cost`. `team_optimal_cost` is None unless those two agree. They lie
+    between the first two.
+
     The gains have a time axis if the horizon is finite. With several types Kx has a type axis
     before it, and Kz and k act on the stacked type means.
 
@@ -124,9 +179,12 @@ class Solution:
     bound_by_system: Array
     baseline_by_system: Array
     free_growth: float | None = None  # the factor by which a cost-free mode explodes in a step
+    rounding_error: float = 0.0  # the share by which the last digits of A move the costs, if tried
 
     def __repr__(self) -> str:
         names = ["lower_bound", "baseline_cost", "optimal_cost"]
+        if self.optimal_cost is None:
+            names += ["team_lower_bound", "team_cost", "team_optimal_cost"]
         if self.caveats:
             names += ["caveats"]
         return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
@@ -140,32 +198,98 @@ class Solution:
         if self.free_growth is None:
             return None
         try:
-            return _stabilising_solution(self)
+            return replace(_stabilising_solution(self), rounding_error=self.rounding_error)
         except MfgymError:
             return None
 
     @property
     def caveats(self) -> tuple[str, ...]:
+        """What the costs and the gains must not be used without."""
+        return tuple(filter(None, (self.stability_caveat, self.rounding_caveat)))
+
+    @property
+    def stability_caveat(self) -> str | None:
         """What a user who expects the stabilising law should know."""
         if self.free_growth is None:
-            return ()
+            return None
         warning = (
             "The optimal law is not stabilising: it lets a mode that costs nothing grow by a "
             f"factor of {self.free_growth:.6g} in each step."
         )
         other = self.stabilising
         if other is None:
-            return (f"{warning} No stabilising law is best: to hold that mode, give it a cost.",)
+            return f"{warning} No stabilising law is best: to hold that mode, give it a cost."
         if other.optimal_cost is None:
             cost = f"between {other.lower_bound:.6g} and {other.baseline_cost:.6g}"
         else:
             cost = f"{other.optimal_cost:.6g}"
-        return (f"{warning} The best stabilising law costs {cost}.",)
+        return f"{warning} The best stabilising law costs {cost}."
+
+    @property
+    def rounding_caveat(self) -> str | None:
+        """Why no cost is proved, if rounding is the reason."""
+        if self.rounding_error <= _TOLERATED_ROUNDING:
+            return None
+        size = f"by {percent(self.rounding_error, 1)}" if self.rounding_error < 1 else "entirely"
+        return (
+            f"No cost here is proved, since rounding the last digit of A changes the costs {size}. "
+            "If A comes from a sampled transfer function, convert that to state space first, and "
+            "then sample it."
+        )
 
     @property
     def optimal_cost(self) -> float | None:
-        agree = self.baseline_cost - self.lower_bound <= _SAME_COST * abs(self.lower_bound)
-        return self.lower_bound if agree else None
+        return self.lower_bound if self._bounds_meet and not self.rounding_caveat else None
+
+    @property
+    def team_lower_bound(self) -> float:
+        # The proof needs Gaussian noise: with another, a nonlinear team may do better.
+        if self._bounds_meet or self.problem.noise != "gaussian":
+            return self.lower_bound
+        regret = _unavoidable_regret(self.problem, self.deviation, self.mean_field)
+        if regret <= _SAME_COST * abs(self.lower_bound):
+            return self.lower_bound
+        return min(self.lower_bound + regret, self.baseline_cost)
+
+    def unavoidable_by_step(self, steps: int) -> Array:
+        """The undiscounted regret that no team can avoid, in each of the first `steps` steps."""
+        if self.team_lower_bound == self.lower_bound:
+            return np.zeros(steps)
+        return unavoidable_by_step(self.problem, self.deviation, self.mean_field, steps)
+
+    @property
+    def team_cost(self) -> float:
+        if self.team_law is None:
+            return self.baseline_cost
+        return max(float(self.team_by_system.sum()), self.team_lower_bound)
+
+    @property
+    def team_optimal_cost(self) -> float | None:
+        bound = self.team_lower_bound
+        agree = self.team_cost - bound <= _SAME_TEAM_COST * abs(bound) < math.inf
+        return bound if agree and not self.rounding_caveat else None
+
+    @property
+    def team_law(self) -> TeamLaw | None:
+        """What `TeamPolicy` plays, or None where it plays the baseline since that costs no more."""
+        if self._bounds_meet:
+            return None
+        law = _team_law(self.problem, self.deviation, self.mean_field)
+        if law is None:
+            return None
+        informed = _informed_costs(self.problem, self.deviation, self.mean_field)
+        return law if (informed + law.losses).sum() < self.baseline_cost else None
+
+    @property
+    def team_by_system(self) -> Array:
+        """`team_cost` by system."""
+        if (law := self.team_law) is None:
+            return self.baseline_by_system
+        return _informed_costs(self.problem, self.deviation, self.mean_field) + law.losses
+
+    @property
+    def _bounds_meet(self) -> bool:
+        return self.baseline_cost - self.lower_bound <= _SAME_COST * abs(self.lower_bound)
 
     @property
     def Kx(self) -> Array:
@@ -221,107 +345,3 @@ def _stabilising_solution(optimal: Solution) -> Solution:
         for k, optimum in enumerate(optimal.deviation)
     )
     return _with_costs(problem, laws, law_for(mean_field_system(problem), optimal.mean_field))
-
-
-@dataclass(frozen=True, eq=False)
-class LinearGains:
-    """Gains, or a gradient with respect to them. Each leading axis is time, of length 1 or T.
-
-    Kx: (time, types, du, dx), on an agent's deviation from the mean of its type.
-    Kz: (time, types*du, types*dx), on the types' means stacked.
-    k:  (time, types*du).
-    """
-
-    Kx: Array
-    Kz: Array
-    k: Array
-
-    @classmethod
-    def build(
-        cls, problem: Problem, Kx: ArrayLike = 0, Kz: ArrayLike = 0, k: ArrayLike = 0
-    ) -> LinearGains:
-        """Check gains given in the shapes of `Solution.Kx`, `.Kz` and `.k`.
-
-        A time axis is optional, and a number is that multiple of the identity or a constant
-        vector. With several types, one (du, dx) matrix Kx serves them all.
-        """
-        n_types, du, dx = problem.n_types, problem.du, problem.dx
-        own = finite_array("Kx", Kx)
-        if n_types > 1 and own.ndim > 2:
-            if len(own) != n_types:
-                raise MfgymError(
-                    f"Kx has shape {own.shape}, but its first axis must list the {n_types} types. "
-                    f"Give shape {(n_types, du, dx)}, or {(du, dx)} for all types alike."
-                )
-            by_type = [_timed("Kx of each type", gain, (du, dx), problem) for gain in own]
-        else:
-            by_type = [_timed("Kx", own, (du, dx), problem)] * n_types
-        return cls(
-            Kx=np.stack(by_type, axis=1),
-            Kz=_timed("Kz", finite_array("Kz", Kz), (n_types * du, n_types * dx), problem),
-            k=_timed("k", finite_array("k", k), (n_types * du,), problem),
-        )
-
-    @classmethod
-    def zeros(cls, problem: Problem, time_varying: bool = False) -> LinearGains:
-        """Zero gains: one set for all steps, or with `time_varying` one set for each."""
-        constant = cls.build(problem)
-        steps = problem.stages if time_varying else 1
-        return cls(*(np.repeat(gain, steps, axis=0) for gain in constant.arrays))
-
-    @property
-    def arrays(self) -> tuple[Array, Array, Array]:
-        """(Kx, Kz, k)."""
-        return self.Kx, self.Kz, self.k
-
-    def mean_action(self, t: int | NDArray[np.int64], Z: Array, xp: Any = np) -> Array:
-        """V = Kz Z + k, for columns Z (..., types*dx, m). `t` may have a step for each `...`."""
-        return at(self.Kz, t, xp) @ Z + at(self.k, t, xp)[..., None]
-
-    def action(self, t: int, k: int, deviation: Array, Z: Array) -> Array:
-        """The law, for agents of type k. Arrays have a column for each agent."""
-        du = self.Kx.shape[2]
-        return at(self.Kx, t)[k] @ deviation + self.mean_action(t, Z)[k * du :][:du]
-
-    def moved(self, direction: LinearGains, step: float) -> LinearGains:
-        """These gains plus `step` times `direction`."""
-        pairs = zip(self.arrays, direction.arrays, strict=True)
-        return LinearGains(*(gain + step * change for gain, change in pairs))
-
-    def check(self, problem: Problem) -> None:
-        """Raise unless the gains are finite and their shapes suit `problem`."""
-        shapes = [gain.shape[1:] for gain in LinearGains.zeros(problem).arrays]
-        for name, gain, shape in zip(("Kx", "Kz", "k"), self.arrays, shapes, strict=True):
-            allowed = sorted({(1, *shape), (problem.stages, *shape)})
-            if finite_array(name, gain).shape not in allowed:
-                raise MfgymError(
-                    f"LinearGains.{name} has shape {np.shape(gain)}, but this problem needs "
-                    f"{' or '.join(map(str, allowed))}. Use LinearGains.build(problem, ...)."
-                )
-
-
-def finite_array(name: str, value: ArrayLike) -> Array:
-    try:
-        array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise MfgymError(
-            f"{name} must be a number or a rectangular array of numbers, not {value!r}."
-        ) from None
-    if not np.isfinite(array).all():
-        raise MfgymError(f"{name} must hold finite numbers, but it holds NaN or infinity.")
-    return array
-
-
-def _timed(name: str, gain: Array, shape: tuple[int, ...], problem: Problem) -> Array:
-    """`gain` with a leading time axis. The number of axes says whether it has one already."""
-    if gain.ndim == 0 and (len(shape) == 1 or gain == 0):
-        return np.full((1, *shape), gain)
-    if gain.ndim == 0 and shape[0] == shape[1]:
-        return gain * np.eye(shape[0])[None]
-    if gain.shape == shape:
-        return gain[None]
-    if problem.finite and gain.shape == (problem.steps, *shape):
-        return gain
-    came = f"is the number {gain}" if gain.ndim == 0 else f"has shape {gain.shape}"
-    varying = f", or {(problem.steps, *shape)} for one at each step" if problem.finite else ""
-    raise MfgymError(f"{name} {came}. Give an array of shape {shape}{varying}.")

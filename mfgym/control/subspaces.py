@@ -19,10 +19,12 @@ from mfgym.linalg import (
     poles_of,
     product,
     rescaled,
+    root,
     spectral_radius,
     transposed,
 )
 from mfgym.problem import Array
+from mfgym.schur import Coordinates, schur_coordinates
 
 UNOBSERVABLE = 1e-10  # a mode is so if its effects on the outputs cancel to this share
 NEAR_UNIT_CIRCLE = 1e-4  # rounding moves a threefold pole by a tenth of this
@@ -60,6 +62,17 @@ class Subspace:
         projection = inner.projection @ self.projection
         return Subspace(projection, self.basis @ inner.basis, self.kernel, inner.omitted_A)
 
+    def without_cancellation(self, A: Array) -> "Subspace":
+        """The same subspace, in Schur coordinates if A[t] cancels on it: see mfgym/schur.py.
+
+        Of a schedule, the first, the middle and the last step are tried.
+        """
+        for t in sorted({0, len(A) // 2, len(A) - 1}):
+            if coordinates := schur_coordinates(self.restrict(A[t])):
+                projection, basis = coordinates.to @ self.projection, self.basis @ coordinates.back
+                return _InSchur(projection, basis, self.kernel, self.omitted_A, self, coordinates)
+        return self
+
     @property
     def omitted_radius(self) -> float:
         return spectral_radius(self.omitted_A)
@@ -75,6 +88,19 @@ class Subspace:
         step = self.omitted_A - np.eye(len(self.omitted_A))
         rate = np.abs(rescaled(step, balancing_scales(step))).max(initial=0.0)
         return self.omitted_radius > 1 + NEAR_UNIT_CIRCLE * np.clip(rate, 1e-2, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _InSchur(Subspace):
+    plain: Subspace
+    coordinates: Coordinates
+
+    def restrict(self, A: Array) -> Array:
+        return self.coordinates.of(self.plain.restrict(A))
+
+    def covariance(self, Sigma: Array) -> Array:
+        moved = self.coordinates.to @ root(self.plain.covariance(Sigma))  # a root cancels less
+        return moved @ moved.T
 
 
 def whole_state(size: int) -> Subspace:

@@ -12,7 +12,6 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mfgym.control.subspaces import Subspace, observable_subspace, uncancellable_subspace
 from mfgym.linalg import (
@@ -22,6 +21,7 @@ from mfgym.linalg import (
     Spectrum,
     applied,
     at_times,
+    block_diagonal,
     diagonal,
     diagonal_root,
     is_definite,
@@ -68,7 +68,7 @@ def _deviation_system(problem: Problem, k: int, _name: str) -> System:
 def mean_field_system(problem: Problem) -> System:
     """The system of Z, the types' means stacked: A + D and B + E, at all of the weights."""
     Sigma_X, Sigma_W = (
-        block_diag(*(getattr(each, key) / each.n_agents for each in problem.types))
+        block_diagonal([getattr(each, key) / each.n_agents for each in problem.types])
         + common_covariance(problem, f"{key}_common")
         for key in ("Sigma_X", "Sigma_W")
     )
@@ -86,6 +86,12 @@ def systems_of(problem: Problem) -> list[System]:
 def type_blocks(problem: Problem, key: str) -> Array:
     """The types' matrices of this name as one block-diagonal matrix, with a time axis."""
     return diagonal([getattr(each, key) for each in problem.types])
+
+
+def measurement_of_means(problem: Problem) -> tuple[Array, Array]:
+    """Cx + Cz and Sigma_V / n, for the types' mean measurements."""
+    C = type_blocks(problem, "Cx") + stacked([each.Cz for each in problem.types])
+    return C, block_diagonal([each.Sigma_V / each.n_agents for each in problem.types])
 
 
 def _system(
@@ -158,7 +164,7 @@ class System:
             inner.projection @ outer.projection,
             outer.basis @ inner.basis,
             np.hstack([outer.kernel, outer.basis @ inner.kernel]),
-            block_diag(outer.omitted_A, inner.omitted_A),
+            block_diagonal([outer.omitted_A, inner.omitted_A]),
         )
         return Frame(subspace, cancelling_gain @ outer.projection)
 
@@ -169,14 +175,14 @@ class System:
         subspace = frame.subspace
         projection, basis = subspace.projection, subspace.basis
         actions = np.eye(len(frame.cancelling_gain))
-        to = block_diag(projection, actions)
+        to = block_diagonal([projection, actions])
         to[len(projection) :, : self.size] = -frame.cancelling_gain
         return replace(
             self,
             A=subspace.restrict(self.A),  # the cancelling gain is zero on the basis
             B=product(projection, self.B),
             drift=applied(projection, self.drift),
-            cost=self.cost.in_coordinates(to, block_diag(basis, actions)),
+            cost=self.cost.in_coordinates(to, block_diagonal([basis, actions])),
             final_cost=self.final_cost.in_coordinates(projection, basis),
             start=projection @ self.start,
             Sigma_X=subspace.covariance(self.Sigma_X),
@@ -192,6 +198,9 @@ class Frame(NamedTuple):
 
     subspace: Subspace
     cancelling_gain: Array
+
+    def without_cancellation(self, A: Array) -> Frame:
+        return self._replace(subspace=self.subspace.without_cancellation(A))
 
 
 class StageCost(NamedTuple):

@@ -24,7 +24,7 @@ from mfgym.integrations.torchrl import TorchRLEnv  # noqa: E402
 from mfgym.problem import ProblemLike, load  # noqa: E402
 from mfgym.problem.loading import find_task  # noqa: E402
 from mfgym.scoring import score  # noqa: E402
-from mfgym.scoring.result import CURVE_KEYS  # noqa: E402
+from mfgym.scoring.result import logger_entries  # noqa: E402
 
 DEFAULTS = {"units": "neutral", "reward_scale": "auto", "track_regret": True, "action_levels": 21}
 _NO_EFFECT_ON_RESULTS = {"track_regret", "render_mode", "supervisor"}
@@ -150,8 +150,7 @@ class RegretCallback(Callback):
         is_due = done % self.every == 0 or done == last
         if is_due and group == list(experiment.train_group_map)[-1]:
             point = self._record(experiment.total_frames)
-            logged = {key: point[name] for name, key in CURVE_KEYS.items()}
-            experiment.logger.log(logged, step=experiment.n_iters_performed)
+            experiment.logger.log(logger_entries(point), step=experiment.n_iters_performed)
 
     def _record(self, team_steps: int) -> dict[str, float]:
         problem = self.experiment.task.problem

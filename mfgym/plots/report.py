@@ -6,30 +6,22 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mfgym.control import solve
 from mfgym.errors import MfgymError
 from mfgym.io import check_output, number, percent, write_output
 from mfgym.plots.pages import Element, element, image, page, table
 from mfgym.plots.scores import plot_breakdown, plot_gains, plot_learning_curve, plot_population
 from mfgym.plots.trajectories import plot_trajectories
-from mfgym.plots.verdict import ROUNDING, bound_name, named_policies, paired_verdict, verdict
+from mfgym.plots.verdict import ROUNDING, best_known_policy, named_policies, paired_verdict, verdict
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.scoring import Comparison, GainFit, Score, compare, fit_gains, sweep_population
-from mfgym.scoring.result import Interval
+from mfgym.scoring.result import TWO_REGRETS, Headline, Interval
 
 # The sweep reaches 10,000 agents, where an episode is expensive and its regret hardly varies.
 SWEEP_EPISODES = 10
 # More columns than these two and the Riccati policy's are too narrow to read.
 POLICIES_PER_FIGURE = 2
 LINEAR = 0.95  # the R^2 from which fitted gains describe a policy
-SCORE_COLUMNS = (
-    "policy",
-    "regret (95% CI)",
-    "relative regret",
-    "cost",
-    "sampled cost (95% CI)",
-    "diverged",
-    "acts for",
-)
 
 # A policy's fitted gains, or the reason why it has none.
 Fits = Mapping[str, GainFit | str]
@@ -98,26 +90,10 @@ def _setting(problem: Problem, episodes: int, seed: int) -> str:
 
 
 def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iterator[Element]:
-    first = next(iter(scores.values()))
-    proved = first.optimal_cost is not None
+    # If any policy is judged as a team, the page is about the team's bound.
+    first = max(scores.values(), key=lambda score: score.judged_as_team)
     yield element("h2", "Verdict")
-    if proved:
-        known = f"The least expected cost of any policy is known: {first.lower_bound:.6g}."
-    else:
-        known = (
-            "The least expected cost is not known exactly here. It lies between a lower bound, "
-            f"{first.lower_bound:.6g}, and the Riccati baseline's cost, {first.baseline_cost:.6g}."
-        )
-    if first.action_levels:
-        known += (
-            f" The baseline's actions are rounded to {first.action_levels} levels, and its cost is "
-            "estimated from episodes."
-        )
-    yield element(
-        "p",
-        f"The agents share one cost, and lower is better. {known} "
-        f"A policy's regret is how much it costs above the {bound_name(proved)}.",
-    )
+    yield element("p", f"The agents share one cost, and lower is better. {_what_is_known(first)}")
     for name, score in scores.items():
         fit = fits[name]
         result = verdict(score, problem, None if isinstance(fit, str) else fit)
@@ -128,27 +104,58 @@ def _verdicts(scores: Mapping[str, Score], fits: Fits, problem: Problem) -> Iter
             element("ul", *(element("li", finding) for finding in result.findings)),
             css_class=f"verdict {result.grade}",
         )
-    yield table(
-        SCORE_COLUMNS,
-        (
-            [
-                name,
-                _estimate(score.regret, score.regret_ci),
-                percent(score.relative_regret) if math.isfinite(score.relative_regret) else "–",
-                number(score.cost),
-                _estimate(score.sampled_cost, score.sampled_cost_ci),
-                f"{score.diverged} of {score.episodes}",
-                "each agent" if score.acts_for == "agent" else "the team",
-            ]
-            for name, score in scores.items()
-        ),
-    )
+    rows = [_score_row(name, score, first.judged_as_team) for name, score in scores.items()]
+    yield table(list(rows[0]), (list(row.values()) for row in rows))
     yield element(
         "p",
-        f"Cost is the {bound_name(proved)} plus the regret. Sampled cost, the plain average over "
-        "the episodes, is a rougher estimate of the same number and serves as a check.",
+        f"Cost is the {first.headline.bound_name} plus the {first.headline.name}. Sampled cost, "
+        "the plain average over the episodes, is a rougher estimate of the same number and serves "
+        "as a check.",
         css_class="aside",
     )
+
+
+def _what_is_known(score: Score) -> str:
+    judged = score.headline
+    whose = "team" if score.judged_as_team else "policy"
+    if judged.proved:
+        known = f"The least expected cost of any {whose} is known: {judged.bound:.6g}."
+    else:
+        name, cost = best_known_policy(score)
+        known = (
+            f"The least expected cost of any {whose} is not known exactly here. It lies between a "
+            f"lower bound, {judged.bound:.6g}, and the cost of {name}, {cost:.6g}."
+        )
+    if score.action_levels:
+        known += (
+            f" That policy's actions are rounded to {score.action_levels} levels, and its cost is "
+            "estimated from episodes."
+        )
+    if score.judged_as_team:
+        return f"{known} {TWO_REGRETS}"
+    return f"{known} A policy's regret is how much it costs above the {judged.bound_name}."
+
+
+def _score_row(name: str, score: Score, with_team_regret: bool) -> dict[str, str]:
+    row = {"policy": name}
+    if with_team_regret:
+        cells = _regret_cells(score.team)
+        row |= cells if score.judged_as_team else dict.fromkeys(cells, "–")
+    return row | {
+        **_regret_cells(score.central),
+        "cost": number(score.cost),
+        "sampled cost (95% CI)": _estimate(score.sampled_cost, score.sampled_cost_ci),
+        "diverged": f"{score.diverged} of {score.episodes}",
+        "acts for": "each agent" if score.acts_for == "agent" else "the team",
+    }
+
+
+def _regret_cells(shown: Headline) -> dict[str, str]:
+    relative = percent(shown.relative) if math.isfinite(shown.relative) else "–"
+    return {
+        f"{shown.name} (95% CI)": _estimate(shown.regret, shown.interval),
+        f"relative {shown.name}": relative,
+    }
 
 
 def _pairs(comparison: Comparison) -> Iterator[Element]:
@@ -212,6 +219,9 @@ def _gains(fits: Fits, problem: Problem) -> Iterator[Element]:
         "the dashed line of its colour is an overreaction; one nearer to zero is too weak a "
         "reaction. Where the mean state varies little, errors in Kz and k can cancel.",
     )
+    if solve(problem).team_law is not None:
+        caution = "Here agents share too little to play those gains, and the best team's differ."
+        yield element("p", caution, css_class="aside")
     for name, fit in fits.items():
         yield element("h3", name)
         if isinstance(fit, str):

@@ -20,11 +20,13 @@ from mfgym.envs.drawing import (
 )
 from mfgym.errors import MfgymError
 from mfgym.io import for_figure, number
-from mfgym.plots.verdict import bound_name
 from mfgym.problem import Array, Problem, ProblemLike, load
 from mfgym.scoring import GainFit, Score
+from mfgym.scoring.result import CURVE_KEYS, TEAM_CURVE_KEYS, Headline
 
 PARTS = (("individual", INDIVIDUAL), ("collective", COLLECTIVE))
+GREY = "#888888"
+CENTRAL_REGRET = "central regret, from a controller that sees more than any agent"
 
 MAX_ENTRIES = 4  # drawn of each gain
 ROUNDING = 1e-6  # relative to the largest gain
@@ -46,20 +48,25 @@ def plot_breakdown(score: Score) -> Figure:
     steps.get_gridspec().set_width_ratios([2.2, 1])
     for (name, shade), part in zip(PARTS, drawable(score.by_step).T, strict=True):
         steps.stairs(part, baseline=None, color=shade, linewidth=2, label=name)
-    steps.set(xlabel="step", ylabel="regret added", xlim=(0, len(score.by_step)), title="By step")
+    steps.set(xlabel="step", ylabel=f"{score.central.name} added", title="By step")
+    steps.set_xlim(0, len(score.by_step))
     _, top = steps.get_ylim()
     steps.set_ylim(bottom=-0.02 * top)  # so that a part of 0 shows above the axis
     if score.diverged:
         steps.set_title(f"By step: {score.diverged} of {score.episodes} episodes diverged")
 
-    bars = [("individual", score.individual, INDIVIDUAL)]
+    bars = []
+    if score.judged_as_team and np.isfinite(score.regret):
+        bars.append(("team regret", score.team_regret, INK))
+        bars.append(("no team\ncan avoid", score.regret - score.team_regret, GREY))
+    bars.append(("individual", score.individual, INDIVIDUAL))
     if np.isfinite(score.mean_path):
         bars.append(("collective:\nmean path", score.mean_path, COLLECTIVE))
         bars.append(("collective:\nfeedback", score.mean_feedback, COLLECTIVE))
     else:
         bars.append(("collective", score.collective, COLLECTIVE))
     if len(score.by_type) > 1:
-        bars += [(f"type {name}", value, "#888888") for name, value in score.by_type.items()]
+        bars += [(f"type {name}", value, GREY) for name, value in score.by_type.items()]
     names, values, shades = zip(*bars, strict=True)
     drawn = totals.barh(range(len(bars)), np.nan_to_num(drawable(values)), 0.6, color=shades)
     negligible = 1e-12 * score.regret
@@ -88,8 +95,16 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
     if not named or not all(named.values()):
         raise MfgymError("sweeps is empty: expected the result of sweep_population.")
     scores = {n: score for sweep in named.values() for n, score in sweep.items()}
-    relative = all(score.lower_bound > 0 for score in scores.values())
-    units = {n: score.lower_bound / 100 if relative else 1.0 for n, score in scores.items()}
+    # One axis holds one regret: the team's, unless some policy cannot be judged by it.
+    every = [score for sweep in named.values() for score in sweep.values()]
+    differing = [score for score in every if score.team_lower_bound > score.lower_bound]
+    as_team = bool(differing) and all(score.judged_as_team for score in differing)
+
+    def shown(score: Score) -> Headline:
+        return score.team if as_team else score.central
+
+    relative = all(shown(score).bound > 0 for score in scores.values())
+    units = {n: shown(score).bound / 100 if relative else 1.0 for n, score in scores.items()}
 
     figure, ((axes,),) = panel_grid([3.0], 1, width=9.6)
     notes = []
@@ -97,7 +112,7 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
     for i, (name, sweep) in enumerate(named.items()):
         sizes = sorted(sweep)
         regret, low, high = drawable(
-            [np.array([sweep[n].regret, *sweep[n].regret_ci]) / units[n] for n in sizes]
+            [np.r_[shown(sweep[n]).regret, shown(sweep[n]).interval] / units[n] for n in sizes]
         ).T
         # A leading space keeps matplotlib from hiding a name that starts with an underscore.
         axes.plot(sizes, regret, "o-", color=colour(i), label=for_figure(f" {name}"))
@@ -107,20 +122,24 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
             if flagged := [str(n) for n in sizes if label in dict(sweep[n].caveats)]:
                 notes.append(for_figure(f"{name} {label.lower()} at n = {', '.join(flagged)}"))
     sizes = sorted(scores)
-    proved = all(score.optimal_cost is not None for score in scores.values())
-    if not proved:
-        gaps = [(scores[n].baseline_cost - scores[n].lower_bound) / units[n] for n in sizes]
-        gap = drawable(gaps)
+    least_known = min(scores.values(), key=lambda score: shown(score).proved)
+    if not shown(least_known).proved:
+        costs = [min(scores[n].baseline_cost, scores[n].team_cost) for n in sizes]
+        bounds = [shown(scores[n]).bound for n in sizes]
+        gap = drawable(np.subtract(costs, bounds) / [units[n] for n in sizes])
+        is_better = any(score.team_cost < score.baseline_cost for score in scores.values())
+        name = 'the policy "team"' if is_better else "baseline (Riccati)"
         how = "rounded" if any(score.action_levels for score in scores.values()) else "exact"
-        axes.plot(sizes, gap, "--", color=INK, label=f"baseline (Riccati), {how}")
+        axes.plot(sizes, gap, "--", color=INK, label=f"{name}, {how}")
         drawn.append(gap)
     axes.set_xlim(sizes[0] / 1.3, sizes[-1] * 1.3)
     axes.set_xscale("log")
     axes.set_xticks(sizes, [f"{n:,}" for n in sizes])
     axes.xaxis.set_minor_locator(NullLocator())
     _scale_regret(axes, np.concatenate(drawn))
-    unit = f" (% of the {bound_name(proved)})" if relative else ""
-    axes.set(xlabel="number of agents", ylabel=f"regret{unit}")
+    axis = shown(least_known)
+    unit = f"\n(% of the {axis.bound_name})" if relative else ""
+    axes.set(xlabel="number of agents", ylabel=f"{axis.name}{unit}")
     note(axes, notes)
     legend_below(figure)
     return figure
@@ -135,10 +154,11 @@ def plot_learning_curve(curve: Sequence[Mapping[str, Any]]) -> Figure:
     """
     if not curve:
         raise MfgymError("curve is empty: the run had no evaluation yet, or lost its curve.json.")
+    as_team = all("team_regret" in point for point in curve)
     columns = {
         # A stored curve is strict JSON, where None stands for a value that is not finite.
         key: drawable([np.nan if point[key] is None else point[key] for point in curve])
-        for key in ("team_steps", "regret", "relative_regret", "individual", "collective")
+        for key in ("team_steps", *CURVE_KEYS, *(TEAM_CURVE_KEYS if as_team else ()))
     }
     steps, regret = columns["team_steps"], columns["regret"]
     ratios = (columns["relative_regret"] / np.where(regret > 0, regret, np.nan))[regret > 0]
@@ -146,16 +166,23 @@ def plot_learning_curve(curve: Sequence[Mapping[str, Any]]) -> Figure:
     factor = 100 * np.nanmedian(ratios) if relative else 1.0
 
     figure, ((axes,),) = panel_grid([3.2], 1, width=7.0)
-    axes.plot(steps, factor * regret, ".-", color=INK, linewidth=2, label="regret", zorder=3)
-    for name, shade in PARTS:
-        axes.plot(steps, factor * columns[name], color=shade, label=f"{name} part")
-    _scale_regret(axes, factor * np.concatenate([regret, *(columns[name] for name, _ in PARTS)]))
+    if as_team:
+        name = "team regret"
+        main = 100 * columns["relative_team_regret"] if relative else columns["team_regret"]
+        others = [(CENTRAL_REGRET, factor * regret, GREY)]
+    else:
+        name, main = "regret", factor * regret
+        others = [(f"{part} part", factor * columns[part], shade) for part, shade in PARTS]
+    axes.plot(steps, main, ".-", color=INK, linewidth=2, label=name, zorder=3)
+    for label, values, shade in others:
+        axes.plot(steps, values, color=shade, label=label)
+    _scale_regret(axes, np.concatenate([main, *(values for _, values, _ in others)]))
     if len(steps) > 2 and steps[-1] > 20 * steps[1] > 0:  # most of the fall comes early
         axes.set_xscale("symlog", linthresh=steps[1], linscale=0.3)
         decades = 10.0 ** np.arange(np.ceil(np.log10(steps[1])), np.log10(1.2 * steps[-1]))
         axes.set(xticks=[0, *decades], xlim=(0, 1.2 * steps[-1]))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.set(xlabel="team steps", ylabel="regret (% of the lower bound)" if relative else "regret")
+    axes.set(xlabel="team steps", ylabel=f"{name} (% of the lower bound)" if relative else name)
     if missing := int(np.isnan(regret).sum()):
         note(axes, [f"regret too large to draw at {missing} of {len(regret)} evaluations"])
     legend_below(figure)
@@ -210,15 +237,22 @@ def plot_gains(fit: GainFit, problem: ProblemLike | None = None) -> Figure:
 
 
 def _scale_regret(axes: Axes, values: Array) -> None:
-    """A logarithmic axis where the regrets span decades, else a linear one from zero."""
+    """A logarithmic axis where the regrets span decades, else a linear one from zero.
+
+    Sampling error can take a team's regret below zero, and the axis is then linear about zero.
+    """
     # Below this an optimal policy's rounding error would stretch the axis over empty decades.
     visible = values[values > 1e-8]
+    bottom = 1.5 * values[values < -1e-8].min(initial=0.0)
     if len(visible) and visible.max() > 20 * visible.min():
-        axes.set_yscale("log")
-        axes.set_ylim(visible.min() / 2, visible.max() * 2)
+        if bottom:
+            axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(-bottom)))
+        else:
+            axes.set_yscale("log")
+        axes.set_ylim(bottom or visible.min() / 2, visible.max() * 2)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     else:
-        axes.set_ylim(0, 1.3 * visible.max() if len(visible) else 1)
+        axes.set_ylim(bottom, 1.3 * visible.max() if len(visible) else 1)
 
 
 def _line(gain: Array) -> Array:

@@ -80,14 +80,9 @@ def is_riccati(policy: Any) -> bool:
     return type(policy) is RiccatiPolicy or (isinstance(policy, str) and policy == "riccati")
 
 
-def bound_name(proved: bool) -> str:
-    """What regret is measured from."""
-    return "optimal cost" if proved else "lower bound"
-
-
 def _by_regret(score: Score, problem: Problem, fit: GainFit | None) -> Verdict:
-    proved = score.optimal_cost is not None
-    bound = f"the {bound_name(proved)}"
+    judged = score.headline
+    bound = f"the {judged.bound_name}"
     if score.diverged or not math.isfinite(score.regret):
         headline = f"Unstable: {score.diverged} of {score.episodes} episodes diverged."
         finding = "The state grew without bound. Those episodes count in every average."
@@ -95,37 +90,62 @@ def _by_regret(score: Score, problem: Problem, fit: GainFit | None) -> Verdict:
     if score.regret <= ROUNDING * abs(score.lower_bound):
         return Verdict("good", f"Optimal: its cost equals {bound}, up to rounding.", [])
 
-    relative = score.relative_regret
-    if math.isfinite(relative):
+    relative = judged.relative
+    if judged.regret <= 0:  # only sampling error takes a team below its bound
+        grade, headline = "good", f"These episodes do not tell its cost from {bound}."
+    elif math.isfinite(relative):
         if relative <= CLOSE:
             grade, distance = "good", "Close to"
         elif relative <= FAR:
             grade, distance = "fair", "Some way from"
         else:
             grade, distance = "poor", "Far from"
-        goal = "optimal" if proved else "the bound"
+        goal = "optimal" if judged.proved else "the bound"
         cost = f"{percent(relative)} more than" if relative < 9 else f"{number(1 + relative)} times"
         headline = f"{distance} {goal}: it costs {cost} {bound}."
     else:
-        grade, headline = "fair", f"It costs {number(score.regret)} more than {bound}."
-    findings = [f"Its expected cost is {number(score.cost)}, against {number(score.lower_bound)}."]
-    if not proved:
-        findings.append(_against_baseline(score))
-    if relative <= NEGLIGIBLE:
+        grade, headline = "fair", f"It costs {number(judged.regret)} more than {bound}."
+    findings = [f"Its expected cost is {number(score.cost)}, against {number(judged.bound)}."]
+    if not judged.proved:
+        findings.append(_against_best_known(score))
+    if score.judged_as_team:
+        findings.append(
+            f"Its central regret, from a controller that sees more than any agent does, is "
+            f"{number(score.regret)}. No team can avoid {number(score.regret - score.team_regret)} "
+            "of that. Any shares below are of the central regret."
+        )
+    if score.relative_regret <= NEGLIGIBLE:
         share = score.individual / score.regret
         findings.append(
             f"Of the little regret that is left, {share:.0%} is individual and {1 - share:.0%} is "
             "collective."
         )
-    # What the baseline loses too is no fault of this policy.
-    elif proved or score.regret_ci[0] > score.baseline_cost - score.lower_bound:
+    elif score.optimal_cost is not None or score.regret_ci[0] > _blameless_regret(score):
         findings += _causes(score, problem, fit)
     return Verdict(grade, headline, findings)
 
 
-def _against_baseline(score: Score) -> str:
-    gap = score.baseline_cost - score.lower_bound
-    low, high = score.regret_ci
+def _blameless_regret(score: Score) -> float:
+    """What the best known policy loses too is no fault of this one.
+
+    Causes are shares of the central regret, so as much again as no team can avoid is allowed.
+    """
+    unavoidable = score.regret - score.headline.regret
+    return best_known_policy(score)[1] - score.lower_bound + unavoidable
+
+
+def best_known_policy(score: Score) -> tuple[str, float]:
+    """The name and the cost of mfgym's best policy for the problem."""
+    if score.team_cost < score.baseline_cost:
+        return 'the policy "team"', score.team_cost
+    return "the Riccati baseline", score.baseline_cost
+
+
+def _against_best_known(score: Score) -> str:
+    judged = score.headline
+    name, cost = best_known_policy(score)
+    gap = cost - judged.bound
+    low, high = judged.interval
     if low > gap:
         relation = "worse than"
     elif high < gap:
@@ -133,7 +153,7 @@ def _against_baseline(score: Score) -> str:
     else:
         relation = "not significantly different from"
     return (
-        f"Its regret of {number(score.regret)} is {relation} the Riccati baseline's "
+        f"Its {judged.name} of {number(judged.regret)} is {relation} that of {name}, "
         f"{number(gap)}. The lower bound itself may be out of any policy's reach."
     )
 

@@ -4,7 +4,6 @@
 """
 
 from mfgym.policies.analytic import (
-    POLICY_NAMES,
     LinearPolicy,
     PrintedPolicy,
     RandomPolicy,
@@ -12,10 +11,11 @@ from mfgym.policies.analytic import (
     RowPolicy,
     SelfishPolicy,
     ZeroPolicy,
-    named_policy,
 )
 from mfgym.policies.interface import Policy
+from mfgym.policies.names import POLICY_NAMES, named_policy
 from mfgym.policies.optimal_values import OptimalValues
+from mfgym.policies.team import TeamPolicy
 
 __all__ = [
     "POLICY_NAMES",
@@ -27,6 +27,7 @@ __all__ = [
     "RiccatiPolicy",
     "RowPolicy",
     "SelfishPolicy",
+    "TeamPolicy",
     "ZeroPolicy",
     "named_policy",
 ]

@@ -1,7 +1,7 @@
 """The policies that mfgym computes from a problem, each with Stable-Baselines3's `predict`."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -331,24 +331,3 @@ class PrintedPolicy(RowPolicy):
             actions[index] = u.T
         memory[:, -1] += 1
         return actions
-
-
-_POLICIES: dict[str, Callable[..., RowPolicy]] = {
-    "riccati": RiccatiPolicy,
-    "zero": ZeroPolicy,
-    "random": RandomPolicy,
-    "selfish": SelfishPolicy,
-    "printed": PrintedPolicy,
-}
-POLICY_NAMES = tuple(_POLICIES)
-
-
-def named_policy(
-    name: str, problem: ProblemLike, units: str = "normalized", seed: int = 0
-) -> RowPolicy:
-    """Build one of `POLICY_NAMES` for a problem. Only "random" uses the seed."""
-    if name not in _POLICIES:
-        raise MfgymError(f"policy: expected one of {', '.join(POLICY_NAMES)}, got {name!r}.")
-    if name == "random":
-        return RandomPolicy(problem, units, seed)
-    return _POLICIES[name](problem, units=units)

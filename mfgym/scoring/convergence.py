@@ -19,7 +19,7 @@ from mfgym.envs.precision import precision_warning, rounding_variance
 from mfgym.envs.statistics import EIGHTHS, EpisodeWindow, RegretStatistics
 from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer
-from mfgym.policies import LinearPolicy, RiccatiPolicy, SelfishPolicy, ZeroPolicy
+from mfgym.policies import LinearPolicy, RiccatiPolicy, SelfishPolicy, TeamPolicy, ZeroPolicy
 from mfgym.problem import Array
 from mfgym.scoring.episodes import EpisodeRunner, Sample
 
@@ -142,16 +142,19 @@ def exact_regret(runner: EpisodeRunner) -> ExactRegret | None:
     if type(policy) is ZeroPolicy:
         gains = LinearGains.zeros(problem)
     elif isinstance(policy, LinearPolicy | RiccatiPolicy) and fully_observed:
-        if type(policy) not in (LinearPolicy, RiccatiPolicy, SelfishPolicy):
+        if type(policy) not in (LinearPolicy, RiccatiPolicy, SelfishPolicy, TeamPolicy):
             return None
         gains = policy.gains
         if isinstance(policy, LinearPolicy) and not runner.adapter.setting.deterministic:
             exploration = policy.exploration
-    elif type(policy) is RiccatiPolicy and policy.problem == problem:
+    elif isinstance(policy, RiccatiPolicy) and policy.problem == problem:
+        if type(policy) not in (RiccatiPolicy, TeamPolicy):
+            return None
         if not all(map(np.array_equal, policy.gains.arrays, solution.gains.arrays)):
             return None
-        regrets = solution.baseline_by_system - solution.bound_by_system
-        return ExactRegret(regrets.clip(0), optimal_pole(solution))
+        is_team = type(policy) is TeamPolicy
+        costs = solution.team_by_system if is_team else solution.baseline_by_system
+        return ExactRegret((costs - solution.bound_by_system).clip(0), optimal_pole(solution))
     else:
         return None
     regrets = costs_by_system(problem, gains, exploration) - solution.bound_by_system

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -19,6 +19,23 @@ CURVE_KEYS = {
     "individual": "regret/individual",
     "collective": "regret/collective",
 }
+TEAM_CURVE_KEYS = {"team_regret": "regret/team", "relative_team_regret": "regret/team_relative"}
+TWO_REGRETS = (
+    "Team regret is measured from a bound for agents who act on their own observations. Central "
+    "regret is measured from a controller that sees more than any agent does."
+)
+
+
+class Headline(NamedTuple):
+    """The regret by which a policy is to be judged, and what it is measured from."""
+
+    name: str
+    regret: float
+    interval: Interval
+    relative: float
+    bound: float
+    bound_name: str
+    proved: bool  # whether the bound is the optimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +73,44 @@ class Score:
     exact: bool = False  # whether the regret was computed from a linear policy's gains
     steps_needed: int | None = None  # if it has not converged, the episode_steps that should do
     assumed: tuple[str, ...] = ()  # what the policy did not declare, and how it was played
+    # The same from the bound for agents who act on their own observations. NaN in older pickles.
+    team_regret: float = math.nan  # regret less what no team can avoid; sampling can make it < 0
+    team_regret_ci: Interval = (math.nan, math.nan)
+    relative_team_regret: float = math.nan  # team_regret / team_lower_bound
+    team_lower_bound: float = math.nan
+    team_cost: float = math.nan
+    team_optimal_cost: float | None = None
+    judged_as_team: bool = False  # whether the two regrets differ, and the team's is the fair one
+
+    @property
+    def headline(self) -> Headline:
+        return self.team if self.judged_as_team else self.central
+
+    @property
+    def central(self) -> Headline:
+        proved = self.optimal_cost is not None
+        return Headline(
+            "central regret" if self.team_lower_bound > self.lower_bound else "regret",
+            self.regret,
+            self.regret_ci,
+            self.relative_regret,
+            self.lower_bound,
+            "optimal cost" if proved else "lower bound",
+            proved,
+        )
+
+    @property
+    def team(self) -> Headline:
+        proved = self.team_optimal_cost is not None
+        return Headline(
+            "team regret",
+            self.team_regret,
+            self.team_regret_ci,
+            self.relative_team_regret,
+            self.team_lower_bound,
+            "team optimum" if proved else "team lower bound",
+            proved,
+        )
 
     @property
     def caveats(self) -> list[tuple[str, str]]:
@@ -90,7 +145,8 @@ class Score:
     def curve_point(self, team_steps: int, team_size: int) -> dict[str, float]:
         """An entry of a learning curve, after that many steps of teams of that size."""
         steps = {"team_steps": team_steps, "agent_steps": team_steps * team_size}
-        return {**steps, **{name: getattr(self, name) for name in CURVE_KEYS}}
+        names = [*(TEAM_CURVE_KEYS if self.judged_as_team else ()), *CURVE_KEYS]
+        return {**steps, **{name: getattr(self, name) for name in names}}
 
     def to_dict(self) -> dict[str, Any]:
         """All but `episode_regrets` as strict JSON data: what is not finite becomes None."""
@@ -100,15 +156,11 @@ class Score:
     _repr_pretty_ = show_as_text
 
     def __str__(self) -> str:
-        proved = self.optimal_cost is not None
-        bound = "optimal cost" if proved else "lower bound"
-        if self.exact:
-            regret = f"{self.regret:.5g} (exact)"
-        else:
-            regret = _estimate(self.regret, self.regret_ci)
-        if math.isfinite(self.relative_regret):
-            regret += f", {percent(self.relative_regret, 3)} of the {bound}"
-        lines = {"regret": regret}
+        lines = {self.headline.name: self._regret_line(self.headline)}
+        if self.judged_as_team:
+            lines[self.central.name] = (
+                f"{self._regret_line(self.central)}, which needs more than any agent sees"
+            )
         if math.isfinite(self.regret):
             lines["  individual"] = f"{self.individual:.4g}"
             lines["  collective"] = f"{self.collective:.4g}"
@@ -116,12 +168,7 @@ class Score:
             path, feedback = self.mean_path, self.mean_feedback
             lines["  collective"] += f" (mean path {path:.4g}, feedback about it {feedback:.4g})"
         lines["cost"] = f"{self.cost:.7g}"
-        lines[bound] = f"{self.lower_bound:.7g}"
-        if not proved:
-            gap = self.baseline_cost - self.lower_bound
-            lines["baseline cost"] = f"{self.baseline_cost:.7g} (regret {gap:.4g})"
-        if self.action_levels:
-            lines["baseline cost"] += f", sampled: Riccati rounded to {self.action_levels} levels"
+        lines |= self._bound_lines()
         lines["sampled cost"] = _estimate(self.sampled_cost, self.sampled_cost_ci)
         lines["episodes"] = f"{self.episodes} of {self.episode_steps} steps, "
         lines["episodes"] += "tracked by the env" if self.seed is None else f"seed {self.seed}"
@@ -135,6 +182,38 @@ class Score:
         assumed = [("assumed", text) for text in self.assumed]
         labelled = [*lines.items(), *assumed, *self.caveats]
         return "\n".join(f"{label:<17}{text}" for label, text in labelled)
+
+    def _regret_line(self, shown: Headline) -> str:
+        line = (
+            f"{shown.regret:.5g} (exact)" if self.exact else _estimate(shown.regret, shown.interval)
+        )
+        if math.isfinite(shown.relative):
+            line += f", {percent(shown.relative, 3)} of the {shown.bound_name}"
+        return line
+
+    def _bound_lines(self) -> dict[str, str]:
+        """The headline's bound, and the costs of mfgym's own policies unless they meet it."""
+        headline = self.headline
+        lines = {headline.bound_name: f"{headline.bound:.7g}"}
+        costs = {}
+        if not headline.proved:
+            if self.team_cost < self.baseline_cost:
+                costs["team cost"] = self.team_cost, 'the policy "team"'
+            costs["baseline cost"] = self.baseline_cost, "Riccati"
+        for label, (cost, policy) in costs.items():
+            lines[label] = f"{cost:.7g} ({headline.name} {cost - headline.bound:.4g})"
+            if self.action_levels:
+                lines[label] += f", sampled: {policy} rounded to {self.action_levels} levels"
+        if self.team_lower_bound > self.lower_bound:
+            other = self.central if self.judged_as_team else self.team
+            lines[other.bound_name] = f"{other.bound:.7g}"
+        return lines
+
+
+def logger_entries(point: dict[str, float]) -> dict[str, float]:
+    """A point of a learning curve, under the names that it has in a library's logger."""
+    keys = TEAM_CURVE_KEYS | CURVE_KEYS
+    return {key: point[name] for name, key in keys.items() if name in point}
 
 
 def mean_interval(samples: Array) -> tuple[float, Interval]:

@@ -55,7 +55,8 @@ def score(
 
     The policy is played as in a plain env loop. Each action is priced by its advantage under the
     optimal policy, which is far less noisy than the episodes' costs. The bound is a central
-    controller's: where agents share too little, even the best policy may have some regret.
+    controller's. Where agents share too little to reach it, `team_regret` leaves out what no team
+    can avoid.
 
     policy:        a `Policy`, a built-in policy's name, a Stable-Baselines3 model, a torch module,
                    an object with `predict`, a function, or a dict of those by agent or by type.
@@ -88,6 +89,10 @@ def score(
         # Episodes too short for the loop give way to the formula, unless the caller chose them.
         if episode_steps is None or result.regret == np.inf:
             result = _with_exact_regret(result, exact)
+    # One call for the whole team counts as a team of agents only if it was seen to act as one.
+    is_team = result.acts_for == "agent" or not runner.batch.sharing_is_limited
+    is_team = is_team if result.centralised is None else not result.centralised
+    result = _with_team_regret(result, sample.episode_log, is_team)
     return _with_rounded_baseline(result, runner.batch.layout, episodes, seed)
 
 
@@ -137,11 +142,15 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
             "used again, so the intervals are too narrow"
         )
     if setting.sharing_is_limited:
-        notes.append("an env cannot tell whether each agent used only its own observation")
+        notes.append(
+            "an env cannot tell whether each agent used only its own observation. If one read "
+            "another's, only the regret from the central lower bound is fair"
+        )
     layout = Layout(window.problem, setting.units, setting.action_levels, setting.scaled_for)
     if imprecise := precision_warning(layout, setting.dtype, window.steps):
         notes.append(imprecise)
-    return _with_rounded_baseline(replace(result, notes=tuple(notes)), layout, episodes=100, seed=0)
+    result = _with_team_regret(replace(result, notes=(*result.notes, *notes)), first, is_team=True)
+    return _with_rounded_baseline(result, layout, episodes=100, seed=0)
 
 
 def _summarise(sample: Sample, convergence: Convergence) -> Score:
@@ -162,7 +171,7 @@ def _summarise(sample: Sample, convergence: Convergence) -> Score:
     return Score(
         regret=regret,
         regret_ci=(max(low, 0.0), high),
-        relative_regret=regret / bound if bound > 0 else math.nan,
+        relative_regret=_share_of(bound, regret),
         cost=bound + regret,
         sampled_cost=statistics.cost.mean,
         sampled_cost_ci=interval_of(statistics.cost),
@@ -186,6 +195,7 @@ def _summarise(sample: Sample, convergence: Convergence) -> Score:
         mean_path=mean_path,
         mean_feedback=collective - mean_path,
         covers=None if window.whole else str(window),
+        notes=(solution.rounding_caveat.removesuffix("."),) if solution.rounding_caveat else (),
     )
 
 
@@ -212,7 +222,7 @@ def _unbounded(sample: Sample) -> Sample:
 def _with_how_it_was_played(result: Score, runner: EpisodeRunner, beyond_precision: bool) -> Score:
     """Add what was assumed of the policy, whether it kept to the sharing, and notes on rounding."""
     batch = runner.batch
-    notes = list(runner.setting.notes)
+    notes = [*result.notes, *runner.setting.notes]
     centralised = None
     if batch.sharing_is_limited:
         centralised = reads_other_agents(runner.adapter)
@@ -244,7 +254,7 @@ def _with_exact_regret(sampled: Score, exact: ExactRegret) -> Score:
         sampled,
         regret=regret,
         regret_ci=(regret, regret),
-        relative_regret=regret / bound if bound > 0 else np.nan,
+        relative_regret=_share_of(bound, regret),
         cost=bound + regret,
         individual=individual,
         collective=collective,
@@ -264,16 +274,52 @@ def _shares(parts: Array) -> Array:
     return parts / parts.sum() if 0 < parts.sum() < np.inf else np.full(len(parts), 1 / len(parts))
 
 
+def _share_of(bound: float, regret: float) -> float:
+    return regret / bound if bound > 0 else math.nan
+
+
+def _with_team_regret(result: Score, episode_log: EpisodeLog, is_team: bool) -> Score:
+    """`is_team` says whether each agent acted on its own observations."""
+    solution, window = episode_log.solution, episode_log.window
+    bound = solution.team_lower_bound
+    unavoidable = bound - solution.lower_bound
+    if not result.settled:  # the regret is that of the steps played, and so must this be
+        weights = window.weight(np.arange(window.steps))
+        unavoidable = float(weights @ solution.unavoidable_by_step(window.steps))
+    regret, low, high = (each - unavoidable for each in (result.regret, *result.regret_ci))
+    return replace(
+        result,
+        team_regret=regret,
+        team_regret_ci=(low, high),
+        relative_team_regret=_share_of(bound, regret),
+        team_lower_bound=bound,
+        team_cost=solution.team_cost,
+        team_optimal_cost=solution.team_optimal_cost,
+        judged_as_team=is_team and bound > solution.lower_bound,
+    )
+
+
 def _with_rounded_baseline(result: Score, layout: Layout, episodes: int, seed: int) -> Score:
-    """On a grid of actions the least cost is not known: it lies below the rounded Riccati's."""
+    """On a grid of actions the least cost is not known: it lies below our policies', rounded."""
     if layout.action_levels is None:
         return result
     options = {key: getattr(layout, key) for key in ("units", "action_levels", "scaled_for")}
-    riccati = EpisodeRunner("riccati", layout.problem, episodes, seed, **options)
-    rounded = riccati.sample(episodes, result.episode_steps)
-    cost = result.lower_bound + rounded.statistics.regret.mean
+
+    def rounded_cost(policy: str) -> float:
+        runner = EpisodeRunner(policy, layout.problem, episodes, seed, **options)
+        sample = runner.sample(episodes, result.episode_steps)
+        return result.lower_bound + sample.statistics.regret.mean
+
+    baseline_cost = team_cost = rounded_cost("riccati")
+    if result.team_cost < result.baseline_cost:
+        team_cost = min(baseline_cost, rounded_cost("team"))
     return replace(
-        result, baseline_cost=cost, optimal_cost=None, action_levels=layout.action_levels
+        result,
+        baseline_cost=baseline_cost,
+        team_cost=team_cost,
+        optimal_cost=None,
+        team_optimal_cost=None,
+        action_levels=layout.action_levels,
     )
 
 

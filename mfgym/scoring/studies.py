@@ -11,7 +11,7 @@ from mfgym.errors import MfgymError, check_integer
 from mfgym.io import show_as_text
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring.episodes import EpisodeRunner
-from mfgym.scoring.result import Interval, Score, mean_interval
+from mfgym.scoring.result import TWO_REGRETS, Interval, Score, mean_interval
 from mfgym.scoring.scorer import score
 
 SIZES = (2, 10, 100, 1_000, 10_000)
@@ -27,7 +27,8 @@ class Comparison:
     _repr_pretty_ = show_as_text
 
     def __str__(self) -> str:
-        lines = [(name, "regret", s.regret, s.regret_ci) for name, s in self.scores.items()]
+        shown = {name: result.headline for name, result in self.scores.items()}
+        lines = [(name, each.name, each.regret, each.interval) for name, each in shown.items()]
         lines += [(f"{a} - {b}", "paired", *d) for (a, b), d in self.differences.items()]
         width = max(len(name) for name, *_ in lines)
         figures = [
@@ -39,6 +40,8 @@ class Comparison:
             for name, result in self.scores.items()
             for label, text in result.caveats
         ]
+        if any(result.judged_as_team for result in self.scores.values()):
+            caveats.append(TWO_REGRETS)
         return "\n".join(figures + caveats)
 
 

@@ -8,7 +8,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from mfgym.errors import check_integer
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring import score
-from mfgym.scoring.result import CURVE_KEYS
+from mfgym.scoring.result import logger_entries
 
 
 class RegretCallback(BaseCallback):
@@ -53,8 +53,8 @@ class RegretCallback(BaseCallback):
         if self.curve and self.curve[-1]["team_steps"] == steps:
             self.curve.pop()
         self.curve.append(result.curve_point(steps, self.team_size))
-        for name, key in CURVE_KEYS.items():
-            self.logger.record(key, self.curve[-1][name])
+        for key, value in logger_entries(self.curve[-1]).items():
+            self.logger.record(key, value)
 
     def _on_training_start(self) -> None:
         if self.curve and self.team_steps < self.curve[-1]["team_steps"]:

@@ -337,8 +337,9 @@ class _Progress(BaseCallback):
 
     def _on_step(self) -> bool:
         latest = self._regret.curve[-1]
-        relative = latest["relative_regret"]  # NaN if the optimal cost is not positive
-        shown = percent(relative, 3) if math.isfinite(relative) else f"{latest['regret']:.4g}"
-        self._bar.set_postfix_str(f"regret {shown}", refresh=False)
+        key = "team_regret" if "team_regret" in latest else "regret"
+        relative = latest[f"relative_{key}"]  # NaN if the optimal cost is not positive
+        shown = percent(relative, 3) if math.isfinite(relative) else f"{latest[key]:.4g}"
+        self._bar.set_postfix_str(f"{key.replace('_', ' ')} {shown}", refresh=False)
         self._bar.update(min(self._regret.team_steps, self._bar.total) - self._bar.n)
         return True

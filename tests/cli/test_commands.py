@@ -35,9 +35,11 @@ def test_solve_says_what_an_agent_observes(run):
 @pytest.mark.parametrize("case", EXPECTED)
 def test_solve_prints_the_independent_costs(run, case):
     costs, expected = run("solve --json", CASES / case), EXPECTED[case]
-    assert costs["lower_bound"] == pytest.approx(expected["lower_bound"], rel=1e-8)
-    assert costs["baseline_cost"] == pytest.approx(expected["baseline_cost"], rel=1e-8)
-    assert (costs["optimal_cost"] is None) == (expected["lower_bound"] != expected["baseline_cost"])
+    bounds = expected.keys() & {"lower_bound", "baseline_cost", "team_lower_bound"}
+    for key in bounds:
+        assert costs[key] == pytest.approx(expected[key], rel=1e-8)
+    is_known = "lower_bound" in bounds and expected["lower_bound"] == expected["baseline_cost"]
+    assert bounds and (costs["optimal_cost"] is not None) == is_known
 
 
 def test_set_overrides_a_key(run):
@@ -180,7 +182,7 @@ def test_solve_shows_each_number_once_and_the_gains(run):
     shown, best = run("solve CommonNoise"), mfgym.solve("CommonNoise")
     assert shown.count(f"{best.optimal_cost:.11g}") == 1
     assert f"Kx             [[{best.Kx.item():.5g}]]" in shown
-    assert "between those two" in run("solve CoupledNoisy")
+    assert "between these two" in run("solve CoupledNoisy")
     assert "Kx battery" in run("solve DemandResponse")
 
 

@@ -43,7 +43,7 @@ def random_like(gains, rng):
     return LinearGains(*(rng.standard_normal(array.shape) for array in gains.arrays))
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", [n for n in EXPECTED if "zero_policy_cost" in EXPECTED[n]])
 def test_zero_policy_cost_matches_the_dense_solver(name):
     expected = EXPECTED[name]["zero_policy_cost"]
     assert zero_policy_cost(load(CASES / name)) == pytest.approx(expected, rel=1e-8)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from other_units import Change
 from plants import FAMILIES, free_chain, sampled, unstable
+from precise import riccati_residual
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from mfgym import LinearPolicy, MfgymError, Problem, score, solve
@@ -15,10 +16,6 @@ from mfgym.control.selfish import selfish_gains
 pytestmark = pytest.mark.filterwarnings("error")
 AGENTS = 3
 SIZES, TIME_STEPS = (6, 14, 30), (0.001, 0.01, 0.1, 0.5)
-# Rounding leaves SciPy's refined gain off by up to 2e-5.
-HARD_FOR_SCIPY = ("chain", 30, 0.01, False)
-# Its filter's residual is about the most that is allowed, so rounding decides if it is refused.
-AT_THE_LIMIT = ("chain", 30, 0.5, False)
 
 
 def average_problem(A, B, Q, **keys):
@@ -27,13 +24,15 @@ def average_problem(A, B, Q, **keys):
 
 
 def riccati_by_scipy(A, B, Q):
-    """On the longest unstable plants SciPy's first answer is off by up to 8%, so it is refined."""
+    """On the longest unstable plants SciPy's first answer is off by up to 8%, so it is refined.
+
+    The residual is computed with 80 digits, since float64 would stall at an error of 1e-5.
+    """
     M = solve_discrete_are(A, B, Q, np.eye(1))
     for _ in range(4):
         K = -B.T @ M @ A / (1 + B.T @ M @ B)
-        closed = A + B @ K
-        residual = Q + K.T @ K + closed.T @ M @ closed - M
-        M = M + solve_discrete_lyapunov(closed.T, residual, method="bilinear")
+        residual = riccati_residual(A, B, Q, M)
+        M = M + solve_discrete_lyapunov((A + B @ K).T, residual, method="bilinear")
     return M
 
 
@@ -65,16 +64,12 @@ def test_the_regulator_and_the_filter_are_scipys(family, size, dt, is_stable):
     K, cost = lqg_by_scipy(A, B, C.T @ C, np.eye(size))
     solution = solve(average_problem(A, B, C.T @ C))
     assert solution.optimal_cost == pytest.approx(cost, rel=1e-6)
-    tolerance = 1e-4 if (family, size, dt, is_stable) == HARD_FOR_SCIPY else 1e-5
-    np.testing.assert_allclose(solution.Kx, K, atol=tolerance * abs(K).max())
+    np.testing.assert_allclose(solution.Kx, K, atol=1e-5 * abs(K).max())
 
     noise = B @ B.T / dt
     noisy = average_problem(A, B, np.eye(size), Sigma_W=noise, Cx=C, Sigma_V=np.eye(1))
     _, cost = lqg_by_scipy(A, B, np.eye(size), noise, C)
-    try:
-        assert solve(noisy).lower_bound == pytest.approx(cost, rel=1e-6)
-    except MfgymError as error:
-        assert (family, size, dt, is_stable) == AT_THE_LIMIT and "floating point" in str(error)
+    assert solve(noisy).lower_bound == pytest.approx(cost, rel=1e-6)
 
 
 def test_a_filter_that_misses_its_equation_is_refused_for_that_reason(monkeypatch):

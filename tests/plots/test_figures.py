@@ -136,13 +136,13 @@ def test_gains_show_the_policy_solid_and_riccati_dashed(horizon):
         assert dashed.get_ydata()[0] == optimal.flat[0]
 
 
-def test_population_is_in_percent_with_the_baseline_where_the_optimum_is_unknown():
+def test_population_is_in_percent_with_the_best_team_where_the_optimum_is_unknown():
     sweep = sweep_population("zero", SMALL.replace(Sigma_V=1), [7, 2], episodes=3)
     (axes,) = plot_population(sweep).axes
-    expected = [(n, 100 * sweep[n].relative_regret) for n in (2, 7)]
+    expected = [(n, 100 * sweep[n].relative_team_regret) for n in (2, 7)]
     np.testing.assert_allclose(line(axes, "policy").get_xydata(), expected)
     assert "lower bound" in axes.get_ylabel()
-    assert (line(axes, "baseline (Riccati), exact").get_ydata() > 0).all()
+    assert (line(axes, 'the policy "team", exact').get_ydata() > 0).all()
 
 
 def test_learning_curve_is_in_percent_and_counts_what_it_cannot_draw():

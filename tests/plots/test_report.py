@@ -96,7 +96,7 @@ def test_verdict_claims_no_optimum_under_noisy_observation():
     result = verdict(score("zero", problem, 20), problem)
     words = " ".join([result.headline, *result.findings])
     assert "optimal" not in words.lower()
-    assert "worse than the Riccati baseline" in words
+    assert 'worse than that of the policy "team"' in words
 
 
 @pytest.mark.parametrize(

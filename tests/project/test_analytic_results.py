@@ -17,7 +17,8 @@ def test_the_published_table_is_current(task):
     published = json.loads((BASELINES / "analytic.json").read_text())["tasks"][task]
     page = (BASELINES / "README.md").read_text(encoding="utf-8")
     now = script["measure"](task)
-    assert now["lower_bound"] == pytest.approx(published["lower_bound"], rel=1e-8)
+    for bound in ("lower_bound", "team_lower_bound"):
+        assert now[bound] == pytest.approx(published[bound], rel=1e-8)
     for policy in script["POLICIES"]:
         low, high = now[policy]["cost_ci"] or (0, 0)
         expected = pytest.approx(published[policy]["cost"], rel=1e-8, abs=high - low)

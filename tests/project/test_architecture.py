@@ -12,6 +12,7 @@ LAYERS = [
     "errors",
     "io",
     "linalg",
+    "schur",
     "riccati",
     "by_value",
     "problem",

@@ -1,7 +1,11 @@
 """Physical plants, as (A, B, C) of dx/dt = A x + B u with an output C x."""
 
+import warnings
+from functools import reduce
+
 import numpy as np
 from scipy.linalg import expm
+from scipy.signal import BadCoefficients, cont2discrete, tf2ss
 
 
 def _links(stiffness):
@@ -72,3 +76,27 @@ def free_chain(masses, random):
     """(A, B) of masses that only springs and dampers join, so that they can drift together."""
     springs = _links(np.r_[0, random.uniform(0.5, 2, masses - 1), 0])
     return _mechanical(random.uniform(0.5, 2, masses), 0.05 * springs, springs, [0], [0])[:2]
+
+
+def _modes(order, random):
+    """Lightly damped pairs of poles, and a real one if the order is odd."""
+    pairs = [[1, 0.1 * w, w**2] for w in random.uniform(0.5, 6, order // 2)]
+    return reduce(np.polymul, pairs, np.poly([-1] * (order % 2)))
+
+
+DENOMINATORS = {
+    "equal lags": lambda order, random: np.poly([-1] * order),
+    "lags": lambda order, random: np.poly(-random.uniform(0.3, 4, order)),
+    "modes": _modes,
+    "integrator": lambda order, random: np.poly([0, *-random.uniform(0.5, 3, order - 1)]),
+    "unstable": lambda order, random: np.poly([0.2, *-random.uniform(0.5, 3, order - 1)]),
+}
+
+
+def companion(family, order, dt):
+    """(A, B, C) of a sampled transfer function, in the form that tf2ss gives."""
+    denominator = DENOMINATORS[family](order, np.random.default_rng(order))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BadCoefficients)  # they are the point
+        above, below, _ = cont2discrete(([abs(denominator[-1]) or 1.0], denominator), dt)
+        return tf2ss(above.ravel()[1:], below)[:3]
