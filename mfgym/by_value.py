@@ -5,21 +5,23 @@ where each of those lives: in a new, empty module for a copy, or in the imported
 """
 
 import hashlib
+import inspect
 import io
 import os
 import pickle
 import sys
-import sysconfig
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache
+from importlib.metadata import distributions
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle
 
-_LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), f"{Path(__file__).parent}{os.sep}")
+# As the import system spells them, which may differ from sysconfig's paths by a symlink.
+_LIBRARY_FOLDERS = tuple(f"{Path(file).parent}{os.sep}" for file in (inspect.__file__, __file__))
 _TRACKING_ID = -2  # its place among the arguments from which cloudpickle makes a class
 CACHED_FUNCTION = type(cache(len))
 
@@ -36,14 +38,34 @@ def _users_modules(imported: tuple[int, ...]) -> dict[str, ModuleType]:
         for name, module in list(sys.modules.items())
         if type(module) is ModuleType
         and vars(module).get("__name__") == name
-        and (name == "__main__" or _is_users_file(vars(module).get("__file__")))
+        and (name == "__main__" or _is_users_file(name, vars(module).get("__file__")))
     }
 
 
-def _is_users_file(file: str | None) -> bool:
+def _is_users_file(name: str, file: str | None) -> bool:
     if file is None or not file.endswith(".py") or file.startswith(_LIBRARY_FOLDERS):
         return False
-    return "site-packages" not in file and "dist-packages" not in file
+    if "site-packages" in file or "dist-packages" in file:
+        return False
+    folders = Path(file).parts[: -name.count(".") - 1 - file.endswith("__init__.py")]
+    return name.partition(".")[0] not in _installed_in(Path(*folders))
+
+
+@cache
+def _installed_in(folder: Path) -> set[str]:
+    """The packages and modules that an installer has put there, as `pip install --target` does."""
+    records = [each.read_text("RECORD") or "" for each in distributions(path=[str(folder)])]
+    paths = [line.partition(",")[0] for record in records for line in record.splitlines()]
+    return {path.partition("/")[0].removesuffix(".py") for path in paths}
+
+
+def signature(function: Callable[..., Any], **options: Any) -> inspect.Signature:
+    """Python 3.14 evaluates annotations when they are read, and a name in one may not exist."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        options["annotation_format"] = Format.FORWARDREF
+    return inspect.signature(function, **options)
 
 
 class ModuleName(NamedTuple):
@@ -90,7 +112,10 @@ class Pickler(cloudpickle.Pickler):
             return unchanged, (_name_of(value),), contents
         if type(value) is CACHED_FUNCTION and value.__module__ in self.modules:
             return _cached, (value.__wrapped__, value.cache_parameters())
-        reduced = super().reducer_override(value)
+        try:
+            reduced = super().reducer_override(value)
+        except NameError:  # cloudpickle has read annotations: see `signature`
+            reduced = super().reducer_override(_with_quoted_annotations(value))
         if not is_class_by_value(value, reduced):
             return reduced
         # With its tracking id, loading a class in this process would rewrite the original.
@@ -162,6 +187,17 @@ def _class(module: ModuleType | None, name: str, make: Any, arguments: list[Any]
     """An imported class is kept, since its decorators may have registered it, as JAX's do."""
     imported = getattr(module, name, None)
     return imported if isinstance(imported, type) else make(*arguments)
+
+
+def _with_quoted_annotations(function: FunctionType) -> FunctionType:
+    from annotationlib import Format, get_annotations
+
+    namespace, cells = function.__globals__, function.__closure__
+    twin = FunctionType(function.__code__, namespace, None, function.__defaults__, cells)
+    for name in ("__name__", "__qualname__", "__module__", "__doc__", "__kwdefaults__", "__dict__"):
+        setattr(twin, name, getattr(function, name))
+    twin.__annotations__ = get_annotations(function, format=Format.STRING)
+    return twin
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:

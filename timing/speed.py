@@ -139,6 +139,28 @@ def time_solving_and_scoring() -> None:
     (elapsed,) = median_seconds(lambda: mfgym.score(team_policy, "SpaceHeaters"), turns=3)
     print_row("`score`, a team's function, 100 episodes in turn", f"{elapsed * 1e3:,.0f}")
 
+    def agent_policy(observation: Array) -> Array:
+        return -0.1 * observation[:1]
+
+    (elapsed,) = median_seconds(lambda: mfgym.score(agent_policy, "SpaceHeaters"), turns=3)
+    print_row("`score`, an agent's function, 100 episodes in turn", f"{elapsed * 1e3:,.0f}")
+    if find_spec("stable_baselines3"):
+        from stable_baselines3 import PPO
+
+        from mfgym.training import AgentVecEnv
+
+        model = PPO("MlpPolicy", AgentVecEnv("SpaceHeaters"), seed=0)
+        (elapsed,) = median_seconds(lambda: mfgym.score(model, "SpaceHeaters"), turns=5)
+        print_row("`score`, an SB3 model, 100 episodes", f"{elapsed * 1e3:,.0f}")
+
+
+def measure_recurrent_memory() -> None:
+    if find_spec("torch"):
+        print_header("`score` of a GRU with its memory on itself", "s", "peak memory, MB")
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            elapsed, peak_bytes = pool.submit(score_recurrent_network, 10_000).result()
+        print_row("10,000 agents, 2 steps", f"{elapsed:.1f}", f"{peak_bytes / 1e6:.0f}")
+
 
 def time_options() -> None:
     """Each job takes `STEPS` steps, and is compared with one that lacks the option."""
@@ -417,8 +439,34 @@ def measure_large_episode(n_agents: int) -> tuple[float, int]:
     """An episode's seconds, and the peak memory of this process in bytes."""
     env = gym.make(HEATERS, n_agents=n_agents).unwrapped
     (elapsed,) = median_seconds(episodes_job(env, HEATER_STEPS), turns=2)
+    return elapsed, peak_memory()
+
+
+def score_recurrent_network(n_agents: int) -> tuple[float, int]:
+    """The same for a score in which each agent needs a copy of a network of 0.8 MB."""
+    from torch import Tensor, nn
+
+    class Recurrent(nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.cell, self.head = nn.GRUCell(3, 256), nn.Linear(256, 1)
+            self.reset()
+
+        def reset(self) -> None:
+            self.memory: Tensor | None = None
+
+        def forward(self, observation: Tensor) -> Tensor:
+            self.memory = self.cell(observation, self.memory)
+            return self.head(self.memory)
+
+    started = time.process_time()
+    mfgym.score(Recurrent(), mfgym.load("Coupled", n_agents=n_agents, horizon=2), episodes=1)
+    return time.process_time() - started, peak_memory()
+
+
+def peak_memory() -> int:
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
 
 
 def print_header(*columns: str) -> None:
@@ -446,6 +494,7 @@ def main() -> None:
         time_peers()
     else:
         time_populations()  # first, since on Linux a child inherits its parent's peak memory
+        measure_recurrent_memory()
         time_batches()
         time_tasks()
         time_solving_and_scoring()

@@ -6,7 +6,6 @@ from the files as they are on disk.
 
 import ast
 import hashlib
-import inspect
 import re
 import sys
 import time
@@ -208,7 +207,7 @@ def _check_callable(function: Any, label: str, settings: dict[str, Any]) -> None
             f"trainers: expected {label!r} to be a function, got {type(function).__name__}."
         )
     try:
-        inspect.signature(function, follow_wrapped=False).bind("task", "seed", **settings)
+        by_value.signature(function, follow_wrapped=False).bind("task", "seed", **settings)
     except TypeError as error:
         raise MfgymError(
             f"trainers: expected {label!r} to take a task, a seed and its settings, but: {error}. "

@@ -19,7 +19,7 @@ from mfgym.control.system import mean_field_system
 from mfgym.envs.actions import require_finite, shaped
 from mfgym.envs.clock import Clock, Mask, selected, set_clock
 from mfgym.envs.consensus import Averaging, Consensus
-from mfgym.envs.layout import Layout, Observations, observation_box
+from mfgym.envs.layout import OBSERVATION_BOUND, Layout, Observations, observation_box
 from mfgym.envs.noise import Seed
 from mfgym.envs.observations import AgentKalmanFilter, ObservationBuilder, expand_if_small
 from mfgym.envs.simulator import Simulator
@@ -174,6 +174,9 @@ class Batch:
 
         if tracker is not None:
             tracker.after_step(elapsed - 1, cost, self._count_at_edge(), active)
+            if self._any_diverged and not self.problem.finite:
+                capped = (abs(observations) >= OBSERVATION_BOUND).any(axis=(1, 2))
+                tracker.mark_capped(elapsed - 1, capped & self._diverged)
             if self.may_have_ended:
                 tracker.end_episodes(terminated | truncated, self._diverged, active)
         return Step(observations, cost, rewards, terminated, truncated, self._diverged.copy())
@@ -270,7 +273,7 @@ class Batch:
     @np.errstate(over="ignore", invalid="ignore")
     def _start_episodes(self, mask: Mask | None, placed: bool) -> Observations:
         if self.tracker is not None:
-            self.tracker.start(mask, placed)
+            self.tracker.start(mask, placed, self._diverged)
         self._elapsed = set_clock(self._elapsed, 0, mask)
         self._diverged[selected(mask)] = False
         self._any_diverged = bool(self._diverged.any())

@@ -31,6 +31,7 @@ from mfgym.problem import Array, Problem, at
 # The latest episodes are kept one by one, up to both of these limits or one for each env.
 KEPT_EPISODES = 10_000
 KEPT_BYTES = 2**24
+NEGLIGIBLE = 1e-4  # a step's regret, as a share of the least cost
 SEGMENT_STEPS = 64  # An episode's steps wait in a table, and this many are summed at once.
 
 
@@ -86,8 +87,23 @@ class RegretTracker:
             self.regret[overflowed] = values.cost[overflowed] = values.terms[:, overflowed] = np.inf
         self.episode_log.add(t, values.table, self.step_regret, active)
 
-    def start(self, mask: Mask | None, placed: bool) -> None:
-        """New episodes have begun in the selected envs; if `placed`, at chosen states."""
+    def mark_capped(self, t: Clock, capped: Mask) -> None:
+        """On an infinite horizon, these envs' observations have reached their cap at step `t`.
+
+        The cap can hold a loop that would explode, so what follows says nothing of the policy. It
+        counts as infinite, unless the discount has made it negligible.
+        """
+        solution = self._solution
+        weighted = np.power(solution.problem.discount, t) * self.regret
+        self.episode_log.mark_infinite(capped & (weighted > NEGLIGIBLE * abs(solution.lower_bound)))
+
+    def start(self, mask: Mask | None, placed: bool, diverged: Mask) -> None:
+        """New episodes have begun in the selected envs; if `placed`, at chosen states.
+
+        `diverged` is of the episodes that they replace.
+        """
+        if diverged.any():
+            self.episode_log.close_if_abandoned(diverged if mask is None else diverged & mask)
         for prior in self._priors:
             prior[selected(mask)] = 0.0
         self.episode_log.start(mask, placed)
@@ -284,10 +300,17 @@ class EpisodeLog:
             self._running["snapshots"][envs, index] = snapshot(self.solution, step_regret)[envs]
 
     def mark_infinite(self, mask: Mask) -> None:
-        """Count the selected episodes as infinitely bad: their policy returned NaN or inf."""
+        """Count the selected episodes as infinitely bad, since they could not be played out."""
         for sums in ("cost", "by_type"):
             self._running[sums][mask] = np.inf
         self._running["regret_by_bin"][mask, -1] = np.inf
+
+    def close_if_abandoned(self, diverged: Mask) -> None:
+        """Store those of them that have not ended, so that no reset hides a divergence."""
+        cut_short = diverged & self._in_progress & ~self._is_placed
+        if cut_short.any():
+            self.mark_infinite(cut_short)
+            self.close(cut_short, cut_short, np.full(len(cut_short), np.nan))
 
     def close(self, ended: Mask, diverged: Mask, noise: Array) -> None:
         """Store the episodes that have just ended."""

@@ -71,7 +71,7 @@ def write_report(
         *_breakdowns(scores),
         *_gains(fits, problem),
         *_learning(policies),
-        *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed, options),
+        *_population(policies, problem, min(episodes, SWEEP_EPISODES), seed, options),
     )
     return write_output(path, document, overwrite)
 
@@ -258,7 +258,6 @@ def _learning(policies: Mapping[str, Any]) -> Iterator[Element]:
 
 def _population(
     policies: Mapping[str, Any],
-    scores: Mapping[str, Score],
     problem: Problem,
     episodes: int,
     seed: int,
@@ -268,9 +267,6 @@ def _population(
     sweeps = {}
     skipped = []
     for name, policy in policies.items():
-        if scores[name].acts_for == "team":
-            skipped.append(f"{name} acts for this whole team, so it cannot run at other sizes.")
-            continue
         try:
             sweeps[name] = sweep_population(policy, problem, None, episodes, seed, **options)
         except MfgymError as error:

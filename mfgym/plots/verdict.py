@@ -85,7 +85,7 @@ def _by_regret(score: Score, problem: Problem, fit: GainFit | None) -> Verdict:
     bound = f"the {judged.bound_name}"
     if score.diverged or not math.isfinite(score.regret):
         headline = f"Unstable: {score.diverged} of {score.episodes} episodes diverged."
-        finding = "The state grew without bound. Those episodes count in every average."
+        finding = "A state passed a million times its usual size. Those episodes count in full."
         return Verdict("poor", headline, [finding, *_causes(score, problem, None)])
     if score.regret <= ROUNDING * abs(score.lower_bound):
         return Verdict("good", f"Optimal: its cost equals {bound}, up to rounding.", [])

@@ -1,6 +1,8 @@
 """The `Policy` interface, mfgym's analytic policies, and adapters for any other kind.
 
-`prepare.py` chooses the adapter for what a user hands to `score`.
+`prepare.py` chooses the adapter for what a user hands to `score`. Every policy is played inside
+`networks.evaluating` and `generators.Generators`. Only one that declares nothing needs `trial.py`,
+which calls the copies of `copies.py` on the made-up episodes of `replay.py`.
 """
 
 from mfgym.policies.analytic import (

@@ -13,6 +13,7 @@ from mfgym.envs.layout import Observations
 from mfgym.envs.space_info import SpaceInfo
 from mfgym.errors import MfgymError
 from mfgym.policies import Policy
+from mfgym.policies.generators import Generators
 from mfgym.problem import Problem
 
 POLICY_NOTE = "Raised by the policy being scored"
@@ -31,6 +32,7 @@ class Setting:
     episodes: int
     acts_for: str | None  # as the caller has it
     deterministic: bool
+    generators: Generators
     width: int | None = None  # how many of an observation's columns the policy gets, if not all
     assumed: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfgym import by_value
 from mfgym.envs.actions import as_array, stacked
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.policies.adapter import Adapter, Setting, call_policy
-from mfgym.policies.copies import is_torch
+from mfgym.policies.networks import is_torch
 
 EXTRAS = ("state", "episode_start", "deterministic")
 # An optional parameter with one of these names is no memory, even beside a second result.
@@ -126,8 +127,8 @@ class EachAgent(Adapter):
 
     sees_team = False
 
-    def __init__(self, functions: list[Function]) -> None:
-        super().__init__(functions[0].setting, "agent")
+    def __init__(self, functions: list[Function], setting: Setting) -> None:
+        super().__init__(setting, "agent")
         self.functions = functions
 
     def reset(self) -> None:
@@ -157,6 +158,18 @@ def owner_of(policy: Any) -> Any:
     if isinstance(policy, partial):
         return owner_of(policy.func)
     return getattr(policy, "__self__", policy)
+
+
+def declared_options(policy: Any) -> dict[str, Any]:
+    """Its `env_options`, or those of the object that it is bound to or wraps."""
+    if hasattr(policy, "env_options"):
+        return dict(policy.env_options)
+    if isinstance(policy, partial):
+        return declared_options(policy.func)
+    if is_torch(policy, "nn", "DataParallel") or type(policy).__name__ == "DistributedDataParallel":
+        return declared_options(policy.module)
+    inner = getattr(policy, "__self__", getattr(policy, "__wrapped__", None))
+    return {} if inner is None else declared_options(inner)
 
 
 def wants_tensors(policy: Any) -> bool:
@@ -228,6 +241,6 @@ def _parameters(function: Any) -> list[inspect.Parameter]:
             inspect.Parameter(each.name, kind, default=each.default_value) for each in arguments
         ]
     try:
-        return list(inspect.signature(function).parameters.values())
+        return list(by_value.signature(function).parameters.values())
     except ValueError:  # some built-in functions have no signature
         return []

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,9 +15,10 @@ from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.policies import Policy, RowPolicy, named_policy
 from mfgym.policies.adapter import Adapter, Setting, view_of_spaces
-from mfgym.policies.copies import Snapshot, is_torch
-from mfgym.policies.function import Form, Function, owner_of, wants_tensors
+from mfgym.policies.copies import CannotCopy, Snapshot, uncompiled
+from mfgym.policies.function import Form, Function, declared_options, wants_tensors
 from mfgym.policies.kept import KeptPolicy
+from mfgym.policies.networks import is_torch, is_training
 from mfgym.policies.trial import FORMS, adapt_undeclared, skip_reset_of_weights
 from mfgym.problem import Problem
 
@@ -28,6 +29,9 @@ class Prepared(NamedTuple):
     options: dict[str, Any]
     adapter: Callable[[Setting], Adapter]
     analytic: RowPolicy | None = None  # the policy, if it is one of mfgym's own
+    modules: Sequence[Any] = ()  # the torch modules that it is known to hold
+    may_hide_modules: bool = True
+    notes: Sequence[str] = ()
 
 
 def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -> Prepared:
@@ -36,16 +40,23 @@ def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -
         policy, options = policy.policy, _with_own_options(policy.env_options, options)
     if comes_from(policy, "benchmarl") and not is_torch(policy, "nn", "Module"):
         policy = policy.policy  # an experiment's
-    snapshot = Snapshot(policy)
+    if uncompiled(policy) is not policy:  # a copy has no wrapper, on which they may have been set
+        options = _with_own_options(declared_options(policy), options)
+    snapshot, notes = Snapshot(policy), []
+    is_declared = _is_batched(policy)
     # A dict is copied as a whole, since its policies may have parts in common.
-    if snapshot.generators or _is_training(policy) or _is_mapping(policy):
-        original = policy
-        policy = snapshot.copy()
-        if policy is original and _is_training(policy):
-            raise MfgymError(
-                "policy: it is in training mode and cannot be copied. Call its eval()."
+    is_in_use = not is_declared and any(map(is_training, snapshot.copied_modules))
+    if snapshot.has_generators or is_in_use or _is_mapping(policy):
+        try:
+            policy = snapshot.copy()
+            snapshot = Snapshot(policy)
+        except CannotCopy as error:
+            if not is_declared:  # a Policy is what the refusal asks for
+                raise
+            notes.append(
+                f"scoring advanced the policy's own random generator, since {error.reason}"
             )
-    return _prepare(policy, problem, options, seed)
+    return _prepare(policy, problem, options, seed)._replace(modules=snapshot.modules, notes=notes)
 
 
 def _prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -> Prepared:
@@ -63,10 +74,12 @@ def _prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) 
     if comes_from(policy, "stable_baselines3"):
         from mfgym.policies.sb3 import prepare_model
 
-        return Prepared(*prepare_model(policy, problem, options))
-    if comes_from(policy, "tensordict") or comes_from(policy, "benchmarl"):
+        return Prepared(*prepare_model(policy, problem, options), may_hide_modules=False)
+    if comes_from(uncompiled(policy), "tensordict") or comes_from(policy, "benchmarl"):
         from mfgym.policies.tensordict import trained_options
 
+        options = {**declared_options(policy), **options}
+        policy = uncompiled(policy)
         return Prepared(
             trained_options(policy, problem, options), partial(_adapt_tensordict, policy)
         )
@@ -75,8 +88,7 @@ def _prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) 
             "policy: expected a policy's name, a function, an object with predict(), or a "
             f"dict of those by agent or by type, got {policy!r}."
         )
-    own = getattr(policy, "env_options", {})
-    options = _with_own_options(own, options)
+    options = _with_own_options(declared_options(policy), options)
     if hasattr(policy, "check_problem"):
         policy.check_problem(problem)
     if isinstance(policy, RowPolicy):
@@ -103,7 +115,6 @@ def is_by_name(policy: Any, problem: Problem) -> bool:
 def _adapt(policy: Any, setting: Setting) -> Adapter:
     declared = view_of_spaces(policy, setting.batch) or getattr(policy, "acts_for", None)
     acts_for = setting.acts_for or declared
-    policy = _in_mode(policy, setting)
     if acts_for not in tuple(FORMS):
         raise MfgymError(f'acts_for: expected "agent", "team" or "dict", got {acts_for!r}.')
     if not _is_batched(policy):
@@ -125,7 +136,7 @@ def _adapt(policy: Any, setting: Setting) -> Adapter:
 def _adapt_tensordict(policy: Any, setting: Setting) -> Adapter:
     from mfgym.policies.tensordict import TensorDictPolicy
 
-    adapter = TensorDictPolicy(_in_mode(policy, setting), setting)
+    adapter = TensorDictPolicy(policy, setting)
     skip_reset_of_weights(adapter)
     return adapter
 
@@ -137,21 +148,6 @@ def _adapt_analytic(policy: RowPolicy, setting: Setting) -> Adapter:
         policy = copy.copy(policy)
         policy.layout = setting.batch.layout
     return _adapt(policy, replace(setting, width=width))
-
-
-def _is_training(policy: Any) -> bool:
-    owner = owner_of(policy)
-    if not is_torch(owner, "nn", "Module") or comes_from(owner, "stable_baselines3"):
-        return False  # SB3's networks set their own mode
-    return any(part.training for part in owner.modules())
-
-
-def _in_mode(policy: Any, setting: Setting) -> Any:
-    """A torch module in training mode is a copy, so it can be put into evaluation mode."""
-    if setting.deterministic and _is_training(policy):
-        for part in owner_of(policy).modules():
-            part.training = False
-    return policy
 
 
 def _is_batched(policy: Any) -> bool:

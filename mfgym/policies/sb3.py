@@ -120,7 +120,6 @@ class _Model(Adapter):
             observation = observer(observation)
         if self._noise_period and t % self._noise_period == 0:
             getattr(self._network, "actor", self._network).reset_noise(len(observation))
-        was_training = self._network.training
         actions, memory = call_policy(
             self._model.predict,
             ".",
@@ -129,8 +128,6 @@ class _Model(Adapter):
             episode_start=starts,
             deterministic=self.setting.deterministic,
         )
-        if was_training:
-            self._network.set_training_mode(True)
         for layer in reversed(self._layers):
             actions = layer.action(actions)
         return actions.reshape(*observations.shape[:2], -1), (t + 1, observers, memory)

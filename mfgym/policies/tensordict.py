@@ -24,7 +24,6 @@ from mfgym.problem import Problem
 
 def trained_options(policy: Any, problem: Problem, options: dict[str, Any]) -> dict[str, Any]:
     """A BenchMARL policy's models know their task's options."""
-    options = {**getattr(policy, "env_options", {}), **options}
     models = [part for part in policy.modules() if hasattr(part, "agent_group")]
     space_info = read_space_info(models[0].action_spec) if models else None
     if space_info is not None:

@@ -1,26 +1,22 @@
 """Try copies of a policy on a made-up episode, to learn what it does not declare."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.policies.adapter import Adapter, PlayAgain, Setting, raised_by_policy
-from mfgym.policies.copies import Snapshot, generator_states, keeping_generators, seed_generators
+from mfgym.policies.copies import CannotCopy, Snapshot
 from mfgym.policies.function import EachAgent, Form, Function, UnfedMemory, wants_tensors
+from mfgym.policies.replay import Outcome, alike, attempt, made_up_episode
 
 MOST_SINGLE_CALLS = 1_000_000  # of a small network, these take about a minute
 TRIAL_STEPS = 32
 TRIAL_AGENTS = 3
-CHECK_STEPS = 200  # of the check on who reads whose observation
-MOST_NUMBERS = 2**22  # in a made-up episode
-MOST_GROWTH = 100.0  # of an observation over the first steps', at which such an episode ends
 SHAPE_ERRORS = (ValueError, IndexError, TypeError, RuntimeError, AssertionError)
 # For each `acts_for`, in the order in which they are tried.
 FORMS = {
@@ -29,7 +25,8 @@ FORMS = {
     "dict": [Form.DICT],
     None: list(Form),
 }
-COPIED = "it has memory, so each agent had a copy of it"
+COPIED = "it has memory or a reset(), so each agent had a copy of it"
+SHARED_PARTS = "the copies shared any part of type {}, in which a trial found no memory"
 NOT_COPIED = "calling does not change it, so all agents shared it"
 STACKED = (
     f"it acts alike on a stack of observations, and got those to save {MOST_SINGLE_CALLS:,} calls"
@@ -38,9 +35,9 @@ CARRIED_OVER = (
     "the policy changes as it runs and has no reset() without arguments, so each episode began "
     "with what the one before had left in it"
 )
-SHARED_MEMORY = (
+UNSEEDED = (
     "the policy gave other actions for the same observations and seed. If that is unseeded noise, "
-    "the score is right. If it is memory that cannot be copied, the score is not: keep the memory "
+    "the score is right. If it is memory kept inside a library, the score is not: keep the memory "
     "in attributes, or return it as (action, state)"
 )
 SAME_NOISE = (
@@ -63,8 +60,9 @@ def adapt_undeclared(policy: Any, setting: Setting, acts_for: str | None) -> Ada
     skip_reset_of_weights(function)
     trial.may_reset = function.can_reset
 
-    if not trial.repeats(form):
-        setting.notes.append(SHARED_MEMORY)
+    changes = trial.changes_when_called(form)
+    setting.generators.check(lambda: trial.attempt(form))
+    trial.check_copies(form)
     agreeing = trial.agreement_with(form)
     rivals = [rival for rival, agrees in agreeing.items() if not agrees]
     if rivals and acts_for is None:
@@ -72,46 +70,48 @@ def adapt_undeclared(policy: Any, setting: Setting, acts_for: str | None) -> Ada
             f"the policy was given {form.value}. It also takes {rivals[0].value}, and then acts "
             'otherwise. Say which is meant with acts_for="agent" or acts_for="team"'
         )
-    changes = trial.changes_when_called(form)
     if changes and not function.can_reset:
         setting.notes.append(CARRIED_OVER)
 
     if form is not Form.AGENT or len(setting.agents) == 1:
         if form is Form.AGENTS:
             function.acts_for = acts_for or ("agent" if trial.takes_any_stack() else "team")
-        if changes and not (setting.is_in_a_dict or trial.starts_afresh(form)):
-            setting.assumed.append("it remembers earlier episodes, so a copy of it was played")
-            return Snapshot(function).copy()
+        if changes and not (setting.is_in_a_dict or trial.may_play_original(form)):
+            setting.assumed.append("calling changes it, so a copy of it was played")
+            copy = trial.function(trial.snapshot.copy(), form, setting)
+            copy.acts_for = function.acts_for
+            return copy
         setting.assumed.append("one call serves all its agents, so they needed no copies")
         return function
     if changes or function.can_reset:
-        setting.assumed.append(COPIED)
         if trial.copies_make_the_same_noise():
             setting.notes.append(SAME_NOISE)
-        return EachAgent(Snapshot(function).copies(setting.agents))
+        return _OneForEach(trial, setting).with_copies()
     calls = setting.episodes * setting.batch.episode_steps * len(setting.agents)
     if calls > MOST_SINGLE_CALLS and agreeing.get(Form.AGENTS):
         setting.assumed.append(STACKED)
         return trial.function(policy, Form.AGENTS, setting)
-    return _shared_while_unchanged(function)
+    shared = function if setting.is_in_a_dict else None
+    return _OneForEach(trial, setting).sharing(shared)
 
 
 def skip_reset_of_weights(adapter: Adapter) -> None:
     """Switch off a reset() that sets a torch parameter which no call changes: that is no memory."""
     if not adapter.can_reset:
         return
-    tried = Snapshot(adapter).copy()
-    weights = Snapshot(tried).torch_parameters
-    if not weights:
+    snapshot = Snapshot(adapter)
+    if not snapshot.torch_parameters:
         return
+    tried = snapshot.copy()
+    weights = Snapshot(tried).torch_parameters
     at_first = [each.detach().clone() for each in weights]
-    with keeping_generators():
+    with adapter.setting.generators.kept():
         tried.reset()
     after_reset = [each.detach().clone() for each in weights]
     tried.can_reset = False
     episode = made_up_episode(adapter.setting, TRIAL_STEPS)
     is_for_one = isinstance(adapter, Function) and adapter.form is Form.AGENT
-    _attempt(tried, episode[:, :, :1] if is_for_one else episode)
+    attempt(tried, episode[:, :, :1] if is_for_one else episode)
     if any(
         now.equal(reset) and not now.equal(first)
         for now, reset, first in zip(weights, after_reset, at_first, strict=True)
@@ -120,35 +120,65 @@ def skip_reset_of_weights(adapter: Adapter) -> None:
         adapter.setting.assumed.append("its reset() sets its weights anew, and was not called")
 
 
-def _shared_while_unchanged(function: Function) -> EachAgent:
-    """Memory may change only now and then, as behind a dead band, and a trial can miss that."""
-    setting = function.setting
-    unused = Snapshot(function)
-    shared = function if setting.is_in_a_dict else unused.copy()
-    at_first = Snapshot(shared)
-    adapter = EachAgent([shared] * len(setting.agents))
+class _OneForEach:
+    """Builds an `EachAgent`, and after each episode checks that what its agents share is unchanged.
 
-    def check() -> None:
-        if not at_first.differs_from(shared):
-            return
-        setting.after_episode.remove(check)
-        setting.notes.append(CARRIED_OVER)
-        if not setting.is_in_a_dict:  # where another of the policies may have changed it
-            adapter.functions = unused.copies(setting.agents)
-            setting.assumed[setting.assumed.index(NOT_COPIED)] = COPIED
+    Memory may change only now and then, as behind a dead band, and a trial can miss that.
+    """
+
+    def __init__(self, trial: "_Trial", setting: Setting) -> None:
+        self._trial, self._setting = trial, setting
+        self._adapter = EachAgent([], setting)
+
+    def with_copies(self) -> EachAgent:
+        self._adapter.functions = self._copies()
+        self._setting.assumed.append(COPIED)
+        if self._trial.uncopied:
+            self._setting.assumed.append(SHARED_PARTS.format(self._trial.uncopied))
+        self._setting.after_episode.append(self._check_weights)
+        return self._adapter
+
+    def sharing(self, function: Function | None) -> EachAgent:
+        """All agents call `function`, or else one copy."""
+        trial, setting = self._trial, self._setting
+        shared = function or trial.function(trial.snapshot.copy(), Form.AGENT, setting)
+        self._adapter.functions = [shared] * len(setting.agents)
+        self._unused = Snapshot(shared)
+        self._fingerprint = self._unused.fingerprint()
+        setting.assumed.append(NOT_COPIED)
+        setting.after_episode.append(self._check_shared)
+        return self._adapter
+
+    def _copies(self) -> list[Function]:
+        return self._trial.copies(self._setting.agents, self._setting)
+
+    def _check_weights(self) -> None:
+        if self._trial.snapshot.find_writes():
+            self._adapter.functions = self._copies()
             raise PlayAgain
-        setting.notes.append("to give each agent its own copy of a policy, give that a reset()")
 
-    setting.assumed.append(NOT_COPIED)
-    setting.after_episode.append(check)
-    return adapter
+    def _check_shared(self) -> None:
+        setting = self._setting
+        if Snapshot(self._adapter.functions[0]).fingerprint() == self._fingerprint:
+            return
+        setting.after_episode.remove(self._check_shared)
+        setting.notes.append(CARRIED_OVER)
+        if setting.is_in_a_dict:  # where another of the policies may have changed it
+            setting.notes.append("to give each agent its own copy of a policy, give that a reset()")
+            return
+        setting.assumed.remove(NOT_COPIED)
+        self.with_copies()
+        raise PlayAgain
 
 
 class _Trial:
     def __init__(self, policy: Any, setting: Setting) -> None:
         self.snapshot = Snapshot(policy)
+        names = {type(part).__name__ for part in self.snapshot.shared_state}
+        self.uncopied = " or ".join(sorted(names))  # the types of the parts that copies share
         self.tensors = wants_tensors(policy)
         self.may_reset = True
+        self._notes = setting.notes
         self._setting = replace(setting, notes=[])
         self._episode = made_up_episode(setting, TRIAL_STEPS)
         self._few = min(len(setting.agents), TRIAL_AGENTS)
@@ -168,17 +198,24 @@ class _Trial:
             self.tensors = tensors
             for form in forms:
                 teams = self._odd if form is Form.TEAMS else 1
-                try:
-                    _play(self._new(form), self._episode_for(form)[:1].repeat(teams, axis=1))
+                outcome = self.attempt(form, self._episode_for(form)[:1].repeat(teams, axis=1))
+                if isinstance(outcome, UnfedMemory):
+                    raise outcome
+                if not isinstance(outcome, Exception):
                     return form
-                except UnfedMemory:
-                    raise
-                except Exception as error:  # a policy may fail in any way on a shape it can't take
-                    errors.setdefault(form, error)
+                errors.setdefault(form, outcome)
         raise self._refusal(errors)
 
+    def copies(self, agents: Iterable[int], setting: Setting) -> list[Function]:
+        return [self.function(each, Form.AGENT, setting) for each in self.snapshot.copies(agents)]
+
+    def attempt(self, form: Form, episode: Observations | None = None) -> Outcome:
+        """What a new copy does."""
+        return attempt(self._new(form), self._episode_for(form) if episode is None else episode)
+
     def takes_any_stack(self) -> bool:
-        return _attempt(self._new(Form.AGENTS), self._episode[:1, :, [0] * self._odd]) is not None
+        outcome = self.attempt(Form.AGENTS, self._episode[:1, :, [0] * self._odd])
+        return not isinstance(outcome, Exception)
 
     def agreement_with(self, form: Form) -> dict[Form, bool]:
         """For each form of agents' observations that works too, whether it acts the same."""
@@ -187,40 +224,73 @@ class _Trial:
         if form is Form.AGENT and not self.takes_any_stack():
             return {}
         chosen = self._first_agents_actions(form)
-        if chosen is None:
+        if isinstance(chosen, Exception):
             return {}
         rivals = [rival for rival in FORMS["agent"] if rival is not form]
-        actions = {rival: self._first_agents_actions(rival) for rival in rivals}
-        return {rival: alike(chosen, each) for rival, each in actions.items() if each is not None}
+        outcomes = {rival: self._first_agents_actions(rival) for rival in rivals}
+        return {
+            rival: alike(chosen, outcome)
+            for rival, outcome in outcomes.items()
+            if not isinstance(outcome, Exception)
+        }
 
-    def repeats(self, form: Form) -> bool:
-        """Whether the first agent acts the same again, also while other copies are at work."""
-        first = _attempt(self._new(form), self._episode_for(form))
+    def check_copies(self, form: Form) -> None:
+        """Refuse copies that share memory: they act otherwise in turn, or beside each other."""
+        first = self.attempt(form)
+        if isinstance(first, Exception):  # made-up observations may be ones that it rejects
+            self._notes.append(
+                f"it could not be checked whether copies of the policy share memory, since it "
+                f"raised {first!r} on a made-up episode"
+            )
+            return
+
+        def differs(other: Outcome) -> bool:
+            return not (isinstance(other, Exception) or alike(first, other[:, :, : first.shape[2]]))
+
         if form is Form.AGENT:
             copies = [self._new(form) for _ in range(self._few)]
-            second = _attempt(EachAgent(copies), self._episode[:, :, : self._few])
-        else:
-            second = _attempt(self._new(form), self._episode)
-        return first is None or second is None or alike(first, second[:, :, : first.shape[2]])
+            if not differs(
+                attempt(EachAgent(copies, self._setting), self._episode[:, :, : self._few])
+            ):
+                return
+        elif not differs(self.attempt(form)):
+            return
+        if self.uncopied:
+            raise CannotCopy(f"it seems to keep memory in a part of type {self.uncopied}")
+        if not differs(self.attempt(form)):
+            raise CannotCopy("it keeps memory inside a library, which all its copies would share")
+        self._notes.append(UNSEEDED)
 
     def changes_when_called(self, form: Form) -> bool:
+        """It also finds the arrays that are memory."""
         function = self._new(form)
         unused = Snapshot(function)
-        with suppress(Exception):  # made-up observations may be ones that the policy rejects
-            return any(
-                unused.differs_from(function) for _ in steps(function, self._episode_for(form))
-            )
-        return False
+        fingerprint, changes = unused.fingerprint(), False
 
-    def starts_afresh(self, form: Form) -> bool:
+        def look() -> None:
+            nonlocal changes
+            changes = changes or Snapshot(function).fingerprint() != fingerprint
+            if changes:
+                self.snapshot.find_writes()
+
+        attempt(function, self._episode_for(form), look)  # check_copies reports a failure
+        return changes
+
+    def may_play_original(self, form: Form) -> bool:
+        """Where calling changes it, as a log does: whether its arrays and its actions stay."""
         function = self._new(form)
-        first, second = (_attempt(function, self._episode) for _ in range(2))
-        return first is not None and second is not None and np.array_equal(first, second)
+        unused = Snapshot(function)
+        arrays = unused.checksums()
+        first, second = (attempt(function, self._episode) for _ in range(2))
+        if isinstance(first, Exception) or isinstance(second, Exception):
+            return False
+        keeps_arrays = arrays.items() <= Snapshot(function).checksums().items()
+        return keeps_arrays and np.array_equal(first, second)
 
     def copies_make_the_same_noise(self) -> bool:
         """Whether they end up with two random generators in the same state."""
-        copies = Snapshot(self._new(Form.AGENT)).copies(range(2))
-        _attempt(EachAgent(copies), self._episode[:1, :, :2])
+        copies = self.copies(range(2), self._setting)
+        attempt(EachAgent(copies, self._setting), self._episode[:1, :, :2])
         one, both = (Snapshot(each).generator_states() for each in (copies[0], copies))
         return any(both.count(state) > one.count(state) for state in one)
 
@@ -230,12 +300,12 @@ class _Trial:
     def _episode_for(self, form: Form) -> Observations:
         return self._episode[:, :, :1] if form is Form.AGENT else self._episode
 
-    def _first_agents_actions(self, form: Form) -> Any:
+    def _first_agents_actions(self, form: Form) -> Outcome:
         if form is Form.AGENT:
-            copies = Snapshot(self._new(form)).copies(range(self._few))
-            return _attempt(EachAgent(copies), self._episode[:, :, : self._few])
-        actions = _attempt(self._new(form), self._episode)
-        return None if actions is None else actions[:, :, : self._few]
+            copies = self.copies(range(self._few), self._setting)
+            return attempt(EachAgent(copies, self._setting), self._episode[:, :, : self._few])
+        outcome = self.attempt(form)
+        return outcome if isinstance(outcome, Exception) else outcome[:, :, : self._few]
 
     def _refusal(self, errors: dict[Form, Exception]) -> Exception:
         """The policy's own error, unless it may come from a shape that the policy cannot take."""
@@ -255,85 +325,3 @@ class _Trial:
         )
         refusal.__cause__ = own[0] if own else None
         return refusal
-
-
-def made_up_episode(setting: Setting, length: int, seed: int = 0) -> Observations:
-    """The agents' observations (steps, 1, agents, size) under random actions."""
-    batch, n = setting.batch, setting.batch.problem.n_agents
-    length = min(length, max(MOST_NUMBERS // (n * batch.row_size), 3), batch.episode_steps)
-    space = batch.action_space(n)
-    space.seed(seed)
-    episode = [batch.reset([seed])]
-    while len(episode) < length:
-        observations = batch.step(space.sample().reshape(1, n, batch.problem.du)).rows
-        if len(episode) > 2 and abs(observations).max() > MOST_GROWTH * np.abs(episode[:3]).max():
-            break
-        episode.append(observations)
-    return np.array(episode)[:, :, setting.agents]
-
-
-def steps(adapter: Adapter, episode: Observations) -> Iterator[NDArray[Any]]:
-    """Each step's actions. The global generators start from the step's number."""
-    state = None
-    with keeping_generators(), np.errstate(all="ignore"):
-        for t, observations in enumerate(episode):
-            seed_generators(t)
-            if t == 0:
-                adapter.reset()
-            actions, state = adapter.act(observations, state, t == 0)
-            yield actions
-
-
-def _play(adapter: Adapter, episode: Observations) -> NDArray[Any]:
-    return np.array(list(steps(adapter, episode)))
-
-
-def _attempt(adapter: Adapter, episode: Observations) -> NDArray[Any] | None:
-    with suppress(Exception):
-        return _play(adapter, episode)
-    return None
-
-
-def alike(first: NDArray[Any], second: NDArray[Any]) -> bool:
-    """Equal but for the rounding of float32, which differs between a batch and a single call."""
-    first, second = np.nan_to_num(first), np.nan_to_num(second)
-    return bool((abs(first - second) <= 1e-4 * abs(first) + 1e-5 * abs(first).max()).all())
-
-
-def reads_other_agents(adapter: Adapter) -> bool | None:
-    """Replay an episode with other agents' private columns replaced, and see if an action moves.
-
-    None if that cannot tell: the policy fails on the episode, or its noise differs between replays.
-    """
-    if not adapter.sees_team:
-        return False
-    snapshot, setting = Snapshot(adapter), adapter.setting
-
-    def replay(episode: Observations) -> tuple[NDArray[Any], list[Any]]:
-        """The actions, and a trace of how many random numbers were drawn."""
-        played = snapshot.copy()
-        results = [(actions, hash(generator_states())) for actions in steps(played, episode)]
-        actions, draws = zip(*results, strict=True)
-        return np.array(actions), [draws, Snapshot(played).generator_states()]
-
-    episode, other = (made_up_episode(setting, CHECK_STEPS, seed) for seed in (0, 1))
-    episode, other = episode[: len(other)], other[: len(episode)]
-    try:
-        actions, draws = replay(episode)
-        if not alike(actions, replay(episode)[0]):
-            return None
-        for kept in _halves(len(setting.agents)):
-            mixed = np.where(~kept[:, None] & setting.batch.private_columns, other, episode)
-            moved, their_draws = replay(mixed)
-            if not alike(actions[:, :, kept], moved[:, :, kept]):
-                return True if their_draws == draws else None
-    except Exception:  # made-up observations may be ones that the policy rejects
-        return None
-    return False
-
-
-def _halves(n: int) -> Iterator[NDArray[np.bool_]]:
-    """Sets of agents such that, of any two, some set holds the first and not the second."""
-    for bit in range((n - 1).bit_length()):
-        half = (np.arange(n) >> bit) % 2 == 0
-        yield from (half, ~half)

@@ -48,7 +48,6 @@ class Convergence(NamedTuple):
 
     verdict: Literal["converged", "not converged", "diverged"]
     steps_needed: float = 0.0  # if not converged; infinite if no length is known to do
-    explodes: bool = True  # False if the state is known not to grow exponentially
     beyond_precision: bool = False  # whether rounding would spoil episodes that are long enough
 
 
@@ -120,14 +119,14 @@ def convergence_of(statistics: RegretStatistics, episode_log: EpisodeLog) -> Con
         decays = kept < DECAYED and _decays(filter_pole(problem), window)
         converged = decays and _is_stationary(statistics, levels, floor)
     if converged:
-        return Convergence("converged", explodes=explodes)
+        return Convergence("converged")
 
     step_cost = abs(solution.lower_bound) * (1 if problem.average else 1 - problem.discount)
     is_huge = levels[-1] > DIVERGED_STATE_RATIO**2 * step_cost * problem.discount**window.steps
     if statistics.diverged and explodes and is_huge and levels[-1] > NOT_FALLING * levels[-2]:
         return Convergence("diverged")
     needed = 0.0 if explodes else _steps_for(solution, kept ** (1 / lag))
-    return Convergence("not converged", max(2 * window.steps, needed), explodes)
+    return Convergence("not converged", max(2 * window.steps, needed))
 
 
 def exact_regret(runner: EpisodeRunner) -> ExactRegret | None:
@@ -224,12 +223,11 @@ def _corrected(sampled: Convergence, exact: ExactRegret, episode_log: EpisodeLog
     if not exact.is_finite:
         return Convergence("diverged")
     window = episode_log.window
-    explodes = exact.pole > 1
     is_long_enough = not window.problem.average or _decays(exact.pole, window)
     if sampled.verdict == "converged" and is_long_enough:
-        return sampled._replace(explodes=explodes)
+        return sampled
     needed = _steps_for(episode_log.solution, exact.pole)
-    return Convergence("not converged", max(needed, 2 * window.steps), explodes)
+    return Convergence("not converged", max(needed, 2 * window.steps))
 
 
 def _decays(pole: float, window: EpisodeWindow) -> bool:

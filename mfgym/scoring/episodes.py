@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,8 +16,10 @@ from mfgym.envs.statistics import EpisodeWindow, RegretStatistics, episode_type,
 from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer
 from mfgym.policies.adapter import PlayAgain, Setting
-from mfgym.policies.copies import seeded_generators
+from mfgym.policies.generators import Generators, StartAgain
+from mfgym.policies.networks import evaluating
 from mfgym.policies.prepare import prepare
+from mfgym.policies.replay import attempt, made_up_episode
 from mfgym.problem import Array, Problem, ProblemLike, load
 from mfgym.problem.loading import is_added_task
 
@@ -27,6 +30,7 @@ IDLE_OPTIONS = ("reward", "reward_scale", "track_regret", "joint_levels", "rende
 BATCH_AGENTS = 2**15
 BATCH_EPISODES = 1024
 BATCH_BYTES = 2**26  # of sums by step
+DRAWING_STEPS = 8  # in which a policy must draw from a global generator, for that to be seen
 INFINITE_STEPS = 100  # of an infinite horizon, in a rollout or a fit. Scores: see convergence.py
 # An env's integer seed has an empty spawn key, and spawned children count up from zero.
 _SCORING_KEY = 0x5C04E000
@@ -72,22 +76,50 @@ class EpisodeRunner:
                 f"{min(unknown)}: unknown option; the env options are {', '.join(ENV_OPTIONS)}. "
                 "Set a problem's keys with mfgym.load(problem, key=value)."
             )
-        self.options, adapt, self.analytic = prepare(policy, self.problem, env_options, seed)
-        notes = self._choose_dtype() if self.analytic and "dtype" not in self.options else []
-        self.batch = Batch(self.problem, **self.options)
-        agents = np.arange(self.problem.n_agents)
-        self.setting = Setting(self.batch, agents, episodes, acts_for, deterministic, notes=notes)
-        self.adapter = adapt(self.setting)
-        if "units" not in self.options:
-            self.setting.assumed.append(f'it works in units="{self.batch.layout.units}"')
-            if is_added_task(self.problem):
-                self.setting.notes.append(NOT_THE_SUITES_UNITS.format(self.problem.name))
+        self._generators = Generators()
+        self._set_up = partial(self._adapt, policy, env_options, episodes, acts_for, deterministic)
+        self._start()
 
     def run(self, play: Callable[[], Outcome]) -> Outcome:
         """Call `play` with the global generators seeded, and again if the adapter asks for that."""
         while True:
-            with seeded_generators(self.seed), suppress(PlayAgain):
-                return play()
+            try:
+                with self._evaluating(), self._generators.seeded(self.seed), suppress(PlayAgain):
+                    return play()
+            except StartAgain:
+                self._start()
+
+    def _start(self) -> None:
+        while True:
+            with suppress(StartAgain):
+                return self._set_up()
+
+    def _adapt(
+        self,
+        policy: Any,
+        env_options: dict[str, Any],
+        episodes: int,
+        acts_for: str | None,
+        deterministic: bool,
+    ) -> None:
+        prepared = prepare(policy, self.problem, env_options, self.seed)
+        self.options, self.analytic = prepared.options, prepared.analytic
+        notes = self._choose_dtype() if self.analytic and "dtype" not in self.options else []
+        self.batch = Batch(self.problem, **self.options)
+        agents = np.arange(self.problem.n_agents)
+        self.setting = Setting(
+            self.batch, agents, episodes, acts_for, deterministic, self._generators
+        )
+        self.setting.notes.extend([*notes, *prepared.notes])
+        self._evaluating = partial(
+            evaluating, prepared.modules, deterministic, prepared.may_hide_modules
+        )
+        with self._evaluating():
+            self.adapter = prepared.adapter(self.setting)
+        if "units" not in self.options:
+            self.setting.assumed.append(f'it works in units="{self.batch.layout.units}"')
+            if is_added_task(self.problem):
+                self.setting.notes.append(NOT_THE_SUITES_UNITS.format(self.problem.name))
 
     def sample(self, episodes: int, steps: int) -> Sample:
         """Play these episodes to their end, and add up the regret that the env has measured."""
@@ -137,11 +169,16 @@ class EpisodeRunner:
                     batch.episode_log.mark_infinite(overflowed)
             else:
                 actions, state = self.adapter.predict(observations, state, t == 0)
+            if t in (0, batch.episode_steps - 1):
+                self._generators.check(self._play_briefly)
             step = batch.step(actions)
             observations, diverged = step.rows, step.diverged
             yield step, overflowed
         for check in list(self.setting.after_episode):
             check()
+
+    def _play_briefly(self) -> None:
+        attempt(self.adapter, made_up_episode(self.setting, DRAWING_STEPS))
 
     def _choose_dtype(self) -> list[str]:
         """mfgym's own policies can read float64, so rounding need not pass for regret."""

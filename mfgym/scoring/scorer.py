@@ -22,7 +22,7 @@ from mfgym.envs.precision import precision_warning
 from mfgym.envs.statistics import Episodes, RegretStatistics, regrets_of
 from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError, check_integer
-from mfgym.policies.trial import reads_other_agents
+from mfgym.policies.replay import Unchecked, reads_other_agents
 from mfgym.problem import Array, ProblemLike
 from mfgym.scoring.convergence import (
     Convergence,
@@ -68,7 +68,7 @@ def score(
     acts_for:      "agent", "team" or "dict"; found from the policy if not given.
     episode_steps: fixes the length of an infinite horizon's episodes, which is otherwise
                    chosen from the loop's time constants, and raised until the regret converges.
-    deterministic: passed on to the policy, if it takes that.
+    deterministic: passed on to the policy, if it takes that; torch modules then run in eval().
     env_options:   those that decide what it sees, such as `units`; by default the policy's own.
 
     Returns a `Score`.
@@ -176,7 +176,7 @@ def _summarise(sample: Sample, convergence: Convergence) -> Score:
         sampled_cost=statistics.cost.mean,
         sampled_cost_ci=interval_of(statistics.cost),
         episodes=count,
-        diverged=statistics.diverged if convergence.explodes else 0,  # a stable loop may go far
+        diverged=statistics.diverged,
         saturated=statistics.saturated / count,
         lower_bound=bound,
         baseline_cost=solution.baseline_cost,
@@ -225,9 +225,13 @@ def _with_how_it_was_played(result: Score, runner: EpisodeRunner, beyond_precisi
     notes = [*result.notes, *runner.setting.notes]
     centralised = None
     if batch.sharing_is_limited:
-        centralised = reads_other_agents(runner.adapter)
-        if centralised is None:
-            notes.append("it could not be checked whether each agent used only its own observation")
+        try:
+            centralised = runner.run(lambda: reads_other_agents(runner.adapter))
+        except Unchecked as reason:
+            notes.append(
+                "it could not be checked whether each agent used only its own observation, since "
+                f"{reason}"
+            )
     lengths = [result.episode_steps]
     if beyond_precision:
         lengths.append(sys.maxsize)  # to say what keeps the episodes from being longer

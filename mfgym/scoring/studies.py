@@ -9,6 +9,8 @@ import numpy as np
 
 from mfgym.errors import MfgymError, check_integer
 from mfgym.io import show_as_text
+from mfgym.policies.adapter import raised_by_policy
+from mfgym.policies.function import Form
 from mfgym.problem import ProblemLike, load
 from mfgym.scoring.episodes import EpisodeRunner
 from mfgym.scoring.result import TWO_REGRETS, Interval, Score, mean_interval
@@ -86,9 +88,10 @@ def sweep_population(
     episode_steps: int | None = None,
     **options: Any,
 ) -> dict[int, Score]:
-    """Score one per-agent policy at several population sizes.
+    """Score one policy at several population sizes.
 
     policy: one given by name is built anew for each size; any other is used in `problem`'s units.
+            One that acts for the whole team must take a team of any size.
     sizes:  by default 2, 10, 100, 1,000 and 10,000, less any that leave a type empty.
     problem, episodes, seed, episode_steps, options: as for `score`.
 
@@ -100,15 +103,25 @@ def sweep_population(
     """
     problem = load(problem)
     runner = EpisodeRunner(policy, problem, 1, seed, **options)
-    if runner.adapter.acts_for == "team":
-        raise MfgymError(
-            f"policy: it acts for a whole team of {problem.n_agents}, so it cannot run at other "
-            'sizes. Use a per-agent policy; if this is one, pass acts_for="agent".'
-        )
     if sizes is None:
         sizes = [n for n in SIZES if n >= problem.n_types]
     problems = {int(n): problem.with_agents(check_integer("sizes", n, 1)) for n in sizes}
     if runner.options.get("units") == "neutral" and not isinstance(policy, str):
         options = {"scaled_for": runner.batch.layout.scaled_for, **options}
-    options |= {"acts_for": "agent", "episode_steps": episode_steps}
-    return {n: score(policy, sized, episodes, seed, **options) for n, sized in problems.items()}
+    acts_for = runner.adapter.acts_for
+    takes_dict = getattr(runner.adapter, "form", None) is Form.DICT
+    options |= {"acts_for": "dict" if takes_dict else acts_for, "episode_steps": episode_steps}
+    scores = {}
+    for n, sized in problems.items():
+        try:
+            scores[n] = score(policy, sized, episodes, seed, **options)
+        except Exception as error:
+            if acts_for == "agent" or not (
+                isinstance(error, MfgymError) or raised_by_policy(error)
+            ):
+                raise
+            raise MfgymError(
+                f"policy: it acts for a whole team of {problem.n_agents}, and cannot run with {n} "
+                f'({error}). Use a per-agent policy; if this is one, pass acts_for="agent".'
+            ) from error
+    return scores

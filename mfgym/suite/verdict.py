@@ -5,6 +5,7 @@ from typing import Any
 from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError
 from mfgym.policies.adapter import USE_TRACKING
+from mfgym.policies.function import declared_options
 from mfgym.problem import Problem
 from mfgym.scoring import Score, score, tracked_score
 from mfgym.suite.account import Account
@@ -77,7 +78,7 @@ def _score_policy(
 
 def env_options_of(policy: Any, account: Account) -> dict[str, Any]:
     """Those that the policy declares, or else those that it was trained with."""
-    options = dict(getattr(policy, "env_options", {}))
+    options = declared_options(policy)
     used = account.notes("options")
     first = used[0] if used else {}
     for key in first.keys() - options.keys():

@@ -21,7 +21,7 @@ from mfgym.compat.pickles import unpickle_settings
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError
 from mfgym.policies import Policy
-from mfgym.policies.copies import keeping_generators
+from mfgym.policies.generators import keeping_generators
 from mfgym.policies.sb3 import KNOWN_STATISTICS, Statistics
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.training.algorithms import FallingRate, PairedRolloutBuffer

@@ -21,7 +21,7 @@ from tqdm import tqdm
 from mfgym.control import solve
 from mfgym.errors import MfgymError, check_integer
 from mfgym.io import percent, print_message, progress_bar
-from mfgym.policies.copies import keeping_generators
+from mfgym.policies.generators import keeping_generators
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.training.algorithms import learner_for
 from mfgym.training.callbacks import RegretCallback

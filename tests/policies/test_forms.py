@@ -418,6 +418,8 @@ def fits_by_broadcasting():
         (lambda: lambda row, carry=(0, 1): (row[:1], (row, row)), "named 'state'"),
         (lambda: lambda row, deterministic=True, h=0.0: (row[:1], row), "named 'state'"),
         (lambda: lambda row, hidden=None: (row[:1], row), "named 'state'"),
+        (HiddenMemory, "(?s)cannot be copied.*_local.*mfgym.Policy"),
+        (iterator_memory, "(?s)cannot be copied.*generator.*mfgym.Policy"),
         (lambda: torch.nn.Linear(5, 1), r"one agent's observation \(3,\)"),
         (lambda: {"agent_0": "zero"}, r"Missing: \['agent_1'"),
         (lambda: {"agent": "zero", "mine": "zero"}, "mfgym.compare"),
@@ -450,8 +452,6 @@ def noisy_pooling():
         (noisy_pooling, 'acts_for="team"'),
         (lambda: lambda row, gain=0.2: (-gain * row[:1], 1.0), "state=None"),
         (lambda: lambda row: np.random.default_rng().normal(), "unseeded noise"),
-        (HiddenMemory, "memory that cannot be copied"),
-        (iterator_memory, "memory that cannot be copied"),
         (ReseedsItself, "common to all"),
     ],
 )

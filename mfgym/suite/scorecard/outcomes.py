@@ -405,6 +405,8 @@ def _outcome(result: Result, label: str) -> Outcome:
     if job["budget"] > BUDGET:
         taken.append(f"a budget of {job['budget']:,}")
     regret = math.inf if score["relative_regret"] is None else score["relative_regret"]
+    if score["diverged"] and regret < DIVERGED_REGRET:  # or the tables would not count it
+        regret = math.inf
     individual = math.nan
     if math.isfinite(regret):
         individual = score["individual"] / score["lower_bound"]
