@@ -239,7 +239,7 @@ class Filter:
         self.gains.upto(4 * _CHECK_EVERY + len(poles))
         if self.gains.is_complete:  # exact measurements have shown at once what no noise renews
             poles = poles[poles < 1 - STABILITY_MARGIN]
-        return Stationary(lasting.basis @ gain_for(P), lasting.basis @ root(P), lasting, poles)
+        return Stationary(lasting.basis @ gain_for(P), lasting, poles, lasting.basis @ root(P))
 
     def uncertain(self, subspace: Subspace, noise_root: Array) -> Subspace:
         """What the noise or the initial state's variance reaches of a subspace."""
@@ -258,9 +258,10 @@ class Stationary(NamedTuple):
     """The limit of a filter."""
 
     gain: Array
-    error: Array  # the root of its covariance, before a measurement
     subspace: Subspace  # where an error lasts. Elsewhere it dies away, and the gain with it
     poles: Array  # the moduli of the error's. One of 1 stands for an error that falls like 1 / t
+    # The root of its covariance before a measurement. Older pickled envs lack it, and never ask.
+    error: Array = np.zeros((0, 0))
 
 
 class _Recursion:

@@ -109,6 +109,7 @@ def _deviation_law(problem: Problem, k: int) -> Regulator:
 
 # `solve` returns a new Solution each time, around the same laws.
 _unavoidable_regret = lru_cache(maxsize=16)(unavoidable_regret)
+_unavoidable_by_step = lru_cache(maxsize=16)(unavoidable_by_step)
 _team_law = lru_cache(maxsize=16)(team_law)
 
 
@@ -255,7 +256,7 @@ class Solution:
         """The undiscounted regret that no team can avoid, in each of the first `steps` steps."""
         if self.team_lower_bound == self.lower_bound:
             return np.zeros(steps)
-        return unavoidable_by_step(self.problem, self.deviation, self.mean_field, steps)
+        return _unavoidable_by_step(self.problem, self.deviation, self.mean_field, steps).copy()
 
     @property
     def team_cost(self) -> float:

@@ -177,7 +177,7 @@ class _PolicyPickler(by_value.Pickler):
         return self._places[id(value)]
 
     def reducer_override(self, value: Any) -> Any:
-        if (plain := uncompiled(value)) is not value:
+        if (plain := parts.uncompiled(value)) is not value:
             return by_value.unchanged, (plain,)
         if isinstance(value, type | FunctionType | ModuleType | by_value.CACHED_FUNCTION):
             reduced = super().reducer_override(value)
@@ -221,16 +221,6 @@ class _PolicyPickler(by_value.Pickler):
             and not vars(cls).get("__slots__")
             for cls in classes
         )
-
-
-def uncompiled(value: Any) -> Any:
-    """What `torch.compile` was given, or else the value itself."""
-    if type(value).__name__ == "OptimizedModule":
-        return value._orig_mod
-    # A decorator may have copied these two attributes to another function.
-    if type(value) is FunctionType and vars(value).get("_torchdynamo_wrapper_id") == id(value):
-        return vars(value).get("_torchdynamo_orig_callable", value)
-    return value
 
 
 def _attributes(part: Any) -> list[Any]:

@@ -139,9 +139,11 @@ def _keep_values(tensor: Any) -> Undo:
     values = tensor.detach().clone()
 
     def undo() -> None:
-        if not tensor.equal(values):
-            with sys.modules["torch"].inference_mode():
-                tensor.data.resize_as_(values).copy_(values)
+        if tensor.shape != values.shape:
+            tensor.data = values
+        elif not tensor.equal(values):
+            with sys.modules["torch"].inference_mode():  # the tensor may have been made in it
+                tensor.data.copy_(values)
 
     return undo
 

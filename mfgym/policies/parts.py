@@ -9,7 +9,7 @@ import threading
 import zlib
 from abc import ABCMeta
 from collections import deque
-from types import CodeType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,10 @@ def is_shared(value: Any) -> bool:
         return cls not in (type, ABCMeta) or issubclass(value, tuple) or is_pytree
     if cls in (list, dict, set, deque):
         return len(value) > LONGEST_CONTAINER
+    if cls is FunctionType:  # a compiled one under a decorator, which cannot be taken off
+        return "_torchdynamo_orig_callable" in vars(value) and uncompiled(value) is value
+    if issubclass(cls, ModuleType):  # a library's with properties, such as torch.backends.cudnn
+        return cls is not ModuleType
     packages = {base.__module__.partition(".")[0] for base in cls.__mro__}
     return (
         issubclass(cls, _CONSTANTS)
@@ -55,9 +59,19 @@ def is_shared(value: Any) -> bool:
     )
 
 
+def uncompiled(value: Any) -> Any:
+    """What `torch.compile` was given, or else the value itself."""
+    if type(value).__name__ == "OptimizedModule":
+        return value._orig_mod
+    # A decorator may have copied these two attributes to another function.
+    if type(value) is FunctionType and vars(value).get("_torchdynamo_wrapper_id") == id(value):
+        return vars(value).get("_torchdynamo_orig_callable", value)
+    return value
+
+
 def may_hold_memory(shared: Any) -> bool:
     """Whether a part that copies share could carry something from one call to the next."""
-    is_code = isinstance(shared, type) or type(shared).__module__.startswith("jaxlib")
+    is_code = isinstance(shared, type | ModuleType) or type(shared).__module__.startswith("jaxlib")
     return not (
         is_code
         or isinstance(shared, (*_CONSTANTS, *_LOCKS, io.IOBase))

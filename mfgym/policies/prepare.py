@@ -15,10 +15,11 @@ from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.policies import Policy, RowPolicy, named_policy
 from mfgym.policies.adapter import Adapter, Setting, view_of_spaces
-from mfgym.policies.copies import CannotCopy, Snapshot, uncompiled
+from mfgym.policies.copies import CannotCopy, Snapshot
 from mfgym.policies.function import Form, Function, declared_options, wants_tensors
 from mfgym.policies.kept import KeptPolicy
 from mfgym.policies.networks import is_torch, is_training
+from mfgym.policies.parts import uncompiled
 from mfgym.policies.trial import FORMS, adapt_undeclared, skip_reset_of_weights
 from mfgym.problem import Problem
 

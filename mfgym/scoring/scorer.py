@@ -287,7 +287,8 @@ def _with_team_regret(result: Score, episode_log: EpisodeLog, is_team: bool) -> 
     solution, window = episode_log.solution, episode_log.window
     bound = solution.team_lower_bound
     unavoidable = bound - solution.lower_bound
-    if not result.settled:  # the regret is that of the steps played, and so must this be
+    # A regret that has not settled is that of the steps played, and so must this be.
+    if not result.settled and math.isfinite(result.regret):
         weights = window.weight(np.arange(window.steps))
         unavoidable = float(weights @ solution.unavoidable_by_step(window.steps))
     regret, low, high = (each - unavoidable for each in (result.regret, *result.regret_ci))

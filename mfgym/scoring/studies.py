@@ -121,7 +121,8 @@ def sweep_population(
             ):
                 raise
             raise MfgymError(
-                f"policy: it acts for a whole team of {problem.n_agents}, and cannot run with {n} "
-                f'({error}). Use a per-agent policy; if this is one, pass acts_for="agent".'
+                f"policy: it acts for a whole team of {problem.n_agents}, and cannot run at other "
+                f"sizes. With {n} agents: {str(error).rstrip('.')}. Use a per-agent policy; if "
+                'this is one, pass acts_for="agent".'
             ) from error
     return scores

@@ -320,9 +320,11 @@ def test_a_faint_cause_of_an_infinite_cost_is_seen(keys, law):
         (dict(Sigma_W=1e-6, x_ref=5e4), lambda x, z: np.clip(-0.3 * (x - 5e4), -100, 100)),
     ],
 )
-def test_a_bounded_loop_that_goes_far_has_not_diverged(keys, law):
+def test_a_bounded_loop_that_goes_far_has_a_finite_regret(keys, law):
     result = in_physical_units(law, Problem(**SCALAR | keys))
-    assert math.isfinite(result.regret) and not result.diverged
+    assert math.isfinite(result.regret)
+    # The last follows its target. The others go where the env flags them, which is always counted.
+    assert result.diverged == (0 if "x_ref" in keys else result.episodes)
 
 
 SLOW = Problem(**SCALAR | dict(B=0.01, Sigma_W=1e-4, Sigma_X=1))

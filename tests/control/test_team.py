@@ -13,7 +13,7 @@ from random_problems import random_problem, widened
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import minimize
 
-from mfgym import TASKS, Problem, TeamPolicy, load, solve
+from mfgym import TASKS, Problem, TeamPolicy, load, score, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 EXPECTED = json.loads((CASES / "expected.json").read_text())
@@ -201,3 +201,24 @@ def test_the_policy_can_hold_a_mean_that_the_baseline_loses():
     solution = solve(SCALAR | dict(D=1.0, sharing="none"))
     assert solution.baseline_cost == math.inf
     assert solution.team_cost < 1.1 * solution.team_lower_bound
+
+
+@pytest.mark.parametrize("horizon", ["inf", 60])
+def test_rounding_does_not_set_off_a_mode_that_no_noise_excites(horizon):
+    """One sensor is exact, and nothing moves the states but their start."""
+    problem = Problem(
+        n_agents=3,
+        horizon=horizon,
+        discount=0.9,
+        A=[[1.7, 0, 0.35], [-0.44, 0.3, 0], [0, 0.6, 1]],
+        B=[[0.1, -0.44, 1.44], [-1.8, 0, -0.3], [-0.18, -0.54, 1.45]],
+        Q=[[0, 0, 0], [0, 0.5, -1], [0, -1, 3.8]],
+        R=[[0.1, 0, 0], [0, 0.38, -0.22], [0, -0.22, 1.55]],
+        P=[[6.6, 0, -8.4], [0, 0, 0], [-8.4, 0, 10.9]],
+        Sigma_X=[[0, 0, 0], [0, 3.7, -1.2], [0, -1.2, 2.1]],
+        Cx=[[0, -0.6, -0.04], [0, -0.5, 0]],
+        Sigma_V=np.diag([0, 1.35]),
+    )
+    played = score("team", problem, 50, dtype="float32")
+    assert played.cost == pytest.approx(solve(problem).team_cost, rel=1e-4)
+    assert played.cost < 1.01 * played.lower_bound

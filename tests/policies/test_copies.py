@@ -94,6 +94,7 @@ RECURRENT = {
     "compiled": lambda: torch.compile(InABuffer(), backend="eager"),
     "its own __new__": lambda: OwnNew(1),
     "its own __getattr__": Forwarding,
+    "a library's settings": lambda: holding(torch.backends.cudnn),
 }
 
 

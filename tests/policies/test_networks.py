@@ -224,7 +224,8 @@ def test_scoring_compiles_nothing_and_the_users_compiler_works_afterwards():
 
     sys.network_under_test = module = build()
     function = torch.compile(lambda rows: -0.223 * rows[..., :1], backend=backend)
-    for policy in (module, Calling(module), Calling(function), in_a_library(module)):
+    decorated = torch.no_grad()(function)
+    for policy in (module, Calling(module), Calling(function), decorated, in_a_library(module)):
         assert score(policy, SMALL, 2).regret == pytest.approx(EXPECTED, rel=1e-4)
     del sys.network_under_test
     assert not graphs

@@ -19,7 +19,7 @@ from mfgym.control.regulator import Regulator
 from mfgym.control.team.blocks import Block, Blocks, blocks_of
 from mfgym.control.team.static import Term, best_gains
 from mfgym.errors import MfgymError
-from mfgym.linalg import block_diagonal
+from mfgym.linalg import at_times, block_diagonal
 from mfgym.problem import Array, Problem, at
 
 # A measurement's resolution: these shares of its terms, and of the largest that they have been.
@@ -53,7 +53,13 @@ def unavoidable_by_step(
     """In each of the first `steps` steps, undiscounted. It is 0 once a filter has overflowed."""
     blocks = _granted(problem, laws, mean_field)
     regrets = chain(_least_regrets(blocks, _predictions(blocks)), repeat(0.0))
-    return np.fromiter(regrets, float, steps)
+    known = np.zeros(0)
+    while len(known) < steps:
+        more = np.fromiter(regrets, float, min(max(len(known), _FIRST_STEPS), steps - len(known)))
+        known = np.concatenate([known, more])
+        if not problem.finite and np.ptp(more) <= _TOLERANCE * more[-1]:  # the filters have settled
+            break
+    return at_times(known, steps)
 
 
 def _granted(problem: Problem, laws: Sequence[Regulator], mean_field: Regulator) -> Blocks:

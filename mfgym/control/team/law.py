@@ -12,6 +12,9 @@ prediction averages to the central estimate of those. If they are seen, the aver
 an error common to all, and Lambda takes out what the surprise in Z shows of it.
 
 Each step's G is the best for that step. An infinite horizon holds the last step's matrices.
+
+G is chosen for measurements that are rounded, as an env's are. Otherwise it would leave alone a
+mode that no noise excites, even if rounding then makes it explode. The cost is that without.
 """
 
 from __future__ import annotations
@@ -20,32 +23,23 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, islice
-from typing import NamedTuple
 
 import numpy as np
 
-from mfgym.control.estimation import Stages, repeated_loss
 from mfgym.control.regulator import Regulator
-from mfgym.control.subspaces import NEAR_UNIT_CIRCLE, observable_subspace
-from mfgym.control.team.blocks import Block, Blocks, blocks_of
+from mfgym.control.team.blocks import Blocks, blocks_of
+from mfgym.control.team.loops import Loops, StepLaw, row_sizes
 from mfgym.control.team.static import Term, best_gains
-from mfgym.linalg import block_diagonal, spectral_radius
+from mfgym.linalg import block_diagonal
 from mfgym.problem import Array, Problem, at
 
-# A share of the largest that a signal's terms have been. Observations in float32 blur what varies
-# by much less, so no gain may rest on that.
-_RESOLUTION = 1e-5
+# These two are shares of the largest that a signal's terms have been.
+_ROUNDING = 1e-7  # of an observation in float32
+_RESOLUTION = 1e-5  # no gain rests on what varies by less
+_FRAGILE = 1e-4  # a law is of no use if rounding adds this share to the cost
 _TOLERANCE = 1e-10  # an infinite horizon's gains are followed until the cost changes by this share
 _FIRST_STEPS, _MAX_STEPS = 16, 4096
 _HOPELESS_STEPS = 512  # gains whose cost is still infinite by then are followed no further
-
-
-class StepLaw(NamedTuple):
-    """One step's matrices, for each type."""
-
-    G: list[Array]
-    T: list[Array]
-    Lambda: list[Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,85 +54,73 @@ class TeamLaw:
 
 @np.errstate(over="ignore", invalid="ignore")
 def team_law(problem: Problem, laws: Sequence[Regulator], mean_field: Regulator) -> TeamLaw | None:
-    """None if its cost is not finite."""
+    """None if its cost is not finite, or if rounding would spoil it."""
+    informed = sum(abs(law.cost) for law in (*laws, mean_field))
     team = _Team(blocks_of(problem, laws, mean_field, problem.sharing != "none"))
-    if problem.finite:
-        steps = list(islice(team.steps(), problem.steps))
-        return TeamLaw(steps, team.losses) if len(steps) == problem.steps else None
 
-    steps, candidates, coming = [], [], team.steps()
-    before = math.nan
+    def usable(steps: list[StepLaw]) -> TeamLaw | None:
+        exact, rounded = (loops.total_losses(steps[-1]) for loops in (team.exact, team.rounded))
+        limit = exact.sum() + _FRAGILE * (exact.sum() + informed)
+        return TeamLaw(steps, exact) if rounded.sum() <= limit < math.inf else None
+
+    coming = team.steps()
+    if problem.finite:
+        steps = list(islice(coming, problem.steps))
+        return usable(steps) if len(steps) == problem.steps else None
+
+    steps, candidates, before = [], [], math.nan
     while len(steps) < _MAX_STEPS:
         wanted = max(2 * len(steps), _FIRST_STEPS)
         steps = steps + list(islice(coming, wanted - len(steps)))
         if len(steps) < wanted:
             break
-        losses = team.losses_if_held(steps[-1], len(steps))
-        loss = losses.sum()
-        if loss < math.inf:
-            candidates.append(TeamLaw(steps, losses))
+        if (law := usable(steps)) is not None:
+            candidates.append(law)
+            loss = law.losses.sum()
+            if abs(loss - before) <= _TOLERANCE * loss:
+                break
+            before = loss
         elif len(steps) >= _HOPELESS_STEPS:
             break
-        if abs(loss - before) <= _TOLERANCE * loss < math.inf:
-            break
-        before = loss
     return min(candidates, key=lambda law: law.losses.sum(), default=None)
 
 
 class _Team:
-    """All blocks under the policy, from the first step on."""
+    """It chooses each step's law, and follows its effect with and without rounding."""
 
     def __init__(self, blocks: Blocks) -> None:
         self._blocks = blocks
-        problem = blocks.problem
-        self._filters = [_AgentFilters(blocks, k) for k in range(problem.n_types)]
+        self._filters = [_AgentFilters(blocks, k) for k in range(blocks.problem.n_types)]
         sizes = [each.size for each in self._filters]
-        self._deviations = [
-            _Loop(block, [size], problem.dy) if block else None
-            for block, size in zip(blocks.deviations, sizes, strict=True)
-        ]
-        self._means = _Loop(blocks.means, sizes, problem.dy)
+        self.exact, self.rounded = Loops(blocks, sizes), Loops(blocks, sizes)
         self._memory_ends = np.cumsum(sizes)[:-1]
-        self._signal_ends = np.cumsum(np.add(sizes, problem.dy))[:-1]
-        self.losses = np.zeros(problem.n_types + 1)  # discounted, of the steps so far
 
     def steps(self) -> Iterator[StepLaw]:
         """Each step's law. They end if a covariance overflows."""
         for t in count():
-            loops = [loop for loop in (*self._deviations, self._means) if loop]
-            if not all(loop.is_finite for loop in loops):
+            sizes = self.rounded.signal_sizes(t)
+            if not np.isfinite(np.concatenate(sizes)).all():
                 return
-            law = self._best_law(t)
-            for index, loop, matrices in self._by_loop(law):
-                self.losses[index] += self._blocks.problem.discount**t * loop.advance(t, *matrices)
-            if not np.isfinite(self.losses).all():
+            self.rounded.blur([_ROUNDING * each[-self._blocks.problem.dy :] for each in sizes])
+            law = self._best_law(t, [_RESOLUTION * each for each in sizes])
+            for loops in (self.exact, self.rounded):
+                loops.advance(law)
+            if not np.isfinite(self.rounded.losses).all():
                 return
             yield law
 
-    def losses_if_held(self, law: StepLaw, t: int) -> Array:
-        """Over an infinite horizon, if `law` is played from the present step t on."""
-        problem = self._blocks.problem
-        later = np.zeros_like(self.losses)
-        for index, loop, matrices in self._by_loop(law):
-            later[index] = loop.loss_if_held(problem, *matrices)
-        if problem.average or not np.isfinite(later).all():
-            return later
-        return self.losses + problem.discount**t * later
-
-    def _best_law(self, t: int) -> StepLaw:
+    def _best_law(self, t: int, resolutions: list[Array]) -> StepLaw:
         blocks, du = self._blocks, self._blocks.problem.du
         predictors, defaults = zip(*(each.at(t) for each in self._filters), strict=True)
-        mean_term = self._means.term(t)
-        sizes = np.split(self._means.signal_sizes(t), self._signal_ends)
+        mean_term = self.rounded.means.term(t)
         terms = []
-        for k, loop in enumerate(self._deviations):
+        for k, loop in enumerate(self.rounded.deviations):
             if loop is None:
-                signal = np.zeros((len(sizes[k]), 0))
+                signal = np.zeros((len(resolutions[k]), 0))
                 terms.append(Term(signal, np.zeros((du, 0)), blocks.own_price(t, k)))
             else:
                 terms.append(loop.term(t))
-                sizes[k] = sizes[k] + loop.signal_sizes(t)
-        G = best_gains(terms, mean_term, defaults, [_RESOLUTION * each for each in sizes])
+        G = best_gains(terms, mean_term, defaults, resolutions)
         T = [
             of_signal + of_action @ gain
             for (of_signal, of_action), gain in zip(predictors, G, strict=True)
@@ -150,23 +132,16 @@ class _Team:
 
     def _correction(self, t: int, G: Array, T: Array, signal: Array) -> Array:
         """Lambda: the regression of the average memory on the surprise in Z."""
-        means, dx = self._blocks.means, self._blocks.problem.dx
+        means, loops = self._blocks.means, self.rounded
         surprise = np.hstack([at(means.B, t) @ G @ signal, means.w])
-        states = [loop.state_sizes if loop else np.zeros(dx) for loop in self._deviations]
-        sizes = np.concatenate(states) + self._means.state_sizes + _row_sizes(surprise)
+        none = np.zeros(self._blocks.problem.dx)
+        states = [loop.state_sizes if loop else none for loop in loops.deviations]
+        sizes = np.concatenate(states) + loops.means.state_sizes + row_sizes(surprise)
         units = np.where(sizes > 0, sizes, 1.0)
         scaled = surprise / units[:, None]
         covariance = scaled @ scaled.T + _RESOLUTION**2 * np.eye(len(units))
         across = scaled[:, : signal.shape[1]] @ (T @ signal).T
         return np.linalg.solve(covariance, across).T / units
-
-    def _by_loop(self, law: StepLaw) -> Iterator[tuple[int, _Loop, tuple[Array, Array, Array]]]:
-        """Each loop's place among the losses, with its G, T and Lambda."""
-        for k, loop in enumerate(self._deviations):
-            if loop is not None:  # the surprise is the same for all agents
-                no_correction = np.zeros((len(law.T[k]), self._blocks.problem.dx))
-                yield k, loop, (law.G[k], law.T[k], no_correction)
-        yield -1, self._means, (block_diagonal(law.G), block_diagonal(law.T), np.vstack(law.Lambda))
 
 
 class _AgentFilters:
@@ -207,83 +182,3 @@ class _AgentFilters:
                 default = at(block.K, t)[actions] @ estimate
             first = rows.stop
         return (of_signal, of_action), default
-
-
-class _Loop:
-    """A block with its part of the agents' memories. It keeps the root of their covariance."""
-
-    def __init__(self, block: Block, memory_sizes: Sequence[int], dy: int) -> None:
-        self._block, self._size = block, len(block.w)
-        # Where the memories and the measurements go in the signals.
-        self._of_memory = block_diagonal([np.eye(size + dy, size) for size in memory_sizes])
-        self._of_measurement = block_diagonal(
-            [np.eye(size + dy, dy, -size) for size in memory_sizes]
-        )
-        self._root = np.pad(block.start, ((0, sum(memory_sizes)), (0, 0)))
-        self._largest = _row_sizes(self._root)
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self._largest).all())
-
-    @property
-    def state_sizes(self) -> Array:
-        """The largest standard deviations so far."""
-        return self._largest[: self._size]
-
-    def signal_sizes(self, t: int) -> Array:
-        measured = abs(at(self._block.C, t)) @ self.state_sizes + _row_sizes(self._block.v)
-        return self._of_memory @ self._largest[self._size :] + self._of_measurement @ measured
-
-    def term(self, t: int) -> Term:
-        return self._term(t, self._root)
-
-    def advance(self, t: int, G: Array, T: Array, Lambda: Array) -> float:
-        """Take a step, and return its loss."""
-        term = self.term(t)
-        moved = self._moved(t, self._root, term, G, T, Lambda)
-        sizes = np.r_[_row_sizes(moved[: self._size]), abs(T) @ _row_sizes(term.signal)]
-        self._largest = np.maximum(self._largest, sizes)
-        self._root = np.transpose(np.linalg.qr(moved.T, mode="r")) if moved.size else moved
-        return term.cost(G)
-
-    def loss_if_held(self, problem: Problem, G: Array, T: Array, Lambda: Array) -> float:
-        """It is infinite if any mode explodes, since rounding would bring that into the actions."""
-        size = len(self._root)
-        term = self._term(0, np.eye(size))
-        F, noise = np.hsplit(self._moved(0, np.eye(size), term, G, T, Lambda), [size])
-        error = np.linalg.cholesky(term.H).T @ (G @ term.signal - term.wanted)
-        output, direct = np.hsplit(error, [size])
-        if not (np.isfinite(F).all() and np.isfinite(self._root).all()):
-            return math.inf
-        if math.sqrt(problem.discount) * spectral_radius(F) > 1 + NEAR_UNIT_CIRCLE:
-            return math.inf
-        subspace = observable_subspace(F[None], output).without_cancellation(F[None])
-        F = subspace.restrict(F)
-        start, noise = subspace.projection @ self._root, subspace.projection @ noise
-        stage = Stages(F, noise @ noise.T, output @ subspace.basis, np.asarray(np.sum(direct**2)))
-        return repeated_loss(problem, stage, start @ start.T)
-
-    def _term(self, t: int, root: Array) -> Term:
-        """The draws are the root's columns, and then the measurement noise's."""
-        block = self._block
-        state, memory = root[: self._size], root[self._size :]
-        signal = self._of_memory @ memory + self._of_measurement @ at(block.C, t) @ state
-        wanted = _widened(at(block.K, t) @ state, block.v.shape[1])
-        return Term(np.hstack([signal, self._of_measurement @ block.v]), wanted, at(block.H, t))
-
-    def _moved(self, t: int, root: Array, term: Term, G: Array, T: Array, Lambda: Array) -> Array:
-        """The next state and memory. The process noise adds the last draws."""
-        block = self._block
-        free = _widened(at(block.A, t) @ root[: self._size], block.v.shape[1])
-        state = np.hstack([free + at(block.B, t) @ G @ term.signal, block.w])
-        memory = _widened(T @ term.signal, block.w.shape[1]) - Lambda @ state
-        return np.vstack([state, memory])
-
-
-def _widened(matrix: Array, columns: int) -> Array:
-    return np.hstack([matrix, np.zeros((len(matrix), columns))])
-
-
-def _row_sizes(root: Array) -> Array:
-    return np.linalg.norm(root, axis=1)
