@@ -16,9 +16,11 @@ from mfgym.plots.verdict import ROUNDING, best_known_policy, named_policies, pai
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.scoring import Comparison, GainFit, Score, compare, fit_gains, sweep_population
 from mfgym.scoring.result import TWO_REGRETS, Headline, Interval
+from mfgym.scoring.studies import SIZES
 
 # The sweep reaches 10,000 agents, where an episode is expensive and its regret hardly varies.
 SWEEP_EPISODES = 10
+LARGEST_POOLED = 100  # agents, for a policy of the whole team: attention needs n^2 of memory
 # More columns than these two and the Riccati policy's are too narrow to read.
 POLICIES_PER_FIGURE = 2
 LINEAR = 0.95  # the R^2 from which fitted gains describe a policy
@@ -71,7 +73,7 @@ def write_report(
         *_breakdowns(scores),
         *_gains(fits, problem),
         *_learning(policies),
-        *_population(policies, problem, min(episodes, SWEEP_EPISODES), seed, options),
+        *_population(policies, scores, problem, min(episodes, SWEEP_EPISODES), seed, options),
     )
     return write_output(path, document, overwrite)
 
@@ -258,6 +260,7 @@ def _learning(policies: Mapping[str, Any]) -> Iterator[Element]:
 
 def _population(
     policies: Mapping[str, Any],
+    scores: Mapping[str, Score],
     problem: Problem,
     episodes: int,
     seed: int,
@@ -267,8 +270,11 @@ def _population(
     sweeps = {}
     skipped = []
     for name, policy in policies.items():
+        sizes = None
+        if scores[name].acts_for == "team":
+            sizes = [n for n in SIZES if problem.n_types <= n <= LARGEST_POOLED]
         try:
-            sweeps[name] = sweep_population(policy, problem, None, episodes, seed, **options)
+            sweeps[name] = sweep_population(policy, problem, sizes, episodes, seed, **options)
         except MfgymError as error:
             skipped.append(f"{name} could not run at other sizes ({error})")
     if sweeps:

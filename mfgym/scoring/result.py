@@ -73,7 +73,7 @@ class Score:
     exact: bool = False  # whether the regret was computed from a linear policy's gains
     steps_needed: int | None = None  # if it has not converged, the episode_steps that should do
     assumed: tuple[str, ...] = ()  # what the policy did not declare, and how it was played
-    # The same from the bound for agents who act on their own observations. NaN in older pickles.
+    # From the bound for agents who act on their own observations. NaN in older pickles.
     team_regret: float = math.nan  # regret less what no team can avoid; sampling can make it < 0
     team_regret_ci: Interval = (math.nan, math.nan)
     relative_team_regret: float = math.nan  # team_regret / team_lower_bound

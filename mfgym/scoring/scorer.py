@@ -89,10 +89,7 @@ def score(
         # Episodes too short for the loop give way to the formula, unless the caller chose them.
         if episode_steps is None or result.regret == np.inf:
             result = _with_exact_regret(result, exact)
-    # One call for the whole team counts as a team of agents only if it was seen to act as one.
-    is_team = result.acts_for == "agent" or not runner.batch.sharing_is_limited
-    is_team = is_team if result.centralised is None else not result.centralised
-    result = _with_team_regret(result, sample.episode_log, is_team)
+    result = _with_team_regret(result, sample.episode_log, _acts_as_a_team(result, runner.batch))
     return _with_rounded_baseline(result, runner.batch.layout, episodes, seed)
 
 
@@ -280,6 +277,13 @@ def _shares(parts: Array) -> Array:
 
 def _share_of(bound: float, regret: float) -> float:
     return regret / bound if bound > 0 else math.nan
+
+
+def _acts_as_a_team(result: Score, batch: Batch) -> bool:
+    """Whether each agent used only its own observations. Unchecked, the policy's form decides."""
+    if result.centralised is not None:
+        return not result.centralised
+    return result.acts_for == "agent" or not batch.sharing_is_limited
 
 
 def _with_team_regret(result: Score, episode_log: EpisodeLog, is_team: bool) -> Score:
