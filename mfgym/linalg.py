@@ -55,21 +55,18 @@ def stacked(stacks: Sequence[Array], axis: int = 1) -> Array:
 def diagonal(stacks: Sequence[Array]) -> Array:
     """(time, rows, columns) stacks as one block-diagonal stack."""
     steps = max(map(len, stacks))
-    rows = np.cumsum([0, *(stack.shape[1] for stack in stacks)])
-    columns = np.cumsum([0, *(stack.shape[2] for stack in stacks)])
-    joined = np.zeros((steps, rows[-1], columns[-1]))
-    for k, stack in enumerate(stacks):
-        joined[:, rows[k] : rows[k + 1], columns[k] : columns[k + 1]] = at_times(stack, steps)
-    return joined
+    return block_diagonal([at_times(stack, steps) for stack in stacks])
 
 
-def block_diagonal(matrices: Sequence[Array]) -> Array:
-    """SciPy's block_diag, which takes twenty times as long over small matrices."""
-    joined = np.zeros((sum(map(len, matrices)), sum(each.shape[1] for each in matrices)))
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """On the last two axes. SciPy's block_diag takes twenty times as long over small matrices."""
+    rows, columns = (sum(each.shape[axis] for each in blocks) for axis in (-2, -1))
+    joined = np.zeros((*blocks[0].shape[:-2], rows, columns))
     row = column = 0
-    for each in matrices:
-        joined[row : row + len(each), column : column + each.shape[1]] = each
-        row, column = row + len(each), column + each.shape[1]
+    for each in blocks:
+        height, width = each.shape[-2:]
+        joined[..., row : row + height, column : column + width] = each
+        row, column = row + height, column + width
     return joined
 
 

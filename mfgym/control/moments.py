@@ -19,9 +19,15 @@ from mfgym.control.modes import steps_until_grown
 from mfgym.control.regulator import Regulator, regulate, regulate_stabilising, uncontrolled
 from mfgym.control.solution import Solution, solve
 from mfgym.control.subspaces import NEAR_UNIT_CIRCLE, whole_state
-from mfgym.control.system import System, deviation_system, mean_field_system, type_blocks
+from mfgym.control.system import (
+    System,
+    deviation_system,
+    mean_field_system,
+    measurement_of_means,
+    type_blocks,
+)
 from mfgym.errors import MfgymError
-from mfgym.linalg import applied, at_times, diagonal, poles_of, stacked
+from mfgym.linalg import applied, at_times, diagonal, poles_of
 from mfgym.problem import Array, Problem, at
 from mfgym.problem.split import common_covariance
 
@@ -136,7 +142,7 @@ def riccati_moments(problem: Problem) -> Spreads:
     laws = [_law_or_zero(deviation_system(problem, k), problem) for k in range(len(types))]
     Kx = diagonal([each.K for each in laws])
     A, B, Cx = (type_blocks(problem, key) for key in ("A", "B", "Cx"))
-    C = Cx + stacked([each.Cz for each in types])
+    C, mean_Sigma_V = measurement_of_means(problem)
     if problem.noisy:
         L = diagonal(filter_gains(problem, policy_filter(problem), INFINITE_STEPS))
     else:
@@ -185,7 +191,7 @@ def riccati_moments(problem: Problem) -> Spreads:
         filters_noise=problem.sharing != "mean_observation",
         Sigma_X=system.Sigma_X,
         Sigma_W=system.Sigma_W,
-        Sigma_V=block_diag(*(1 / each.n_agents * each.Sigma_V for each in types)),
+        Sigma_V=mean_Sigma_V,
     )
     of_deviations = zip(*variances(deviations), strict=True)
     of_means = zip(*variances(means), strict=True)

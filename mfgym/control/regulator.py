@@ -112,9 +112,9 @@ def _stationary_law(system: System, problem: Problem) -> tuple[Array, Array, Arr
 @np.errstate(over="ignore", invalid="ignore")
 def _regulate_in(frame: Frame, system: System, problem: Problem) -> Regulator:
     """Solve in the frame's coordinates, and give the law in the system's own."""
-    plain, frame = frame, frame.without_cancellation(system.A)
-    subspace, cancels = frame.subspace, frame.subspace is not plain.subspace
-    reduced = system.in_frame(frame)
+    subspace = frame.subspace.without_cancellation(system.A)
+    cancels = subspace is not frame.subspace
+    reduced = system.in_frame(frame._replace(subspace=subspace))
     law_of = _finite_law if problem.finite else _stationary_law
     try:
         K, k, H = law_of(reduced, problem)

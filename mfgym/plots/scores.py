@@ -20,6 +20,7 @@ from mfgym.envs.drawing import (
 )
 from mfgym.errors import MfgymError
 from mfgym.io import for_figure, number
+from mfgym.plots.verdict import best_known_policy
 from mfgym.problem import Array, Problem, ProblemLike, load
 from mfgym.scoring import GainFit, Score
 from mfgym.scoring.result import CURVE_KEYS, TEAM_CURVE_KEYS, Headline
@@ -124,7 +125,7 @@ def plot_population(sweeps: Mapping[int, Score] | Mapping[str, Mapping[int, Scor
     sizes = sorted(scores)
     least_known = min(scores.values(), key=lambda score: shown(score).proved)
     if not shown(least_known).proved:
-        costs = [min(scores[n].baseline_cost, scores[n].team_cost) for n in sizes]
+        costs = [best_known_policy(scores[n])[1] for n in sizes]
         bounds = [shown(scores[n]).bound for n in sizes]
         gap = drawable(np.subtract(costs, bounds) / [units[n] for n in sizes])
         is_better = any(score.team_cost < score.baseline_cost for score in scores.values())

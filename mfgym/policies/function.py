@@ -16,6 +16,7 @@ from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
 from mfgym.policies.adapter import Adapter, Setting, call_policy
 from mfgym.policies.networks import is_torch
+from mfgym.policies.parts import uncompiled
 
 EXTRAS = ("state", "episode_start", "deterministic")
 # An optional parameter with one of these names is no memory, even beside a second result.
@@ -232,8 +233,8 @@ def _arguments_of(function: Any, is_predict: bool) -> tuple[list[str], dict[str,
 def _parameters(function: Any) -> list[inspect.Parameter]:
     if is_torch(function, "nn", "DataParallel"):
         return _parameters(function.module)
-    if is_torch(function, "nn", "Module"):  # torch.compile keeps the original as _orig_mod
-        return _parameters(getattr(function, "_orig_mod", function).forward)
+    if is_torch(function, "nn", "Module"):
+        return _parameters(uncompiled(function).forward)
     if hasattr(function, "schema"):  # TorchScript's own signature
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         arguments = [each for each in function.schema.arguments if each.name != "self"]

@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mfgym.control.kalman import Filter, filters, mean_filter
 from mfgym.control.regulator import Regulator
 from mfgym.control.system import mean_field_system, measurement_of_means
-from mfgym.linalg import root
+from mfgym.linalg import block_diagonal, root
 from mfgym.problem import Array, Problem, at
 
 
@@ -84,7 +83,7 @@ def _means(problem: Problem, law: Regulator, sees_means: bool) -> Block:
     """
     system = mean_field_system(problem)
     C, _ = measurement_of_means(problem)
-    v = block_diag(*(root(each.Sigma_V) / np.sqrt(each.n_agents) for each in problem.types))
+    v = block_diagonal([root(each.Sigma_V) / np.sqrt(each.n_agents) for each in problem.types])
     start, w = root(system.Sigma_X), root(system.Sigma_W)
     if sees_means:
         return Block(0 * system.A, system.B, 0 * C, 0 * law.K, law.H, start, w, v, None)

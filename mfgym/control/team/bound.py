@@ -37,13 +37,13 @@ class _Prediction(NamedTuple):
 
 def unavoidable_regret(problem: Problem, laws: Sequence[Regulator], mean_field: Regulator) -> float:
     """Over the whole horizon."""
+    if problem.finite:
+        regrets = unavoidable_by_step(problem, laws, mean_field, problem.steps)
+        return float(problem.discount ** np.arange(problem.steps) @ regrets)
     blocks = _granted(problem, laws, mean_field)
     if problem.average:
         predictions = [_stationary(block) for block in (*blocks.deviations, blocks.means)]
         return next(_least_regrets(blocks, iter([predictions])))
-    if problem.finite:
-        regrets = unavoidable_by_step(problem, laws, mean_field, problem.steps)
-        return float(problem.discount ** np.arange(problem.steps) @ regrets)
     return _discounted_sum(_least_regrets(blocks, _predictions(blocks)), problem.discount)
 
 
@@ -64,14 +64,20 @@ def unavoidable_by_step(
 
 def _granted(problem: Problem, laws: Sequence[Regulator], mean_field: Regulator) -> Blocks:
     """Where the means' filter cannot be computed, granting the means too gives a weaker bound."""
-    sees_means = problem.sharing != "none"
-    if problem.noisy and not sees_means:
-        kalman = mean_filter(problem)
+    is_hidden = problem.sharing == "none" and (not problem.noisy or _can_filter_means(problem))
+    return blocks_of(problem, laws, mean_field, sees_means=not is_hidden)
+
+
+def _can_filter_means(problem: Problem) -> bool:
+    kalman = mean_filter(problem)
+    if jitter_raises_errors(kalman):
+        return False
+    if problem.average:
         try:
-            sees_means = jitter_raises_errors(kalman) or (problem.average and not kalman.stationary)
+            _ = kalman.stationary
         except MfgymError:  # it has no limit
-            sees_means = True
-    return blocks_of(problem, laws, mean_field, sees_means)
+            return False
+    return True
 
 
 def _discounted_sum(regrets: Iterator[float], discount: float) -> float:
@@ -101,9 +107,9 @@ def _predictions(blocks: Blocks) -> Iterator[Sequence[_Prediction | None]]:
 def _transient(block: Block | None) -> Iterator[_Prediction | None]:
     if block is None:
         yield from repeat(None)
-    elif block.filter is None:  # all but the newest noise has been measured exactly
-        yield _Prediction(block.start, np.eye(*block.C.shape[:0:-1]))
-        yield from repeat(_stationary(block))
+    elif block.filter is None:
+        yield _without_filter(block, block.start)
+        yield from repeat(_without_filter(block, block.w))
     else:
         error = block.start
         for t, (L, filtered) in enumerate(block.filter.recursion()):
@@ -115,8 +121,14 @@ def _stationary(block: Block | None) -> _Prediction | None:
     if block is None:
         return None
     if block.filter is None:
-        return _Prediction(block.w, np.eye(*block.C.shape[:0:-1]))
+        return _without_filter(block, block.w)
     return _Prediction(block.filter.stationary.error, block.filter.stationary.gain)
+
+
+def _without_filter(block: Block, newest_noise: Array) -> _Prediction:
+    """All else is known exactly."""
+    _, measurements, states = block.C.shape
+    return _Prediction(newest_noise, np.eye(states, measurements))
 
 
 def _least_regrets(
