@@ -1,19 +1,22 @@
 """Remake the suite's published results: `python baselines/suite.py`, from the repository's root.
 
 Each learner's runs, with those on its controls, are one file in baselines/suite/. A learner is
-trained only if its file is missing, so delete that to run it again. From the files come the
-package's copy, the table and the README's figure. With `--no-training` only those are written.
+trained only on the levels that its file lacks, and on those that `--again` names. From the files
+come the package's copy, the table and the README's figure.
 
 Training all needs the `benchmarl`, `jax` and `train` extras, and about nine core hours.
 """
 
 import argparse
 import hashlib
+import shutil
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from mfgym.benchmark.archive import read_archive, write_archive
+from mfgym.benchmark.jobs import Result
 from mfgym.benchmark.tables import as_csv
 from mfgym.io import write_output
 from mfgym.suite import LEVELS, SUITE, run_suite
@@ -104,7 +107,7 @@ LEARNERS = (
     ),
     Learner(
         "least squares",
-        "train_scripts.suite_least_squares:train",
+        "baselines.least_squares:train",
         "Fits linear dynamics and a quadratic cost to observations and rewards, and solves the "
         "estimate. It assumes the form of the model, and is told no matrix.",
     ),
@@ -116,25 +119,42 @@ LEARNERS = (
 )
 
 
-def train(learner: Learner, scheduler: str | None) -> None:
+def stored_results(learner: Learner) -> list[Result]:
+    return read_archive(learner.archive) if learner.archive.exists() else []
+
+
+def levels_to_train(learner: Learner, again: list[str]) -> list[str]:
+    """Those to be made again, and those of the suite on which it has no runs."""
+    stored = {result["job"]["task"] for result in stored_results(learner)}
+    return [name for name in LEVELS if name in again or (name in SUITE and name not in stored)]
+
+
+def train(learner: Learner, levels: list[str], scheduler: str | None) -> None:
+    """Its runs on these levels replace the stored ones, and all others stay as they are."""
+    work = WORK / learner.archive.name.partition(".")[0]
     card = run_suite(
-        WORK / learner.archive.name.partition(".")[0],
+        work,
         trainers=[] if learner.is_recipe else [learner.trainer],
         algos=[learner.trainer] if learner.is_recipe else [],
+        levels=levels,
         seeds=range(learner.seeds),
         scheduler=scheduler,
         rerun=True,
     )
-    write_archive(learner.archive, [*card.results, *card.controls])
+    replaced = {*levels, *(LEVELS[name].control.name for name in levels)}
+    kept = [result for result in stored_results(learner) if result["job"]["task"] not in replaced]
+    write_archive(learner.archive, [*kept, *card.results, *card.controls])
+    shutil.rmtree(work)  # or the next --again would find its runs done
 
 
 def stored_outcomes(learner: Learner) -> list[Outcome]:
     """Its runs, under its published name."""
-    results = read_archive(learner.archive)
+    by_task = defaultdict(list)
+    for result in stored_results(learner):
+        by_task[result["job"]["task"]].append(result)
     outcomes = []
-    for names in (SUITE, list(CONTROLS)):  # apart, since controls may have been run later
-        runs = outcomes_of([result for result in results if result["job"]["task"] in names])
-        outcomes += sorted(runs, key=lambda run: (names.index(run.level), run.seed))
+    for name in (*LEVELS, *CONTROLS):  # each apart, since each may have been made by itself
+        outcomes += sorted(outcomes_of(by_task[name]), key=lambda run: run.seed)
     return [_as_published(run, learner) for run in outcomes]
 
 
@@ -161,13 +181,17 @@ def write_derived_files() -> None:
 
 
 def main() -> None:
+    names = [learner.name for learner in LEARNERS]
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--learner", nargs="+", choices=names, default=names, help="train these")
+    parser.add_argument("--again", nargs="+", choices=LEVELS, default=[], metavar="LEVEL")
     parser.add_argument("--no-training", action="store_true")
     parser.add_argument("--scheduler", help="a Dask scheduler's address")
     arguments = parser.parse_args()
     for learner in LEARNERS:
-        if not (arguments.no_training or learner.archive.exists()):
-            train(learner, arguments.scheduler)
+        levels = levels_to_train(learner, arguments.again)
+        if levels and learner.name in arguments.learner and not arguments.no_training:
+            train(learner, levels, arguments.scheduler)
     write_derived_files()
 
 

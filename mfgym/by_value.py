@@ -4,7 +4,6 @@ cloudpickle does the work. This module tells it which modules are the user's. Th
 where each of those lives: in a new, empty module for a copy, or in the imported one in a worker.
 """
 
-import hashlib
 import inspect
 import io
 import os
@@ -15,7 +14,7 @@ from contextlib import contextmanager
 from functools import cache, lru_cache
 from importlib.metadata import distributions
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -80,7 +79,7 @@ class ModuleName(NamedTuple):
         return module
 
 
-class _NamespaceOf:
+class NamespaceOf:
     """Unpickles as a module's dict, so that its functions and its attributes stay one namespace."""
 
     def __init__(self, module: ModuleName) -> None:
@@ -96,7 +95,7 @@ class Pickler(cloudpickle.Pickler):
         super().__init__(self._file)
         self.modules = users_modules()
         for module in self.modules.values():
-            self.globals_ref[id(vars(module))] = _NamespaceOf(_name_of(module))
+            self.globals_ref[id(vars(module))] = NamespaceOf(_name_of(module))
 
     def dumps(self, value: Any) -> bytes:
         with _registered(self.modules):
@@ -126,35 +125,6 @@ class Pickler(cloudpickle.Pickler):
         is_at_home = home is not None and vars(home).get(value.__name__) is value
         module = _name_of(home) if home and is_at_home else None
         return _class, (module, value.__name__, make, arguments), *state
-
-
-class _CanonicalPickler(Pickler):
-    """It leaves out what differs between two processes that hold the same code and values."""
-
-    def persistent_id(self, value: Any) -> Any:
-        if type(value) in (str, bytes):  # whether two equal ones are one object does not matter
-            return hashlib.sha256(repr(value).encode()).hexdigest()
-        if type(value) in (set, frozenset):
-            return sorted(map(digest, value))
-        torch = sys.modules.get("torch")
-        if torch and isinstance(value, torch.Tensor):  # its own pickle holds an address
-            return [value.detach().cpu().double().numpy()]
-        return super().persistent_id(value)
-
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) is CodeType:  # a notebook gives a cell a new file in each kernel
-            placeless = value.replace(co_filename="", co_firstlineno=1, co_linetable=b"")
-            return self.dispatch_table[CodeType](placeless)
-        reduced = super().reducer_override(value)
-        if type(value) is FunctionType and isinstance(reduced, tuple):
-            _, attributes = reduced[2]
-            attributes.pop("_cloudpickle_submodules", None)  # those imported so far
-        return reduced
-
-
-def digest(value: Any) -> str:
-    """It changes with the user's code and with any value that this refers to."""
-    return hashlib.sha256(_CanonicalPickler().dumps(value)).hexdigest()
 
 
 def loads(

@@ -1,6 +1,6 @@
 """The error that marks a user's mistake, and the checks that every layer needs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from numbers import Integral
 from typing import Any
@@ -40,3 +40,8 @@ def check_list(name: str, values: Any) -> list[Any]:
         example = f"range({values})" if name == "seeds" else f"[{values!r}]"
         raise MfgymError(f"{name}: expected a list, such as {example}, got {values!r}.")
     return list(values)
+
+
+def is_sequence(value: object) -> bool:
+    """Whether it does where a list does, as a tuple, a range or a config library's list do."""
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray)

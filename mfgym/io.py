@@ -40,7 +40,10 @@ FORMAT_VERSIONS: dict[Format, int] = {
 PARTIAL = ".mfgym-partial-"  # how the name of a file begins while it is being written
 LOCK = ".mfgym-lock"
 COMMITTED = ".mfgym-whole"  # the subfolder in which `write_together` commits new files
+SCRATCH_VARIABLE = "MFGYM_SCRATCH"
 _READ_ATTEMPTS = 100
+_LOCK_SECONDS = 120  # far more than it takes to write a sweep's tables
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL)
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 # An underscore within a word means nothing to Markdown.
@@ -139,15 +142,23 @@ def parse_record(form: Format, text: str | bytes, source: Path | str) -> dict[st
 
 @contextmanager
 def claim(folder: Path, wait: bool = False) -> Iterator[None]:
-    """Lock `folder` against other processes. The system releases the lock of a killed one."""
+    """Lock `folder` against other processes, as far as its file system can.
+
+    Files are written whole in any case, so work goes on where a disk has no locks. With `wait` it
+    also does after `_LOCK_SECONDS`, since a killed job on another machine may never let go.
+    """
     lock = FileLock(folder / LOCK)
     try:
-        lock.acquire(timeout=-1 if wait else 0)
+        lock.acquire(timeout=_LOCK_SECONDS if wait else 0)
     except Timeout:
-        raise MfgymError(
-            f"out: another mfgym is writing to {folder} right now. Wait for it to end, or choose "
-            "another folder."
-        ) from None
+        if not wait:
+            raise MfgymError(
+                f"out: another mfgym is writing to {folder} right now. Wait for it to end, or "
+                f"choose another folder. If none is running, delete {folder / LOCK}."
+            ) from None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
     try:
         yield
     finally:
@@ -155,6 +166,16 @@ def claim(folder: Path, wait: bool = False) -> Iterator[None]:
         with suppress(OSError):
             (folder / LOCK).unlink()
         lock.release()
+
+
+def is_stray(path: Path) -> bool:
+    """Whether it is hidden, or a file manager's: macOS puts ._NAME beside a file on many disks."""
+    return path.name.startswith(".") or path.name.lower() in ("thumbs.db", "desktop.ini")
+
+
+def scratch_folder() -> str | None:
+    """Where temporary folders go. In a run, that is one which its sweep removes."""
+    return os.environ.get(SCRATCH_VARIABLE)
 
 
 def write_together(
@@ -200,12 +221,12 @@ def tidy_up(folder: Path) -> None:
     """Move committed files into place, and delete partial ones that a killed writer left."""
     committed = folder / COMMITTED
     if committed.is_dir():
-        files = sorted(committed.iterdir())
+        files = [path for path in sorted(committed.iterdir()) if not is_stray(path)]
         for path in files:  # first, so that old and new files never stand side by side
             (folder / path.name).unlink(missing_ok=True)
         for path in files:
             os.replace(path, folder / path.name)
-        committed.rmdir()
+        shutil.rmtree(committed)
     for path in folder.glob(f"{PARTIAL}*"):
         if path.is_dir():
             shutil.rmtree(path)

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 from mfgym.benchmark.trainers import UserTrainer
@@ -17,6 +18,7 @@ INTERRUPTED = "the run was interrupted before its end"
 # Libraries that are slow to import, and that a process can still fork with.
 SLOW_IMPORTS = ("jax", "optax", "flax", "torch", "stable_baselines3", "torchrl", "benchmarl")
 POLICY_FILES = "policy_files"  # in a result on its way from a worker: contents, by ending
+RUN_FILE = re.compile(r"[A-Za-z0-9_-]+_[0-9a-f]{6}_seed[0-9]+\.json")
 Kind = Literal["algo", "trainer", "policy"]
 Result = dict[str, Any]
 
@@ -37,10 +39,9 @@ class Job:
 
     def describe(self) -> Result:
         """Everything that decides the result, as it reads back from JSON."""
-        problem_text = json.dumps(self.problem.to_dict(), sort_keys=True)
         return {
             "task": self.task,
-            "problem_sha256": hashlib.sha256(problem_text.encode()).hexdigest(),
+            "problem_sha256": self.problem_sha256,
             "kind": self.kind,
             "learner": self.learner,
             "seed": self.seed,
@@ -48,12 +49,14 @@ class Job:
             "episodes": self.episodes,
         }
 
+    @cached_property
+    def problem_sha256(self) -> str:
+        problem_text = json.dumps(self.problem.to_dict(), sort_keys=True)
+        return hashlib.sha256(problem_text.encode()).hexdigest()
+
     @property
     def file_name(self) -> str:
-        """Readable, with a digest that keeps apart names which differ only in punctuation."""
-        label = f"{self.task}_{self.learner}"
-        digest = hashlib.sha256(f"{label}_{self.kind}".encode(errors="replace")).hexdigest()[:6]
-        return f"{re.sub(r'[^A-Za-z0-9_-]+', '-', label)[-80:]}_{digest}_seed{self.seed}.json"
+        return run_file_name(self.task, self.kind, self.learner, self.seed)
 
     def libraries(self) -> tuple[str, ...]:
         """Those that its process had best begin with. One too many or too few costs only time."""
@@ -87,3 +90,25 @@ class Job:
             trainer.learn()
         curve = stored_curve(trainer.regret.curve)
         return trainer.policy(), {"settings": trainer.settings(finished=True), "curve": curve}
+
+
+def run_file_name(task: str, kind: str, learner: str, seed: int) -> str:
+    """Readable, with a digest that keeps apart names which differ only in punctuation."""
+    label = f"{task}_{learner}"
+    digest = hashlib.sha256(f"{label}_{kind}".encode(errors="replace")).hexdigest()[:6]
+    return f"{for_file_name(label)}_{digest}_seed{seed}.json"
+
+
+def for_file_name(label: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_-]+", "-", label)[-80:]
+
+
+def identity_of(result: Result) -> tuple[str, str, str, int]:
+    """What tells a folder's runs apart."""
+    return (*row_of(result), result["job"]["seed"])
+
+
+def row_of(result: Result) -> tuple[str, str, str]:
+    """What the runs in one row of a table have in common."""
+    job = result["job"]
+    return job["task"], job["kind"], job["learner"]

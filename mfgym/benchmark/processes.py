@@ -5,6 +5,8 @@ each task. So every task starts from the same state, and a crash takes nothing e
 forking is not safe, a launcher runs one task itself, and ends.
 """
 
+import atexit
+import faulthandler
 import gc
 import importlib
 import multiprocessing
@@ -14,20 +16,34 @@ import shutil
 import sys
 import tempfile
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import loky
 import numpy as np
+from loky.backend import resource_tracker
+
+from mfgym.io import SCRATCH_VARIABLE, scratch_folder
 
 Libraries = tuple[str, ...]
 Value = TypeVar("Value")
-CACHE_BYTES = 2**31
+NO_FORK_VARIABLE = "MFGYM_NO_FORK"
+GPU_MEMORY_VARIABLES = (
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_PYTHON_CLIENT_ALLOCATOR",
+    "XLA_CLIENT_MEM_FRACTION",
+)
+# Once a task has returned, how long its threads and processes may go on, and its exit handlers.
+LEFTOVER_SECONDS = 3
+EXIT_SECONDS = 120
 
 
 class Reply(NamedTuple):
@@ -46,10 +62,10 @@ class Processes:
 
     def __init__(self) -> None:
         self._idle: dict[Libraries, list[Launcher]] = defaultdict(list)
-        self._launchers: list[Launcher] = []
+        self._launchers: set[Launcher] = set()
         self._lock = threading.Lock()
         self._is_closed = False
-        self._cache = tempfile.mkdtemp(prefix="mfgym-jax-cache-")
+        self._scratch: str | None = None  # a folder for all temporary files, made when needed
 
     def run(self, task: Callable[[], Value], libraries: Libraries) -> Value:
         """`task()` in a new process, which begins with these libraries imported."""
@@ -59,7 +75,8 @@ class Processes:
             self._idle[libraries].append(launcher)
         else:
             launcher.process.join()  # it tidies up as any program does
-            launcher.close()
+            with self._lock:
+                self._drop(launcher)
         if not reply.outcome:
             raise BrokenProcessPool("the run's process crashed, or was killed for lack of memory")
         outcome = pickle.loads(reply.outcome)
@@ -73,9 +90,17 @@ class Processes:
         """End all processes, also those of unfinished tasks."""
         with self._lock:
             self._is_closed = True
-        for launcher in self._launchers:
-            launcher.close()
-        shutil.rmtree(self._cache, ignore_errors=True)
+            for launcher in list(self._launchers):
+                self._drop(launcher)
+            if self._scratch is not None:
+                shutil.rmtree(self._scratch, ignore_errors=True)
+                resource_tracker.unregister(self._scratch, "folder")
+                self._scratch = None
+
+    def _drop(self, launcher: "Launcher") -> None:
+        """Its process keeps a file open for as long as anything refers to it."""
+        launcher.close()
+        self._launchers.discard(launcher)
 
     def _launcher_for(self, libraries: Libraries) -> "Launcher":
         with self._lock:
@@ -86,20 +111,30 @@ class Processes:
                 launcher = idle.pop()
                 if launcher.process.is_alive():
                     return launcher
-            self._launchers.append(Launcher(libraries, self._environment()))
-            return self._launchers[-1]
+                self._drop(launcher)
+            if self._scratch is None:
+                self._scratch = tempfile.mkdtemp(prefix="mfgym-sweep-", dir=scratch_folder())
+                # A process of loky's removes it, even if the sweep is killed.
+                resource_tracker.register(self._scratch, "folder")
+            launcher = Launcher(libraries, _environment(self._scratch))
+            self._launchers.add(launcher)
+            return launcher
 
-    def _environment(self) -> dict[str, str]:
-        """Defaults, for the variables that the user has not set."""
-        # Torch and BLAS start a thread for every core, which slows a busy machine manyfold.
-        defaults = {"OMP_NUM_THREADS": "1"}
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            defaults |= {
-                "JAX_COMPILATION_CACHE_DIR": self._cache,
-                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-                "JAX_COMPILATION_CACHE_MAX_SIZE": str(CACHE_BYTES),  # which makes JAX lock it
-            }
-        return {name: os.environ.get(name, value) for name, value in defaults.items()}
+
+def _environment(scratch: str) -> dict[str, str]:
+    """A launcher's variables. Each default gives way to any setting of the user's on its topic."""
+    # Torch and BLAS start a thread for every core, which slows a busy machine manyfold.
+    defaults = {"OMP_NUM_THREADS": "1"}
+    if not any(name in os.environ for name in GPU_MEMORY_VARIABLES):
+        defaults["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or one worker takes 75% of the GPU
+    jax = sys.modules.get("jax")
+    if jax is not None and jax.config.jax_compilation_cache_dir:
+        defaults["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
+    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        defaults["JAX_COMPILATION_CACHE_DIR"] = os.path.join(scratch, "jax-cache")
+        defaults["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    chosen = {name: os.environ.get(name, value) for name, value in defaults.items()}
+    return chosen | {SCRATCH_VARIABLE: scratch}
 
 
 class Launcher:
@@ -149,12 +184,15 @@ def _serve(connection: Connection, lifeline: Connection, libraries: Libraries) -
                 if not child:
                     connection.close()
                     outcome.write(_outcome_of(task, lifeline))
+                    outcome.flush()
+                    _in_background(_end_despite_leftovers)
                     return
                 os.waitpid(child, 0)
                 outcome.seek(0)
                 connection.send(Reply(outcome.read(), is_reusable=True))
         outcome_bytes = _outcome_of(connection.recv_bytes(), lifeline)
         connection.send(Reply(outcome_bytes, is_reusable=False))
+        _in_background(_end_despite_leftovers)
         return
     os._exit(0)  # It has run nothing, so it has nothing to tidy up, which torch makes slow.
 
@@ -171,11 +209,12 @@ def _import(libraries: Libraries) -> None:
 
 def _can_fork() -> bool:
     """Only where no other thread exists, whose locks a child would inherit. Linux can tell."""
-    return sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
+    is_allowed = sys.platform == "linux" and not os.environ.get(NO_FORK_VARIABLE)
+    return is_allowed and len(os.listdir("/proc/self/task")) == 1
 
 
 def _outcome_of(task: bytes, lifeline: Connection) -> bytes:
-    threading.Thread(target=_end_with_the_sweep, args=(lifeline,), daemon=True).start()
+    _in_background(partial(_end_with_the_sweep, lifeline))
     # A new interpreter would seed these by chance, and all children would share the launcher's.
     np.random.seed()
     if "torch" in sys.modules:
@@ -195,6 +234,28 @@ def _end_with_the_sweep(lifeline: Connection) -> None:
     with suppress(EOFError, OSError):
         lifeline.recv()
     os._exit(1)
+
+
+def _end_despite_leftovers() -> None:
+    """A program waits for its threads and processes, and a trainer may have left some running."""
+    with suppress(OSError, ValueError):  # Python's own watchdog, which nothing can block
+        faulthandler.dump_traceback_later(EXIT_SECONDS, exit=True)
+    time.sleep(LEFTOVER_SECONDS)
+    for child in multiprocessing.active_children():
+        child.kill()
+    is_held_up = any(
+        not thread.daemon and thread is not threading.main_thread()
+        for thread in threading.enumerate()
+    )
+    if is_held_up:
+        atexit._run_exitfuncs()
+        with suppress(OSError, ValueError):
+            sys.stdout.flush()
+        os._exit(0)
+
+
+def _in_background(function: Callable[[], None]) -> None:
+    threading.Thread(target=function, daemon=True).start()
 
 
 def _jax_variables() -> dict[str, str]:

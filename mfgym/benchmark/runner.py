@@ -22,7 +22,7 @@ from typing import Any
 
 from mfgym.benchmark.jobs import INTERRUPTED, Job, Result
 from mfgym.benchmark.processes import Libraries, Processes
-from mfgym.benchmark.trainers import code_of, imported_files
+from mfgym.benchmark.versions import code_of, imported_files
 from mfgym.errors import MfgymError, require_extra
 from mfgym.io import versioned
 from mfgym.training.sources import source_digest
@@ -87,7 +87,7 @@ def run_job(job: Job) -> Result:
             outcome = job.outcome()
             _check_policy_files(job)
     except BaseException as error:  # not even sys.exit() in one run may stop the sweep
-        return _failed(job, error)
+        return _failed(job, error) | {"code": code_of(job.trainer, imported_files(started))}
     code = code_of(job.trainer, imported_files(started))
     cpu_seconds = time.process_time() - started_cpu
     return _result(job, error=None, cpu_seconds=cpu_seconds, code=code, **outcome)

@@ -7,15 +7,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfgym.benchmark.jobs import Job, Kind, Result
+from mfgym.benchmark.jobs import Job, Kind, Result, row_of
 from mfgym.benchmark.runner import run_locally, run_on_dask
+from mfgym.benchmark.staleness import Repeat, repeat_of
 from mfgym.benchmark.store import Store, Tables
-from mfgym.benchmark.tables import as_csv, as_markdown, summarise
+from mfgym.benchmark.tables import Row, as_csv, as_markdown, learner_labels, summarise
 from mfgym.benchmark.trainers import Trainers, UserTrainer, trainers_of
+from mfgym.envs import Batch
 from mfgym.errors import MfgymError, check_integer, check_list, require_extra
 from mfgym.io import print_message, progress_bar, record_text, ticking
 from mfgym.policies import named_policy
 from mfgym.problem import TASKS, Problem, load
+from mfgym.scoring.episodes import check_episodes
 from mfgym.training.recipes import ALGOS
 from mfgym.training.sources import being_imported, load_policy, source_digest
 
@@ -37,6 +40,7 @@ def run_benchmark(
     scheduler: str | None = None,
     progress: bool = True,
     rerun: bool = False,
+    force: bool = False,
 ) -> list[Result]:
     """Run every task with every learner and seed, and write their tables into the folder `out`.
 
@@ -51,6 +55,7 @@ def run_benchmark(
     workers, scheduler: how many local processes to use, or a Dask scheduler's address.
     progress:  show a bar, and each new error, on standard error.
     rerun:     run again the stored runs of a trainer whose code or settings have changed.
+    force:     the same, for these learners' runs whether they have changed or not.
 
     Returns a dict for each of these runs, with its "job", and its "score" or "error". Finished runs
     in `out` are kept and failed ones are tried again.
@@ -61,8 +66,10 @@ def run_benchmark(
         algos = ["default"]
     seeds = [check_integer("seeds", seed, 0) for seed in check_list("seeds", seeds)]
     steps = None if steps is None else check_integer("steps", steps, 1)
-    episodes = check_integer("episodes", episodes, 1)
+    episodes = check_episodes(episodes)
     problems = {task: load(task, **(overrides or {})) for task in _names_of("tasks", tasks)}
+    for task, problem in problems.items():
+        _check_can_be_scored(task, problem)
     learners = learners_of(algos, trainers, policies, problems.values())
     jobs = [
         Job(
@@ -81,7 +88,16 @@ def run_benchmark(
         for learner in learners
     ]
     store = Store(Path(out), SUMMARY_FILES)
-    return run_jobs(store, jobs, _tables, workers, scheduler, progress, rerun)
+    return run_jobs(store, jobs, _tables, workers, scheduler, progress, repeat_of(rerun, force))
+
+
+def rows_in_folder(out: Path, results: Sequence[Result]) -> list[Row]:
+    """The rows of the folder's tables that these runs count in, with their earlier seeds."""
+    stored = list(Store(out, ()).results().values())
+    asked = set(map(row_of, results))
+    labels = zip(stored, learner_labels(stored), strict=True)
+    shown = {(run["job"]["task"], label) for run, label in labels if row_of(run) in asked}
+    return [row for row in summarise(stored) if (row["task"], row["learner"]) in shown]
 
 
 def run_jobs(
@@ -91,7 +107,7 @@ def run_jobs(
     workers: int | None,
     scheduler: str | None,
     progress: bool,
-    rerun: bool,
+    repeat: Repeat,
 ) -> list[Result]:
     """Run the jobs that `store` does not hold yet, and return the results of all `jobs`.
 
@@ -103,20 +119,24 @@ def run_jobs(
             f"{being_imported[-1]} starts a sweep as it is imported. Put that call under `if "
             '__name__ == "__main__":`, or pass the trainer as a function and not by its name.'
         )
-    pending = store.pending(jobs, rerun)
+    pending = store.pending(jobs, repeat)
+    store.write(tables)  # so that they hold no run that has been set aside
     results = run_on_dask(pending, scheduler) if scheduler else run_locally(pending, workers)
     done = len(jobs) - len(pending)
     reported = set()
     is_shown = progress and bool(jobs)
     bar = progress_bar(total=len(jobs), initial=done, unit="run", disable=not is_shown)
-    with closing(results), bar, ticking(bar.refresh):
-        for job, result in results:
-            bar.update()
-            store.add(job, result)
-            store.write(tables)
-            if progress and result["error"] is not None and result["error"] not in reported:
-                reported.add(result["error"])
-                print_message(f"{job.learner} on {job.task}:\n{result['traceback']}")
+    try:
+        with closing(results), bar, ticking(bar.refresh):
+            for job, result in results:
+                bar.update()
+                store.add(job, result)
+                store.write(tables)
+                if progress and result["error"] is not None and result["error"] not in reported:
+                    reported.add(result["error"])
+                    print_message(f"{job.learner} on {job.task}:\n{result['traceback']}")
+    finally:
+        store.finish()
     store.write(tables)
     stored = store.results()
     return [stored[job.file_name] for job in jobs]
@@ -152,6 +172,13 @@ def learners_of(
         else:
             learners.append(Learner("policy", policy, source_sha256=source_digest(policy)))
     return learners
+
+
+def _check_can_be_scored(task: str, problem: Problem) -> None:
+    try:
+        Batch(problem, track_regret=True)
+    except MfgymError as error:
+        raise MfgymError(f"{task} cannot be scored. {error}") from None
 
 
 def _names_of(argument: str, values: Any) -> list[str]:

@@ -11,18 +11,26 @@ from typing import Any
 from scipy import stats
 
 from mfgym.benchmark.jobs import Result
-from mfgym.benchmark.trainers import MIXED, are_mixed
+from mfgym.benchmark.versions import MIXED, are_mixed
 from mfgym.io import FORMAT_VERSIONS, for_markdown, for_spreadsheet, percent
+from mfgym.policies.trial import SKIPPED_RESET
+from mfgym.scoring.episodes import ASSUMED_UNITS
 from mfgym.scoring.result import TWO_REGRETS
 
 Row = dict[str, Any]
 STATISTICS = ("median", "mean", "ci_low", "ci_high", "worst")
+ASSUMED_NOTES = {
+    ASSUMED_UNITS: "its policy names no units, and was played in normalized ones. If it learned "
+    'in others, this regret is wrong: give it an attribute such as env_options = {"units": '
+    '"neutral"}',
+    SKIPPED_RESET: f"assumed of its policy: {SKIPPED_RESET}",
+}
 
 
 def summarise(results: Sequence[Result]) -> list[Row]:
     """One row for each task and learner. Regrets are fractions of the lower bound.
 
-    A diverged seed counts as infinite regret, and a statistic that it makes infinite is None.
+    A seed that diverged or crashed counts as infinite regret, and an infinite statistic is None.
     If every seed is `judged_as_team`, the "team_" statistics are those of the team's regret.
     """
     groups = defaultdict(list)
@@ -36,6 +44,16 @@ def learner_labels(results: Sequence[Result]) -> list[str]:
     learners = [(result["job"]["learner"], result["job"].get("kind")) for result in results]
     kinds = Counter(name for name, _ in set(learners))
     return [name if kinds[name] == 1 else f"{name} ({kind})" for name, kind in learners]
+
+
+def notes_of(result: Result) -> list[str]:
+    """All that a table must say of a run: its notes, and the assumptions that its number rests on.
+
+    Nothing in a policy shows its units. Its form and its memory are tried, and noted if in doubt.
+    """
+    score = result.get("score", result)  # a run that crashed has none
+    assumed = [ASSUMED_NOTES[each] for each in score.get("assumed", ()) if each in ASSUMED_NOTES]
+    return [*score.get("notes", ()), *assumed]
 
 
 def finite_or_none(value: float) -> float | None:
@@ -92,7 +110,7 @@ def as_markdown(rows: Sequence[Row]) -> str:
 
 def _share(regret: float | None, row: Row) -> str:
     if regret is None:
-        return "diverged" if row["diverged"] else "n/a"
+        return "diverged" if row["diverged"] else "crashed" if row["failed"] else "n/a"
     return percent(regret, 3)
 
 
@@ -101,11 +119,16 @@ def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
     scores = [result["score"] for result in finished]
     # Results of earlier releases have no team regret, and a row never mixes the two.
     as_team = bool(scores) and all(score.get("judged_as_team") for score in scores)
-    central = _statistics([_relative(score, "relative_regret") for score in scores])
-    team = _statistics([_relative(score, "relative_team_regret") for score in scores if as_team])
+    crashed = [math.inf] * (len(group) - len(finished))  # or crashing would pay
+
+    def over_seeds(key: str) -> dict[str, float]:
+        return _statistics([_relative(score, key) for score in scores] + crashed)
+
+    central = over_seeds("relative_regret")
+    team = over_seeds("relative_team_regret") if as_team else _statistics([])
     ends = [result["curve"][-1] for result in finished if result.get("curve")]
-    notes = {note for score in scores for note in score.get("notes", ())}
-    if are_mixed(finished):
+    notes = {note for result in group for note in notes_of(result)}
+    if are_mixed(group):
         notes.add(MIXED)
     if not as_team and any(score.get("judged_as_team") for score in scores):
         notes.add("this is the central regret, since not every seed has a team regret")
@@ -119,7 +142,7 @@ def _row(task: str, learner: str, group: Sequence[Result]) -> Row:
         "task": task,
         "learner": learner,
         "seeds": len(group),
-        "failed": len(group) - len(finished),
+        "failed": len(crashed),
         "diverged": sum(score["diverged"] > 0 for score in scores),
         **{key: finite_or_none(value) for key, value in figures.items()},
         "unsettled": sum(not (score.get("settled", True) or score["diverged"]) for score in scores),

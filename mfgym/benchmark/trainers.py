@@ -1,18 +1,15 @@
-"""A user's training function: how it reaches a worker, and which version of it made a run.
+"""A user's training function: how it is named, and how it reaches a worker.
 
 A function goes by value, with its settings as they are in memory. A name is imported by each run,
 from the files as they are on disk.
 """
 
 import ast
-import hashlib
 import re
 import sys
-import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import combinations
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -20,18 +17,13 @@ from typing import Any
 import numpy as np
 
 from mfgym import by_value
-from mfgym.compat.stored_runs import stored_code
+from mfgym.benchmark.digests import MADE_WITH, plain_digest, whole_digest
 from mfgym.errors import MfgymError, check_list
 from mfgym.io import print_message
 from mfgym.training.sources import file_of, import_attribute, import_users_module
 
 TrainerLike = str | Callable[..., Any]
 Trainers = Sequence[TrainerLike] | Mapping[str, TrainerLike]
-# What a run stores of its learner: "name", "settings" and "value_sha256" as in `UserTrainer`,
-# and "files", a digest for each of the user's modules.
-Code = dict[str, Any]
-EDITED = "edited during the run"
-MIXED = "its runs were made by different versions of its code or settings"
 _TEXT = re.compile(r"(?:(?P<label>.+?)=)?(?P<call>(?P<name>[\w.]+:[\w.]+)(?P<settings>\(.*\))?)")
 _MAIN_GUARD = re.compile(rb"""__name__\s*==\s*["']__main__["']""")
 
@@ -42,7 +34,7 @@ class UserTrainer:
     name: str | None  # as module:attribute, if it is to be imported
     settings: dict[str, Any]  # the keywords of a name, or of a partial
     pickled: bytes | None = field(repr=False)
-    value_sha256: str | None  # of the function, with all that it refers to
+    digests: dict[str, str]  # of that pickle: see digests.py
     script: str | None = None  # the name by which the user's script may be imported
 
     def load(self) -> Callable[..., Any]:
@@ -78,66 +70,12 @@ def trainers_of(given: Trainers) -> list[UserTrainer]:
     for label, each in pairs:
         trainer = _from_text(each, label) if isinstance(each, str) else _from_function(each, label)
         other = found.setdefault(trainer.label, trainer)
-        if (other.value_sha256, other.settings) != (trainer.value_sha256, trainer.settings):
+        if (other.digests, other.settings) != (trainer.digests, trainer.settings):
             raise MfgymError(
                 f"trainers: expected a label for each, got two called {trainer.label!r}. Pass a "
                 'dict, as in {"slow": first, "fast": second}.'
             )
     return list(found.values())
-
-
-def code_of(trainer: UserTrainer | None, files: dict[str, str]) -> Code:
-    if trainer is None:
-        return {"files": files}
-    settings = {key: repr(value) for key, value in trainer.settings.items()}
-    return {
-        "name": trainer.name,
-        "settings": settings,
-        "value_sha256": trainer.value_sha256,
-        "files": files,
-    }
-
-
-def imported_files(started: float) -> dict[str, str]:
-    """Digests of the user's modules, in the process of a run that began at `started`."""
-    digests = file_digests(by_value.users_modules().keys() - {"__main__"})
-    for module in digests:
-        file = file_of(module)
-        if file and started < file.stat().st_mtime <= time.time():
-            digests[module] = EDITED
-    return digests
-
-
-def file_digests(modules: Iterable[str]) -> dict[str, str]:
-    """Of the modules whose files can be found from here."""
-    files = {module: file_of(module) for module in sorted(modules)}
-    return {
-        module: hashlib.sha256(file.read_bytes()).hexdigest()
-        for module, file in files.items()
-        if file is not None
-    }
-
-
-def differences(first: Code, second: Code) -> list[str]:
-    """What differs, in words. What only one of them has a record of does not count."""
-    found = [
-        f"the module {module}"
-        for module, digest in first["files"].items()
-        if second["files"].get(module, digest) != digest
-    ]
-    if "settings" not in first or "settings" not in second:
-        return found
-    are_names = first["name"] and second["name"]
-    keys = ("name", "settings") if are_names else ("value_sha256",)
-    if any(first[key] != second[key] for key in keys):
-        found.append("the function or its settings")
-    return found
-
-
-def are_mixed(results: Iterable[dict[str, Any]]) -> bool:
-    """Whether these runs were made by different code or settings."""
-    distinct = {str(code): code for code in map(stored_code, results)}
-    return any(differences(*pair) for pair in combinations(distinct.values(), 2))
 
 
 def _from_text(text: str, label: str | None) -> UserTrainer:
@@ -154,15 +92,15 @@ def _from_text(text: str, label: str | None) -> UserTrainer:
     if name.startswith("__main__:"):  # which a worker does not import
         return _from_function(_with_settings(import_attribute(name), settings), label)
     if _is_newer_than_its_import(name):
-        return UserTrainer(label, name, settings, None, None)
+        return UserTrainer(label, name, settings, None, {})
     function = import_attribute(name)
     _check_callable(function, name, settings)
     try:
         return UserTrainer(
-            label, name, settings, *_pickle_and_digest(_with_settings(function, settings))
+            label, name, settings, *_pickle_and_digests(_with_settings(function, settings))
         )
     except Exception:  # it need not go by value
-        return UserTrainer(label, name, settings, None, None)
+        return UserTrainer(label, name, settings, None, {})
 
 
 def _from_function(function: Callable[..., Any], label: str | None) -> UserTrainer:
@@ -176,7 +114,7 @@ def _from_function(function: Callable[..., Any], label: str | None) -> UserTrain
         label = f"{name}({listed_settings})" if settings else name
     _check_callable(function, label, {})
     try:
-        return UserTrainer(label, None, settings, *_pickle_and_digest(function), script)
+        return UserTrainer(label, None, settings, *_pickle_and_digests(function), script)
     except Exception as error:  # an object may refuse to be pickled in any way
         module = getattr(function, "__module__", None)
         attribute = name.split(":")[-1]
@@ -190,15 +128,19 @@ def _from_function(function: Callable[..., Any], label: str | None) -> UserTrain
             f"Warning: {label} cannot be sent by value ({error}), so each run imports it. What you "
             "have set since its file was imported, as under a main guard, does not reach the runs."
         )
-        return UserTrainer(label, name, {}, None, None)
+        return UserTrainer(label, name, {}, None, {})
 
 
 def _with_settings(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:
     return partial(function, **settings) if settings else function
 
 
-def _pickle_and_digest(function: Callable[..., Any]) -> tuple[bytes, str]:
-    return by_value.Pickler().dumps(function), by_value.digest(function)
+def _pickle_and_digests(function: Callable[..., Any]) -> tuple[bytes, dict[str, str]]:
+    return by_value.Pickler().dumps(function), {
+        "value_sha256": whole_digest(function),
+        "plain_sha256": plain_digest(function),
+        "digested_with": MADE_WITH,
+    }
 
 
 def _check_callable(function: Any, label: str, settings: dict[str, Any]) -> None:

@@ -3,12 +3,13 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from mfgym.envs.options import OPTIONS, POLICY_OPTIONS, EnvOptions
 from mfgym.errors import MfgymError
 from mfgym.io import record_text
 from mfgym.problem import Problem, load, parse_setting
@@ -19,7 +20,7 @@ POLICY_HELP = (
     "filter as printed in Arabneydi and Mahajan 2015), zero, random, a run's folder, an SB3 .zip, "
     "a kept .pkl, or module:attribute."
 )
-UNITS_HELP = "The env's units: normalized, neutral or physical."
+UNITS_HELP = OPTIONS["units"].meaning
 
 
 def option(metavar: str, help: str) -> Any:
@@ -77,17 +78,8 @@ class PolicyFlags:
         str | None,
         option("FILE", "A .zip's VecNormalize statistics, or none. Default: the file beside it."),
     ] = None
-    units: Annotated[str | None, option("NAME", UNITS_HELP)] = None
-    action_levels: Annotated[int | None, option("N", "Choices for each discrete action.")] = None
-    dtype: Annotated[str | None, option("DTYPE", "Observations' dtype: float32 or float64.")] = None
-    history: Annotated[int | None, count("Past observations that the policy sees.", 0)] = None
-    kalman: Annotated[
-        bool, typer.Option("--kalman", help="The policy sees a Kalman estimate of its state.")
-    ] = False
-    consensus: Annotated[
-        str | None, option("GRAPH", "Agents estimate the mean by consensus: ring or complete.")
-    ] = None
     rounds: Annotated[int | None, count("Consensus rounds in each step. Default: 1.", 0)] = None
+    env_options: dict[str, Any] = field(default_factory=dict)  # each has a flag of its own
 
     def load(self, source: str) -> Any:
         """The policy that `--policy` names."""
@@ -95,29 +87,42 @@ class PolicyFlags:
 
     def options(self) -> dict[str, Any]:
         """The keywords for `mfgym.score`."""
-        options = asdict(self) | {"kalman": self.kalman or None}
-        options["deterministic"] = not options.pop("stochastic")
-        del options["vecnormalize"], options["rounds"]
-        if self.consensus is not None:
+        options = {**self.env_options, "acts_for": self.acts_for}
+        options["deterministic"] = not self.stochastic
+        if options.get("consensus") is not None:
             rounds = 1 if self.rounds is None else self.rounds
-            options["consensus"] = {"graph": self.consensus, "rounds": rounds}
+            options["consensus"] = {"graph": options["consensus"], "rounds": rounds}
         elif self.rounds is not None:
             raise MfgymError("--rounds counts rounds of consensus. Add --consensus GRAPH.")
         return {key: value for key, value in options.items() if value is not None}
 
 
 def with_policy_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Offer the fields of `PolicyFlags` as options, and pass them to the command as `flags`."""
-    shared = inspect.signature(PolicyFlags).parameters
+    """Offer `PolicyFlags` and the env options of a policy, and pass them on as `flags`."""
+    shared = dict(inspect.signature(PolicyFlags).parameters)
     own = dict(inspect.signature(command).parameters)
-    del own["flags"]
+    del own["flags"], shared["env_options"]
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        flags = PolicyFlags(**{name: arguments.pop(name) for name in shared})
+        values = {name: arguments.pop(name) for name in POLICY_OPTIONS}
+        given = {name: value for name, value in values.items() if value is not None}
+        flags = PolicyFlags(**{name: arguments.pop(name) for name in shared}, env_options=given)
         command(flags=flags, **arguments)
 
-    parameters = {**own, **shared}
+    parameters = {**own, **shared, **{name: _flag_for(name) for name in POLICY_OPTIONS}}
     vars(run)["__signature__"] = inspect.Signature(list(parameters.values()))
     run.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}
     return run
+
+
+def _flag_for(name: str) -> inspect.Parameter:
+    """An env option as a parameter for typer. What is no number and no switch is given as text."""
+    declared = EnvOptions.__annotations__[name]
+    kind: Any = next((each for each in (bool, int, float) if declared in (each, each | None)), str)
+    metavar = {bool: None, int: "N", float: "X", str: "NAME"}[kind]
+    flag = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=OPTIONS[name].meaning)
+    annotation = Annotated[kind | None, flag]
+    return inspect.Parameter(
+        name, inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None, annotation=annotation
+    )

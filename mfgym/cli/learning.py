@@ -47,6 +47,10 @@ Trainers = Annotated[
 Rerun = Annotated[
     bool, typer.Option("--rerun", help="Repeat the stored runs of a trainer that has changed.")
 ]
+Force = Annotated[
+    bool,
+    typer.Option("--force", help="As --rerun, but even with no change that mfgym can see."),
+]
 Policies = Annotated[Names, typer.Option("--policy", metavar="POLICY", help=POLICY_HELP)]
 Seeds = Annotated[int, count("The number of seeds.")]
 FirstSeed = Annotated[int, count("The first seed.", 0)]
@@ -126,6 +130,7 @@ def benchmark(
     workers: Workers = None,
     scheduler: Scheduler = None,
     rerun: Rerun = False,
+    force: Force = False,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
@@ -134,7 +139,8 @@ def benchmark(
     --task, --algo, --trainer and --policy are repeatable.
     """
     from mfgym.benchmark import run_benchmark
-    from mfgym.benchmark.tables import as_markdown, summarise
+    from mfgym.benchmark.sweep import rows_in_folder
+    from mfgym.benchmark.tables import as_markdown
 
     with redirect_stdout(sys.stderr):  # A trainer's file may print as it loads.
         results = run_benchmark(
@@ -150,8 +156,9 @@ def benchmark(
             workers=workers,
             scheduler=scheduler,
             rerun=rerun,
+            force=force,
         )
-    rows = summarise(results)
+    rows = rows_in_folder(out, results)
     if as_json:
         print_json({"rows": rows})
     else:
@@ -177,6 +184,7 @@ def suite(
     workers: Workers = None,
     scheduler: Scheduler = None,
     rerun: Rerun = False,
+    force: Force = False,
     no_controls: Annotated[
         bool, typer.Option("--no-controls", help="Do not run the controls of failed levels.")
     ] = False,
@@ -227,6 +235,7 @@ def suite(
             workers=workers,
             scheduler=scheduler,
             rerun=rerun,
+            force=force,
             controls=not no_controls,
             keep_policies=keep_policies,
         )

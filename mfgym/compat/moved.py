@@ -7,7 +7,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from mfgym.problem import model, record
+from mfgym.compat.pickles import PartOfOldEnv
 
 # Each module of today, and the old modules whose names it holds.
 MOVED = {
@@ -26,7 +26,7 @@ MOVED = {
     "control.system": ["control.stage_cost"],
     "envs.actions": ["envs.groups"],
     "envs.core": ["envs.render", "envs.session", "envs.spec", "envs.starts", "envs.supervisor"],
-    "envs.batch": ["envs.divergence", "envs.options"],
+    "envs.batch": ["envs.divergence"],
     "envs.clock": ["simulator", "simulator.arrays", "simulator.clock"],
     "envs.costs": ["simulator.rewards", "simulator.split_cost"],
     "envs.drawing": ["drawing", "drawing.population", "drawing.style", "plots.style"],
@@ -145,6 +145,8 @@ MOVED = {
     ],
     "training.vec_envs": ["training.pieces"],
 }
+# The first class that a pickled env of release 0.1.0 names and that is gone, by its old module.
+IN_OLD_ENVS = {"mfgym.envs.session": "Session", "mfgym.integrations.jax.namespace": "Arrays"}
 
 
 class MovedModules(MetaPathFinder, Loader):
@@ -158,6 +160,8 @@ class MovedModules(MetaPathFinder, Loader):
             for name, value in vars(importlib.import_module(successor)).items():
                 if not name.startswith("__"):
                     setattr(module, name, value)
+        if module.__name__ in IN_OLD_ENVS:
+            setattr(module, IN_OLD_ENVS[module.__name__], PartOfOldEnv)
 
 
 def _successors_of(fullname: str) -> list[str]:
@@ -170,4 +174,3 @@ def _successors_of(fullname: str) -> list[str]:
 def keep_old_paths() -> None:
     """Importing mfgym does this. The finder comes last, so it is asked only for what is missing."""
     sys.meta_path.append(MovedModules())
-    vars(model)["AgentType"] = record.AgentType  # the one public name that has left a living module

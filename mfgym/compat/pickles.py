@@ -1,12 +1,14 @@
-"""Reading the pickles in an SB3 model that an earlier release or another NumPy wrote."""
+"""Reading the pickled models and envs that an earlier release or another NumPy wrote."""
 
 import base64
 import pickle
 from collections.abc import Mapping
 from io import BytesIO
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+
+from mfgym.errors import MfgymError
 
 _IS_NUMPY_1 = np.__version__.startswith("1.")
 
@@ -17,13 +19,19 @@ def unpickle_settings(data: dict[str, Any], classes: Mapping[str, type]) -> dict
     data:    the JSON file "data" in the model's .zip.
     classes: mfgym's classes, by the names that they were stored with, whatever their module was.
     """
-    settings = {}
-    for key, value in data.items():
-        if isinstance(value, dict) and ":serialized:" in value:
-            pickled = base64.b64decode(value[":serialized:"])
-            if b"mfgym.training" in pickled or (_IS_NUMPY_1 and b"numpy._core" in pickled):
-                settings[key] = _Unpickler(pickled, classes).load()
-    return settings
+    return {
+        key: _Unpickler(pickled, classes).load()
+        for key, pickled in pickled_settings(data).items()
+        if b"mfgym.training" in pickled or (_IS_NUMPY_1 and b"numpy._core" in pickled)
+    }
+
+
+def pickled_settings(data: dict[str, Any]) -> dict[str, bytes]:
+    return {
+        key: base64.b64decode(value[":serialized:"])
+        for key, value in data.items()
+        if isinstance(value, dict) and ":serialized:" in value
+    }
 
 
 class _Unpickler(pickle.Unpickler):
@@ -50,3 +58,30 @@ class _Discarded:
 
     def __setstate__(self, state: Any) -> None:
         pass
+
+
+def options_of_pickled_env(state: dict[str, Any]) -> dict[str, Any]:
+    """Those of a `Batch` from release 0.2.0, which kept each in a place of its own."""
+    return {
+        **state["policy_options"],
+        "scaled_for": state["layout"].scaled_for,
+        "reward": state["simulator"]._attribution or "team",
+        "reward_scale": state["reward_scale"],
+        "episode_steps": state["episode_steps"],
+        "track_regret": state["_track_regret"],
+    }
+
+
+def refuse_old_env() -> NoReturn:
+    raise MfgymError(
+        "This env was pickled by mfgym 0.1.0, and later releases cannot continue its episode. Make "
+        "it anew with the same problem and options: a seed still gives the same episodes. If the "
+        "file holds more that you need, open it with mfgym 0.1.0, and save that without the env."
+    )
+
+
+class PartOfOldEnv:
+    """Stands for a class that only the pickled envs of release 0.1.0 name."""
+
+    def __new__(cls, *arguments: Any) -> "PartOfOldEnv":
+        refuse_old_env()

@@ -8,7 +8,8 @@ One step of an env from `gym.make` goes through these files, each of which opens
     simulator.py  `Simulator.step` computes the cost, draws the noise and moves the states
     equations.py  the model's equations; a step runs them as fast_step.py, tested equal
 
-With `track_regret`, `Batch.step` also calls tracking.py, which computes the step's regret.
+With `track_regret`, `Batch.step` also calls tracking.py, which computes the step's regret. All the
+options are listed in options.py.
 """
 
 from mfgym.envs.batch import Batch, Step

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.envs.layout import Layout
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, is_sequence
 from mfgym.problem import Problem
 
 _TORCHRL_KEYS = ("state", "info", "next", "done", "terminated", "truncated", "is_init", "collector")
@@ -84,7 +84,7 @@ def as_array(values: Any) -> NDArray[Any]:
     try:
         return np.asarray(values)
     except (RuntimeError, TypeError):
-        if not isinstance(values, list | tuple):
+        if not is_sequence(values):
             raise
         return np.asarray([as_array(value) for value in values])
 

@@ -6,31 +6,38 @@ checks for divergence, builds the observations, ends episodes and, if asked, tra
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from inspect import cleandoc
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike, NDArray
 
+from mfgym.compat.pickles import options_of_pickled_env
 from mfgym.control import typical_scales
 from mfgym.control.modes import free_to_drift
 from mfgym.control.system import mean_field_system
 from mfgym.envs.actions import require_finite, shaped
 from mfgym.envs.clock import Clock, Mask, selected, set_clock
-from mfgym.envs.consensus import Averaging, Consensus
+from mfgym.envs.consensus import Averaging
 from mfgym.envs.layout import OBSERVATION_BOUND, Layout, Observations, observation_box
 from mfgym.envs.noise import Seed
-from mfgym.envs.observations import AgentKalmanFilter, ObservationBuilder, expand_if_small
+from mfgym.envs.observations import (
+    AgentKalmanFilter,
+    ObservationBuilder,
+    check_history,
+    expand_if_small,
+)
+from mfgym.envs.options import OPTIONS, EnvOptions, option_table
 from mfgym.envs.simulator import Simulator
 from mfgym.envs.space_info import space_info_text, with_space_info
-from mfgym.envs.tracking import EnvOptions, EpisodeLog, RegretTracker
+from mfgym.envs.tracking import EpisodeLog, RegretTracker, TrackedEnv
 from mfgym.envs.units import reward_factor, share_outside
-from mfgym.errors import MfgymError, check_integer
+from mfgym.errors import MfgymError, UnknownKeywordError, check_integer
 from mfgym.problem import Array, Problem, ProblemLike, load
 
-REWARDS = ("team", "local", "difference")
-DTYPES = ("float32", "float64")
 DEFAULT_EPISODE_STEPS = 200  # for an infinite horizon
 TOLERATED_OUTSIDE = 0.002  # the share of the Riccati policy's actions that may leave the box
 # In typical sizes. Learners fail silently near 1e10, and no sound policy comes near 1e6.
@@ -52,66 +59,40 @@ class Step(NamedTuple):
 class Batch:
     """`num_envs` episodes of one problem, with no autoreset.
 
-    units:         "normalized", "neutral" or "physical"; see `Layout`, also for the next two.
-    action_levels: make actions whole numbers below this, which index an even grid.
-    scaled_for:    take the units from this problem, such as the same one with more agents.
-    reward:        "team", "local" (own cost) or "difference"; the last two fill `agent_rewards`.
-    reward_scale:  multiply rewards, but not costs, by this number, or by a power of two if "auto".
-    episode_steps: truncate after this many steps (default: the horizon, or 200 if infinite).
-    consensus:     a `Consensus`; each agent's "mean" is then its own estimate.
-    history:       append the measured columns of this many earlier observations.
-    kalman:        append each agent's estimate of its state, which uses the model.
-    dtype:         of the observations: "float32", or "float64" where that is too imprecise.
-    track_regret:  measure each step's regret for `info`, and keep finished episodes for
-                   `mfgym.tracked_score`.
+    `keywords` are the options below. `Layout` explains units, action_levels and scaled_for, and
+    `Consensus` its option. With a reward other than the team's, a step fills `agent_rewards`.
 
     Actions are never clipped. An episode in which a state with a cost passes a million times its
     typical size is flagged `diverged` from then on, but runs to its end: diverging never pays.
     """
 
+    __doc__ = f"{cleandoc(__doc__ or '')}\n\n{option_table()}"
     serves_pettingzoo = False
 
-    def __init__(
-        self,
-        problem: ProblemLike,
-        num_envs: int = 1,
-        *,
-        units: str = "normalized",
-        reward: str = "team",
-        episode_steps: int | None = None,
-        consensus: Consensus | dict[str, Any] | None = None,
-        history: int = 0,
-        kalman: bool = False,
-        track_regret: bool = False,
-        reward_scale: float | str = 1.0,
-        action_levels: int | None = None,
-        scaled_for: ProblemLike | None = None,
-        dtype: str = "float32",
-    ) -> None:
-        self.dtype = dtype_name(dtype)
-        kalman = flag("kalman", kalman)
-        check_reward(reward)
-        track_regret = flag("track_regret", track_regret)
+    def __init__(self, problem: ProblemLike, num_envs: int = 1, **keywords: Any) -> None:
+        if unknown := keywords.keys() - OPTIONS.keys():
+            raise UnknownKeywordError(
+                f"{min(unknown)}: unknown option; the env options are {', '.join(OPTIONS)}. "
+                "Set a problem's keys with mfgym.load(problem, key=value)."
+            )
+        self.options = options = EnvOptions(**keywords)
+        self.dtype = options.dtype
         self.problem = problem = load(problem)
-        self.simulator = Simulator(problem, num_envs, None if reward == "team" else reward)
+        attribution = None if options.reward == "team" else options.reward
+        self.simulator = Simulator(problem, num_envs, attribution)
         self.num_envs = self.simulator.num_envs
-        self.layout = Layout(problem, units, action_levels, scaled_for)
-        self.reward_scale = reward_factor(reward_scale, self.layout.scaled_for)
-        kalman_filter = AgentKalmanFilter(self.simulator) if kalman else None
-        averaging = None if consensus is None else Averaging(consensus, problem)
-        history = check_integer("history", history, 0)
+        self.layout = Layout(problem, options.units, options.action_levels, options.scaled_for)
+        self.reward_scale = reward_factor(options.reward_scale, self.layout.scaled_for)
+        kalman_filter = AgentKalmanFilter(self.simulator) if options.kalman else None
+        averaging = None
+        if options.consensus is not None:
+            averaging = Averaging(options.consensus, problem)
+            self.options = replace(options, consensus=averaging.as_dict)
+        check_history(options, self.layout, self.num_envs)
         self._builder = ObservationBuilder(
-            self.simulator, self.layout, averaging, history, kalman_filter, self.dtype
+            self.simulator, self.layout, averaging, options.history, kalman_filter, self.dtype
         )
         self.row_size = self._builder.row_size
-        self.policy_options = {
-            "units": units,
-            "action_levels": self.layout.action_levels,
-            "history": history,
-            "kalman": kalman,
-            "consensus": None if averaging is None else averaging.as_dict,
-            "dtype": self.dtype,
-        }
 
         self._divergence = DivergenceTest(problem)
         self._action_shape = (self.num_envs, problem.n_agents, problem.du)
@@ -125,9 +106,13 @@ class Batch:
         self._diverged = np.zeros(self.num_envs, dtype=bool)
         self._any_diverged = False
         self.may_have_ended = False  # if not, the latest step ended no episode
-        self._track_regret = track_regret
         self._trackers: dict[int, RegretTracker] = {}
-        self.set_episode_steps(usual_steps(problem) if episode_steps is None else episode_steps)
+        self.set_episode_steps(options.episode_steps or usual_steps(problem))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "options" not in state:
+            self.options = EnvOptions(**options_of_pickled_env(state))
 
     @np.errstate(over="ignore", invalid="ignore")  # overflow is reported as divergence
     def step(self, actions: ArrayLike, active: Mask | None = None) -> Step:
@@ -221,16 +206,21 @@ class Batch:
     def set_episode_steps(self, episode_steps: int) -> None:
         """Change the episodes' length before a reset. Each length has its own tracked regret."""
         self.episode_steps = steps = check_integer("episode_steps", episode_steps, 1)
-        if self._track_regret and steps not in self._trackers:
-            options = EnvOptions(
+        if self.options.track_regret and steps not in self._trackers:
+            setting = TrackedEnv(
                 self.sharing_is_limited,
                 self.layout.units,
                 self.layout.action_levels,
                 self.layout.scaled_for,
                 self.dtype,
             )
-            self._trackers[steps] = RegretTracker(self.simulator, steps, options)
+            self._trackers[steps] = RegretTracker(self.simulator, steps, setting)
         self.tracker = self._trackers.get(steps)
+
+    @property
+    def policy_options(self) -> dict[str, Any]:
+        """What to pass to `mfgym.score` with a policy that was trained here."""
+        return self.options.for_policy
 
     @property
     def episode_log(self) -> EpisodeLog | None:
@@ -253,7 +243,7 @@ class Batch:
     @cached_property
     def space_info(self) -> str:
         """What the spaces carry into a model: see space_info.py."""
-        return space_info_text(self.layout.scaled_for, self.policy_options, self.serves_pettingzoo)
+        return space_info_text(self.layout.scaled_for, self.options, self.serves_pettingzoo)
 
     @property
     def sharing_is_limited(self) -> bool:
@@ -263,7 +253,7 @@ class Batch:
         """
         problem = self.problem
         withheld = problem.sharing == "none" or (problem.noisy and problem.sharing == "mean_field")
-        return problem.n_agents > 1 and (withheld or self.policy_options["consensus"] is not None)
+        return problem.n_agents > 1 and (withheld or self.options.consensus is not None)
 
     @property
     def private_columns(self) -> NDArray[np.bool_]:
@@ -357,18 +347,6 @@ def usual_steps(problem: Problem) -> int:
     return problem.steps if problem.finite else DEFAULT_EPISODE_STEPS
 
 
-def dtype_name(dtype: Any) -> str:
-    name = getattr(dtype, "__name__", str(dtype))  # np.float64 does as well
-    if name not in DTYPES:
-        raise MfgymError(f'dtype must be "float32" or "float64"; got {dtype!r}.')
-    return name
-
-
-def check_reward(reward: str) -> None:
-    if reward not in REWARDS:
-        raise MfgymError(f"reward must be one of {', '.join(REWARDS)}; got {reward!r}.")
-
-
 def warn_of_narrow_box(layout: Layout) -> None:
     if layout.units == "neutral":
         return
@@ -380,9 +358,3 @@ def warn_of_narrow_box(layout: Layout) -> None:
             'box is sized for a large population: use units="neutral".',
             stacklevel=4,
         )
-
-
-def flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise MfgymError(f"{name} must be True or False; got {value!r}.")
-    return bool(value)

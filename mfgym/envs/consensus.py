@@ -1,5 +1,6 @@
 """Estimating the mean-field by rounds of averaging between neighbours."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,8 +39,8 @@ class Consensus:
 class Averaging:
     """A `Consensus` on one problem's agents."""
 
-    def __init__(self, consensus: Consensus | dict[str, Any], problem: Problem) -> None:
-        if isinstance(consensus, dict) and set(consensus) <= {"graph", "rounds"}:
+    def __init__(self, consensus: Consensus | Mapping[str, Any], problem: Problem) -> None:
+        if isinstance(consensus, Mapping) and set(consensus) <= {"graph", "rounds"}:
             consensus = Consensus(**consensus)
         if not isinstance(consensus, Consensus):
             raise MfgymError(
@@ -94,7 +95,7 @@ def _adjacency(graph: Any, n: int) -> sparse.csr_array:
         entries = np.ones(len(edges)), tuple(edges.reshape(-1, 2).T)
         graph = sparse.coo_array(entries, shape=(len(index), len(index)))
     try:
-        if isinstance(graph, dict) and set(graph) == {"edges"}:
+        if isinstance(graph, Mapping) and set(graph) == {"edges"}:
             pairs = np.array(graph["edges"] or np.zeros((0, 2), int)).astype(int, casting="safe")
             graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
             graph = graph + graph.T

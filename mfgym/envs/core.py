@@ -3,7 +3,6 @@
 It adds what users expect of an env: keywords, warnings, time limits, chosen starts and rendering.
 """
 
-import inspect
 import json
 import re
 import warnings
@@ -23,6 +22,7 @@ from mfgym.envs.batch import Batch, Step, problem_from, warn_of_narrow_box
 from mfgym.envs.clock import Mask
 from mfgym.envs.layout import Observations
 from mfgym.envs.noise import Seed
+from mfgym.envs.options import split_options
 from mfgym.envs.precision import precision_warning
 from mfgym.envs.simulator import Simulator
 from mfgym.errors import MfgymError, UnknownKeywordError, check_integer
@@ -31,7 +31,6 @@ from mfgym.problem import Array, Problem, ProblemLike
 from mfgym.problem.loading import find_task
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 10}
-_BATCH_OPTIONS = tuple(inspect.getfullargspec(Batch.__init__).kwonlyargs)
 _ABOUT_A_START = re.compile(r"stat|start|init|time|^[xzt]_?0?$", re.IGNORECASE)
 _DRAWN_AGENTS = 30  # of each type
 _DRAWN_COMPONENTS = 4
@@ -39,7 +38,7 @@ _DRAWN_STEPS = 1000
 
 
 class EnvCore(Batch):
-    """A `Batch` built from an env's keywords, which mix problem keys and `Batch`'s options."""
+    """A `Batch` built from an env's keywords, which mix problem keys and env options."""
 
     def __init__(
         self,
@@ -51,8 +50,7 @@ class EnvCore(Batch):
     ) -> None:
         if render_mode not in (None, *METADATA["render_modes"]):
             raise MfgymError(f'render_mode must be "rgb_array" or None; got {render_mode!r}.')
-        options = {key: value for key, value in keywords.items() if key in _BATCH_OPTIONS}
-        keys = {key: value for key, value in keywords.items() if key not in options}
+        options, keys = split_options(keywords)
         self._own_limit = options.get("episode_steps")
         limit = keys.pop("max_episode_steps", None)  # Gymnasium's name
         supervisor = keys.pop("supervisor", Supervisor)
@@ -275,7 +273,7 @@ def _json_keywords(given: dict[str, Any], core: EnvCore) -> dict[str, Any]:
         keywords = {key: value for key, value in given.items() if key not in overrides}
         keywords["problem"] = core.problem.to_dict()
     if given.get("consensus") is not None:
-        keywords["consensus"] = core.policy_options["consensus"]
+        keywords["consensus"] = core.options.consensus
     if given.get("scaled_for") is not None:
         keywords["scaled_for"] = core.layout.scaled_for.to_dict()
     return {key: _json_value(value) for key, value in keywords.items()}

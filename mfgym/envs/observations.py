@@ -9,15 +9,18 @@ from mfgym.control.moments import infinite_horizon_path
 from mfgym.envs.clock import Clock, Mask, selected
 from mfgym.envs.consensus import Averaging
 from mfgym.envs.layout import OBSERVATION_BOUND, Layout, Observations, warped
+from mfgym.envs.options import EnvOptions
 from mfgym.envs.simulator import Simulator
 from mfgym.errors import MfgymError
 from mfgym.linalg import at_times
 from mfgym.problem import Array
+from mfgym.problem.values import MAX_SIMULATION_BYTES
 
 # Observations of up to this many columns, of more agents than this, are faster to copy by column.
 _FEW_COLUMNS = 12
 _FEW_AGENTS = 256
 _SMALL = 4096  # agents in all envs
+_COPIES = 4  # of the observations that exist at once, the bounds of their space included
 _BY_AGENT = {"own", "last_action", "estimate"}  # the fields in which a type's agents differ
 
 
@@ -212,6 +215,18 @@ class AgentKalmanFilter:
             own = y[..., agents] - _at(m.Cz, t) @ self._Z
             prior[..., agents] = corrected(prior[..., agents], own, _at(L, elapsed), _at(m.Cx, t))
         return prior
+
+
+def check_history(options: EnvOptions, layout: Layout, num_envs: int) -> None:
+    """Refuse a history whose observations would not fit in memory."""
+    numbers = num_envs * layout.problem.n_agents * layout.measured.stop
+    most = MAX_SIMULATION_BYTES // (_COPIES * np.dtype(options.dtype).itemsize * numbers)
+    if options.history > most:
+        raise MfgymError(
+            f"history: expected at most {most:,}, got {options.history:,}. Longer observations for "
+            f"{num_envs * layout.problem.n_agents:,} agents pass the limit of "
+            f"{MAX_SIMULATION_BYTES // 2**30} GiB of memory. Use a shorter history, or fewer envs."
+        )
 
 
 def expand_if_small(constants: Array, num_envs: int, agents: int) -> Array:

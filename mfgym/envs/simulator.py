@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mfgym.compat.pickles import refuse_old_env
 from mfgym.envs.clock import Clock, Mask, selected, set_clock
 from mfgym.envs.costs import SplitCost, cancel_in_float64, difference_costs, local_costs, with_mean
 from mfgym.envs.equations import StepMatrices, final_matrices, team_cost
@@ -189,6 +190,8 @@ class Simulator:
         return {name: getattr(self, name) for name in settings + state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_attribution" not in state:
+            refuse_old_env()
         self.__dict__.update(state)
         self._build()
         for name in ("x", "y", "u", "Z"):

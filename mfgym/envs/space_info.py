@@ -5,8 +5,10 @@ text, and loads without mfgym. A wrapper that makes a new space leaves it behind
 """
 
 import json
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
+from mfgym.envs.options import EnvOptions
 from mfgym.io import parse_record, versioned
 from mfgym.problem import Problem
 
@@ -20,8 +22,10 @@ class SpaceInfo(NamedTuple):
     pettingzoo: bool  # whether the env was that interface
 
 
-def space_info_text(problem: Problem, options: dict[str, Any], pettingzoo: bool) -> str:
-    content = {"problem": problem.to_dict(), "options": options, "pettingzoo": pettingzoo}
+def space_info_text(problem: Problem, options: EnvOptions, pettingzoo: bool) -> str:
+    """`problem` is the one that the units are scaled for."""
+    others = replace(options, scaled_for=None).for_policy
+    content = {"problem": problem.to_dict(), "options": others, "pettingzoo": pettingzoo}
     return json.dumps(versioned("spaces", content))
 
 

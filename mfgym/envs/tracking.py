@@ -46,7 +46,7 @@ class RegretTracker:
         d_i <- d_i + L_t (y_i - m_y - Cx d_i);   act;   d_i <- A d_i + B (u_i - v)
     """
 
-    def __init__(self, simulator: Simulator, episode_steps: int, options: "EnvOptions") -> None:
+    def __init__(self, simulator: Simulator, episode_steps: int, setting: "TrackedEnv") -> None:
         problem, num_envs = simulator.problem, simulator.num_envs
         self._simulator = simulator
         self._solution = solve(problem)
@@ -56,7 +56,7 @@ class RegretTracker:
         self._priors = [np.zeros((num_envs, problem.dx, m.n_agents)) for m in filtered]
         steps = min(episode_steps, problem.steps) if problem.finite else episode_steps
         window = EpisodeWindow(problem, steps)
-        self.episode_log = EpisodeLog(self._solution, window, num_envs, options)
+        self.episode_log = EpisodeLog(self._solution, window, num_envs, setting)
         self.regret = np.zeros(num_envs)  # of the latest step
         self._build()
 
@@ -204,14 +204,17 @@ class StepValues:
         return cls(problem, np.zeros((3 * problem.n_types * problem.du + 2, *shape)))
 
 
-class EnvOptions(NamedTuple):
-    """What a score must know of the env, beyond its problem. The names are `Batch`'s."""
+class TrackedEnv(NamedTuple):
+    """What a tracked score is computed from, beyond the problem. The names are `Batch`'s."""
 
     sharing_is_limited: bool
     units: str
     action_levels: int | None
     scaled_for: Problem
     dtype: str
+
+
+EnvOptions = TrackedEnv  # the name that pickled envs hold
 
 
 class EpisodeLog:
@@ -222,7 +225,7 @@ class EpisodeLog:
     """
 
     def __init__(
-        self, solution: Solution, window: EpisodeWindow, num_envs: int, setting: EnvOptions
+        self, solution: Solution, window: EpisodeWindow, num_envs: int, setting: TrackedEnv
     ) -> None:
         self.solution, self.window, self.setting = solution, window, setting
         self.earlier: RegretStatistics | None = None

@@ -41,13 +41,18 @@ def scaling_of(problem: Problem, units: str) -> Scaling:
     return _neutral(problem) if units == "neutral" else _normalized(problem)
 
 
+def least_step_cost(problem: Problem) -> float:
+    """The cost at every step that would add up to the lower bound."""
+    steps = problem.steps if problem.finite else math.inf
+    if problem.discount < 1:
+        steps = (1 - problem.discount**steps) / (1 - problem.discount)
+    return float(solve(problem).lower_bound) / (1 if problem.average else steps)
+
+
 def reward_factor(reward_scale: float | str, problem: Problem) -> float:
     """The number by which rewards are multiplied."""
     if isinstance(reward_scale, str) and reward_scale == "auto":
-        steps = problem.steps if problem.finite else math.inf
-        if problem.discount < 1:
-            steps = (1 - problem.discount**steps) / (1 - problem.discount)
-        step_cost = solve(problem).lower_bound / (1 if problem.average else steps)
+        step_cost = least_step_cost(problem)
         if not step_cost > 0:
             raise MfgymError(
                 'reward_scale: "auto" takes its size from the least cost, which is 0 here. '

@@ -16,6 +16,7 @@ from mfgym.errors import MfgymError
 from mfgym.problem import Array, ProblemLike
 
 Info = dict[str, NDArray[Any]]
+SPACES = ("observation_space", "action_space")
 
 
 class MeanFieldVectorEnv(VectorEnv):
@@ -115,6 +116,23 @@ class MeanFieldVectorEnv(VectorEnv):
 
     def render(self) -> Any:
         return tuple(self._core.frame(env) for env in range(self.num_envs))
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """As in a `SyncVectorEnv`: what each env's method returns, or each env's attribute."""
+        if name == "render":
+            return self.render(*args, **kwargs)
+        if name in ("reset", "step"):
+            raise MfgymError(f"call: all envs {name} together. Use the vector env's own {name}().")
+        if name == "np_random":
+            raise MfgymError("call: the envs share one simulator. Seed them with reset(seed=...).")
+        value = getattr(self, f"single_{name}" if name in SPACES else name)
+        return (value(*args, **kwargs) if callable(value) else value,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        raise MfgymError(f"Cannot set {name!r} on one env: build a new env with that setting.")
 
 
 def _masked(info: Info, kept: Mask) -> Info:

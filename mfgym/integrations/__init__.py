@@ -35,8 +35,7 @@ def jax_env(problem: ProblemLike | None = None, **options: Any) -> "JaxEnv":
     """One team as pure JAX functions, to which `jit`, `vmap` and `grad` apply.
 
     problem: a Problem, a task's name, a file or a dict.
-    options: problem keys, and the env options units, reward, reward_scale, track_regret, history,
-             episode_steps, scaled_for and dtype. Any other is refused.
+    options: problem keys and env options. It refuses one that it lacks, such as `kalman`.
 
     Returns an env with `reset` and `step`. Observations are (n, row_size), and actions (n, du).
 

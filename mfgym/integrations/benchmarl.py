@@ -204,7 +204,7 @@ def _task_name(env: TorchRLEnv, config: dict[str, Any]) -> str:
         return built_in
     identity = {
         **batch.policy_options,
-        "reward": config.get("reward", "team"),
+        "reward": batch.options.reward,
         "reward_scale": batch.reward_scale,
         "episode_steps": batch.episode_steps,
         "problem": problem.to_dict(),

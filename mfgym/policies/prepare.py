@@ -38,7 +38,11 @@ class Prepared(NamedTuple):
 def prepare(policy: Any, problem: Problem, options: dict[str, Any], seed: int) -> Prepared:
     """`options` are the caller's. The policy adds those that it was made for."""
     if isinstance(policy, KeptPolicy):
-        policy, options = policy.policy, _with_own_options(policy.env_options, options)
+        options, kept_notes = policy.played_on(
+            problem, _with_own_options(policy.env_options, options)
+        )
+        prepared = prepare(policy.policy, problem, options, seed)
+        return prepared._replace(notes=[*prepared.notes, *kept_notes])
     if comes_from(policy, "benchmarl") and not is_torch(policy, "nn", "Module"):
         policy = policy.policy  # an experiment's
     if uncompiled(policy) is not policy:  # a copy has no wrapper, on which they may have been set

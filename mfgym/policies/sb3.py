@@ -342,7 +342,7 @@ def _fit_the_env(observations: NDArray[Any], batch: Batch, tolerance: float) -> 
     if "type" in layout.fields:
         one_hot = np.eye(problem.n_types)[layout.type_of(observations)]
         rules.append((abs(observations[:, layout.fields["type"]] - one_hot) <= tolerance).all())
-    shows_mean = "mean" in layout.fields and batch.policy_options["consensus"] is None
+    shows_mean = "mean" in layout.fields and batch.options.consensus is None
     if shows_mean and not (problem.noisy or problem.warp) and problem.n_types == 1:
         own, mean = observations[:, layout.fields["own"]], observations[:, layout.fields["mean"]]
         # The model may have been trained in teams of any size. A team's agents see one mean.

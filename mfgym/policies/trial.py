@@ -28,6 +28,7 @@ FORMS = {
 COPIED = "it has memory or a reset(), so each agent had a copy of it"
 SHARED_PARTS = "the copies shared any part of type {}, in which a trial found no memory"
 NOT_COPIED = "calling does not change it, so all agents shared it"
+SKIPPED_RESET = "its reset() sets its weights anew, and was not called"
 STACKED = (
     f"it acts alike on a stack of observations, and got those to save {MOST_SINGLE_CALLS:,} calls"
 )
@@ -117,7 +118,7 @@ def skip_reset_of_weights(adapter: Adapter) -> None:
         for now, reset, first in zip(weights, after_reset, at_first, strict=True)
     ):
         adapter.can_reset = False
-        adapter.setting.assumed.append("its reset() sets its weights anew, and was not called")
+        adapter.setting.assumed.append(SKIPPED_RESET)
 
 
 class _OneForEach:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import FrozenInstanceError
+from functools import partial
 from inspect import Parameter, Signature, cleandoc
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from mfgym.io import write_output
 from mfgym.problem.continuous import discretise, warn_of_unstable_steps
 from mfgym.problem.files import file_content
 from mfgym.problem.keys import Keys, tidy, to_plain
-from mfgym.problem.record import TOP_KEYS, ProblemRecord, key_table
+from mfgym.problem.record import ARRAYS, TOP_KEYS, AgentType, ProblemRecord, key_table, specs_of
 from mfgym.problem.validation import apply_changes, check_existence, record_fields
 from mfgym.problem.values import to_number
 
@@ -33,9 +34,9 @@ class Problem(ProblemRecord):
 
         Problem(n_agents=10, horizon=50, A=0.9, B=1, Q=1, R=1, P=2, z_ref=1, Sigma_W=0.1)
 
-    An agent's own arrays are in `types`, which has one entry unless `types` was given. Arrays are
-    read-only float64, and those that may vary have a leading time axis of length 1 or T. Two
-    problems are equal if their mathematics is: names and labels do not count.
+    Its keys are its attributes. With several types, an agent's own arrays are in `types` instead.
+    Arrays are read-only float64, and those that may vary have a leading time axis of length 1 or T.
+    Two problems are equal if their mathematics is: names and labels do not count.
     """
 
     __doc__ = f"{cleandoc(__doc__ or '')}\n\n{key_table()}"
@@ -127,6 +128,19 @@ class Problem(ProblemRecord):
         # Built anew, because unpickled arrays would be writable.
         return build_problem, (self._keys, {})
 
+    @property
+    def agent_name(self) -> str:
+        """What its agents are called, unless their type has a name."""
+        return str(self._keys.get("agent_name", "agent"))
+
+    def _of_the_only_type(self, key: str) -> Any:
+        if self.n_types > 1 and not ARRAYS[key].shared:
+            raise AttributeError(
+                f"{key}: each of this problem's {self.n_types} types has its own. Use "
+                f"problem.types[k].{key}."
+            )
+        return getattr(self.types[0], key)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise FrozenInstanceError(f"A Problem cannot change. Use problem.replace({name}=...).")
 
@@ -136,6 +150,10 @@ class Problem(ProblemRecord):
     def __repr__(self) -> str:
         shown = ("name", "n_agents", "horizon", "dx", "du", "n_types", "noisy")
         return f"Problem({', '.join(f'{key}={getattr(self, key)!r}' for key in shown)})"
+
+
+for _key in specs_of(AgentType):
+    setattr(Problem, _key, property(partial(Problem._of_the_only_type, key=_key)))
 
 
 def build_problem(keys: Keys, changes: dict[str, Any]) -> Problem:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, is_sequence
 from mfgym.linalg import Array
 from mfgym.problem.record import ProblemRecord
 
@@ -108,13 +108,13 @@ def unwrap(value: Any) -> Any:
 
 def is_list(value: Any) -> bool:
     """Whether `value` has an axis."""
-    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return is_sequence(value) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
 def shape_of(key: str, value: Any) -> tuple[int, ...]:
     """The shape that `value` claims by its first entries, found without copying it."""
     shape: tuple[int, ...] = ()
-    while isinstance(value, list | tuple) and len(shape) <= 3:
+    while is_sequence(value) and len(shape) <= 3:
         shape += (len(value),)
         value = value[0] if value else None
     if hasattr(value, "__array__"):

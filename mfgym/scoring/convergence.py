@@ -15,6 +15,7 @@ from mfgym.control.linear import LinearGains, costs_by_system, slowest_pole
 from mfgym.control.modes import filter_pole, longest_episode, optimal_pole, time_constant
 from mfgym.control.regret import error_prices
 from mfgym.envs import Layout
+from mfgym.envs.options import DEFAULTS
 from mfgym.envs.precision import precision_warning, rounding_variance
 from mfgym.envs.statistics import EIGHTHS, EpisodeWindow, RegretStatistics
 from mfgym.envs.tracking import EpisodeLog
@@ -41,6 +42,8 @@ DECAYED = 0.5  # the most of a state that may be left after an eighth of an epis
 EXPLODING = 1.2  # where more than this is left, longer episodes will soon diverge
 DIVERGED_STATE_RATIO = 1e10  # times the usual size, at which a state that explodes has diverged
 NOT_FALLING = 0.999  # the least ratio of two eighths' regrets that shows no decay
+# The env options under which a linear policy's loop is still that of its gains.
+SAME_LOOP = {"units", "scaled_for", "history", "kalman", "dtype"}
 
 
 class Convergence(NamedTuple):
@@ -131,8 +134,9 @@ def convergence_of(statistics: RegretStatistics, episode_log: EpisodeLog) -> Con
 
 def exact_regret(runner: EpisodeRunner) -> ExactRegret | None:
     """None unless one of mfgym's own linear policies is played as it is, on an infinite horizon."""
-    problem, policy, options = runner.problem, runner.analytic, runner.options
-    altered = options.get("action_levels") or options.get("consensus") is not None
+    problem, policy = runner.problem, runner.analytic
+    options = runner.batch.policy_options
+    altered = any(options[name] != DEFAULTS[name] for name in options.keys() - SAME_LOOP)
     if problem.finite or policy is None or altered:
         return None
     solution = solve(problem)

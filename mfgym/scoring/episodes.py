@@ -11,6 +11,7 @@ import numpy as np
 from mfgym.control.modes import free_to_drift
 from mfgym.envs import Batch, Layout, Step
 from mfgym.envs.clock import Mask
+from mfgym.envs.options import OPTIONS, POLICY_OPTIONS
 from mfgym.envs.precision import precision_warning
 from mfgym.envs.statistics import EpisodeWindow, RegretStatistics, episode_type, regrets_of
 from mfgym.envs.tracking import EpisodeLog
@@ -22,18 +23,21 @@ from mfgym.policies.prepare import prepare
 from mfgym.policies.replay import attempt, made_up_episode
 from mfgym.problem import Array, Problem, ProblemLike, load
 from mfgym.problem.loading import is_added_task
+from mfgym.problem.values import MAX_SIMULATION_BYTES
 
-ENV_OPTIONS = ("units", "consensus", "history", "kalman", "action_levels", "scaled_for", "dtype")
 # These are accepted, so that one dict of options serves the env and `score`, and change no score.
-IDLE_OPTIONS = ("reward", "reward_scale", "track_regret", "joint_levels", "render_mode")
+IDLE_OPTIONS = OPTIONS.keys() - {*POLICY_OPTIONS, "episode_steps"} | {"joint_levels", "render_mode"}
 # Limits on one batch, unless a single episode is beyond them.
 BATCH_AGENTS = 2**15
 BATCH_EPISODES = 1024
 BATCH_BYTES = 2**26  # of sums by step
+BATCH_NUMBERS = 2**26  # in the observations, which a long history makes large
+MOST_EPISODES = MAX_SIMULATION_BYTES // 32  # a regret for each, and a few copies of them all
 DRAWING_STEPS = 8  # in which a policy must draw from a global generator, for that to be seen
 INFINITE_STEPS = 100  # of an infinite horizon, in a rollout or a fit. Scores: see convergence.py
 # An env's integer seed has an empty spawn key, and spawned children count up from zero.
 _SCORING_KEY = 0x5C04E000
+ASSUMED_UNITS = 'it works in units="normalized"'
 NOT_THE_SUITES_UNITS = (
     "the policy names no units, and was played in normalized ones, but a suite task's envs are in "
     'neutral units. If it learned in those, this regret is wrong: use Task("{}").score(policy), '
@@ -45,6 +49,17 @@ Outcome = TypeVar("Outcome")
 def episode_seed(seed: int, episode: int) -> np.random.SeedSequence:
     """The noise of one scoring episode: a stream that no training env uses."""
     return np.random.SeedSequence(seed, spawn_key=(_SCORING_KEY, episode))
+
+
+def check_episodes(episodes: object, least: int = 1) -> int:
+    """A score keeps each episode's regret, so their number is limited."""
+    count = check_integer("episodes", episodes, least)
+    if count > MOST_EPISODES:
+        raise MfgymError(
+            f"episodes: expected at most {MOST_EPISODES:,}, whose results fit in memory, got "
+            f"{count:,}. Ask for fewer: 100 is usual."
+        )
+    return count
 
 
 class Sample(NamedTuple):
@@ -71,9 +86,9 @@ class EpisodeRunner:
         self.seed = check_integer("seed", seed, 0)
         self.problem: Problem = load(problem)
         env_options = {k: v for k, v in env_options.items() if k not in IDLE_OPTIONS}
-        if unknown := env_options.keys() - set(ENV_OPTIONS):
+        if unknown := env_options.keys() - set(POLICY_OPTIONS):
             raise MfgymError(
-                f"{min(unknown)}: unknown option; the env options are {', '.join(ENV_OPTIONS)}. "
+                f"{min(unknown)}: unknown option; the env options are {', '.join(POLICY_OPTIONS)}. "
                 "Set a problem's keys with mfgym.load(problem, key=value)."
             )
         self._generators = Generators()
@@ -117,7 +132,7 @@ class EpisodeRunner:
         with self._evaluating():
             self.adapter = prepared.adapter(self.setting)
         if "units" not in self.options:
-            self.setting.assumed.append(f'it works in units="{self.batch.layout.units}"')
+            self.setting.assumed.append(ASSUMED_UNITS)
             if is_added_task(self.problem):
                 self.setting.notes.append(NOT_THE_SUITES_UNITS.format(self.problem.name))
 
@@ -141,8 +156,10 @@ class EpisodeRunner:
         size = 1
         if self.adapter.batched:
             record = episode_type(EpisodeWindow(self.problem, steps)).itemsize
-            limits = BATCH_EPISODES, BATCH_AGENTS // self.problem.n_agents, BATCH_BYTES // record
-            size = max(1, min(limits))
+            agents = min(BATCH_AGENTS, BATCH_NUMBERS // self.batch.row_size)
+            size = max(
+                1, min(BATCH_EPISODES, agents // self.problem.n_agents, BATCH_BYTES // record)
+            )
         options = {**self.options, "episode_steps": steps, "track_regret": track}
         batch = None
         for first in range(0, episodes, size):

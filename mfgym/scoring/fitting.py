@@ -10,11 +10,11 @@ from mfgym.control import Solution, solve
 from mfgym.control.linear import LinearGains, optimal_gains
 from mfgym.control.moments import riccati_moments
 from mfgym.envs import Layout
-from mfgym.errors import MfgymError, check_integer
+from mfgym.errors import MfgymError
 from mfgym.io import percent, show_as_text
 from mfgym.linalg import inverse_where_varied
 from mfgym.problem import Array, ProblemLike, at, load
-from mfgym.scoring.episodes import INFINITE_STEPS, EpisodeRunner
+from mfgym.scoring.episodes import INFINITE_STEPS, EpisodeRunner, check_episodes
 
 RESOLUTION = 1e-5  # variation below this share of an input's size is float32 rounding
 _FLOAT64 = 1e-13  # and below this share of its distance from the origin, that of the simulator
@@ -68,7 +68,7 @@ def fit_gains(
     """
     problem = load(problem)
     fewest = problem.n_types * problem.dx + 2 if problem.finite else 1
-    episodes = check_integer("episodes", episodes, fewest)
+    episodes = check_episodes(episodes, fewest)
     runner = EpisodeRunner(policy, problem, episodes, seed, **options)
     solution = solve(problem)
     own, shared = runner.run(lambda: _regress(runner, episodes))

@@ -81,6 +81,8 @@ class Score:
     team_cost: float = math.nan
     team_optimal_cost: float | None = None
     judged_as_team: bool = False  # whether the two regrets differ, and the team's is the fair one
+    # Those that the policy was played with, as JSON data; None if an env has measured the episodes.
+    env_options: dict[str, Any] | None = field(default=None, repr=False)
 
     @property
     def headline(self) -> Headline:

@@ -21,7 +21,7 @@ from mfgym.envs import Batch, Layout
 from mfgym.envs.precision import precision_warning
 from mfgym.envs.statistics import Episodes, RegretStatistics, regrets_of
 from mfgym.envs.tracking import EpisodeLog
-from mfgym.errors import MfgymError, check_integer
+from mfgym.errors import MfgymError, check_integer, is_sequence
 from mfgym.policies.replay import Unchecked, reads_other_agents
 from mfgym.problem import Array, ProblemLike
 from mfgym.scoring.convergence import (
@@ -31,7 +31,7 @@ from mfgym.scoring.convergence import (
     exact_regret,
     play_until_converged,
 )
-from mfgym.scoring.episodes import EpisodeRunner, Sample
+from mfgym.scoring.episodes import EpisodeRunner, Sample, check_episodes
 from mfgym.scoring.result import Score, interval_of
 
 MOST_ADVISED = 10**7  # steps; an estimate beyond this only says that no end is in sight
@@ -77,7 +77,7 @@ def score(
     >>> result.regret > 0, result.by_step.shape
     (True, (50, 2))
     """
-    episodes = check_integer("episodes", episodes, 1)
+    episodes = check_episodes(episodes)
     runner = EpisodeRunner(policy, problem, episodes, seed, acts_for, deterministic, **env_options)
     exact = exact_regret(runner)  # None, except for mfgym's own linear policies
     sample, convergence = play_until_converged(runner, episodes, episode_steps, exact)
@@ -113,7 +113,7 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
     first = logs[0]
     window, setting = first.window, first.setting
     episodes = np.concatenate([log.latest for log in logs])
-    order = "clock" if isinstance(env, list | tuple) else "ended_at"  # a vector env's are in step
+    order = "clock" if is_sequence(env) else "ended_at"  # a vector env's are in step
     episodes = episodes[np.argsort(episodes[order], kind="stable")]
     notes = _left_out(logs)
     if not len(episodes):
@@ -237,6 +237,7 @@ def _with_how_it_was_played(result: Score, runner: EpisodeRunner, beyond_precisi
         result,
         acts_for=runner.adapter.acts_for,
         assumed=tuple(dict.fromkeys(runner.setting.assumed)),
+        env_options=batch.options.stored(batch.problem),
         seed=runner.seed,
         centralised=centralised,
         notes=tuple(dict.fromkeys(notes)),
@@ -335,7 +336,7 @@ def _with_rounded_baseline(result: Score, layout: Layout, episodes: int, seed: i
 def _episode_logs_in(env: Any) -> list[EpisodeLog | None]:
     if isinstance(env, EpisodeLog):
         return [env]
-    if isinstance(env, list | tuple):
+    if is_sequence(env):
         return [log for each in env for log in _episode_logs_in(each)]
     held = getattr(env, "__dict__", {})
     held = {**held, **held.get("_modules", {})}  # a torch module keeps its parts there
@@ -346,6 +347,8 @@ def _episode_logs_in(env: Any) -> list[EpisodeLog | None]:
             return _episode_logs_in(held[name])
     if hasattr(type(env), "get_attr"):  # envs in other processes
         return list(env.get_attr("episode_log"))
+    if hasattr(type(env), "get_env_attr"):  # Tianshou's, which reads past no wrapper in a worker
+        return _episode_logs_in(env.get_env_attr("unwrapped"))
     found = getattr(env, "episode_log", [])  # TorchRL's ParallelEnv asks its workers
     return list(found) if isinstance(found, Iterable) else [found]
 

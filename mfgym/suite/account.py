@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
+from filelock import SoftFileLock
 
 from mfgym.errors import MfgymError
+from mfgym.io import scratch_folder
 from mfgym.suite.protocol import ALLOWANCE, CURVE_POINTS
 
 # The counters are floats in one file, which every process maps into its memory. After three flags
@@ -45,7 +46,7 @@ class Account:
 
     def __init__(self, budget: int) -> None:
         self.budget = budget
-        self._folder = tempfile.mkdtemp(prefix="mfgym-task-")
+        self._folder = tempfile.mkdtemp(prefix="mfgym-task-", dir=scratch_folder())
         with open(self._path(_COUNTERS_FILE), "wb") as file:
             file.truncate(8 * _COUNTERS)  # zeros, which take no room until they are written
         weakref.finalize(self, _end_task, self._folder, os.getpid())
@@ -104,7 +105,7 @@ class Account:
             file.write(f"{json.dumps(value)}\n".encode())
 
     def notes(self, topic: str) -> list[Any]:
-        paths = sorted(Path(self._folder).glob(f"*.{topic}"))
+        paths = sorted(Path(self._folder).glob(f"[0-9]*.{topic}"))
         texts = (path.read_text(encoding="utf-8") for path in paths)
         return [json.loads(line) for text in texts for line in text.splitlines()]
 
@@ -134,7 +135,7 @@ class Account:
 
     def _take_slot(self) -> None:
         counters = self._counters()
-        with FileLock(self._path("lock")):
+        with SoftFileLock(self._path("lock")):  # which needs no locks from the file system
             self._slot = int(counters[_SLOTS_TAKEN])
             if self._slot == _SLOTS:
                 raise MfgymError(

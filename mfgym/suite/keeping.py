@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mfgym.errors import MfgymError
+from mfgym.io import scratch_folder
 from mfgym.policies.kept import KeptPolicy
 from mfgym.policies.prepare import comes_from
 from mfgym.problem import Problem
@@ -21,13 +22,13 @@ def files_of(policy: Any, problem: Problem, env_options: dict[str, Any]) -> dict
     They are loaded and played, since saving may lose a part of a policy, such as its wrappers.
     """
     model = getattr(policy, "model", None) if comes_from(policy, "mfgym") else policy
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(dir=scratch_folder()) as folder:
         base = Path(folder, "policy")
         if comes_from(model, "stable_baselines3") and hasattr(model, "get_vec_normalize_env"):
             endings = _save_model(model, base)
         else:
             endings = [".pkl"]
-            Path(f"{base}.pkl").write_bytes(KeptPolicy(policy, env_options).to_bytes())
+            Path(f"{base}.pkl").write_bytes(KeptPolicy(policy, env_options, problem).to_bytes())
         original = score(policy, problem, CHECKED_EPISODES, **env_options).regret
         loaded = score(load_policy(f"{base}{endings[0]}"), problem, CHECKED_EPISODES).regret
         if not math.isclose(original, loaded, rel_tol=1e-3, abs_tol=1e-9):

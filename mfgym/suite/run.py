@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mfgym.benchmark.jobs import Result
+from mfgym.benchmark.jobs import Result, identity_of, row_of
+from mfgym.benchmark.staleness import repeat_of
 from mfgym.benchmark.store import Store
 from mfgym.benchmark.sweep import learners_of, run_jobs
 from mfgym.benchmark.tables import as_csv
@@ -46,6 +47,7 @@ def run_suite(
     rerun: bool = False,
     controls: bool = True,
     keep_policies: bool = False,
+    force: bool = False,
 ) -> Scorecard:
     """Run every learner on every level with every seed, and write the scorecard into `out`.
 
@@ -60,6 +62,7 @@ def run_suite(
     workers, scheduler: how many local processes to use, or a Dask scheduler's address.
     progress:  show a bar, and each new error, on standard error.
     rerun:     run again the stored runs of a trainer whose code or settings have changed.
+    force:     the same, for these learners' runs whether they have changed or not.
     controls:  for each ability, also run the control of the first level that a learner fails.
     keep_policies: store the policy of each run on a level in `out`, for `mfgym report`.
 
@@ -98,24 +101,33 @@ def run_suite(
     if any("budget" not in result["job"] for result in store.results().values()):
         raise MfgymError(f"{out} holds the runs of `mfgym benchmark`. Choose another folder.")
     control_store = Store(out / CONTROLS_FOLDER, ())
-    results = run_jobs(store, jobs, _tables, workers, scheduler, progress, rerun)
+    repeat = repeat_of(rerun, force)
+
+    def tables(stored: list[Result]) -> dict[str, str]:
+        return _tables([*stored, *_controls_of(stored, control_store)])
+
+    results = run_jobs(store, jobs, tables, workers, scheduler, progress, repeat)
+    if repeat != "crashed":  # also the controls that the new runs do not need
+        control_store.set_aside_outdated(jobs, repeat)
     _warn_of_policies_not_kept(jobs, results)
-    if rerun:  # also those that the new runs do not need
-        control_store.set_aside_changed(jobs)
-    control_jobs = _control_jobs(jobs, results) if controls else []
+    in_folder = list(store.results().values())
+    control_jobs = _control_jobs(jobs, results, in_folder) if controls else []
     if control_jobs:
         if progress:
             print_message("Controls, for the first level that a learner fails in each ability:")
-        run_jobs(control_store, control_jobs, lambda _: {}, workers, scheduler, progress, rerun)
-    in_folder = list(store.results().values())
+        run_jobs(control_store, control_jobs, lambda _: {}, workers, scheduler, progress, "crashed")
     control_results = _controls_of(in_folder, control_store)
     with waiting("Drawing the scorecard", is_shown=progress):
-        store.write(lambda stored: _scorecard_files(stored, results, control_results))
+        store.write(
+            lambda stored: tables(stored) | _scorecard_files(stored, results, control_results)
+        )
     if not jobs:
         return Scorecard(in_folder, out / PAGE, control_results)
     asked = {(learner.kind, learner.label) for learner in learners}
-    others = [run for run in in_folder if (run["job"]["kind"], run["job"]["learner"]) not in asked]
-    return Scorecard(results, out / PAGE, _controls_of(results, control_store), others)
+    ours = [run for run in in_folder if (run["job"]["kind"], run["job"]["learner"]) in asked]
+    asked_controls = _controls_of(results, control_store)
+    earlier = _without([*ours, *_controls_of(ours, control_store)], [*results, *asked_controls])
+    return Scorecard(results, out / PAGE, asked_controls, _without(in_folder, ours), earlier)
 
 
 def _chosen(abilities: list[str], levels: list[int | str]) -> list[Level]:
@@ -148,16 +160,20 @@ def _chosen(abilities: list[str], levels: list[int | str]) -> list[Level]:
     ]
 
 
-def _control_jobs(jobs: list[SuiteJob], results: list[Result]) -> list[SuiteJob]:
+def _control_jobs(
+    jobs: list[SuiteJob], results: list[Result], in_folder: list[Result]
+) -> list[SuiteJob]:
     """With the seeds and the budget of their levels. A fixed policy cannot learn a control."""
-    outcomes = outcomes_of(results)
+    rows = set(map(row_of, results))
+    other_seeds = [run for run in _without(in_folder, results) if row_of(run) in rows]
+    outcomes = outcomes_of([*results, *other_seeds])
     needed = {
         (entry.learner, level.name)
         for entry in entries_of(outcomes)
         for level in levels_to_control(entry)
     }
     control_jobs = []
-    for job, run in zip(jobs, outcomes, strict=True):
+    for job, run in zip(jobs, outcomes[: len(jobs)], strict=True):
         if job.kind != "policy" and (run.learner, run.level) in needed:
             control = LEVELS[job.task].control
             job = replace(job, task=control.name, problem=control.problem, keeps_policy=False)
@@ -167,13 +183,13 @@ def _control_jobs(jobs: list[SuiteJob], results: list[Result]) -> list[SuiteJob]
 
 def _controls_of(results: list[Result], control_store: Store) -> list[Result]:
     """The stored runs on controls that belong to these runs on levels."""
+    wanted = {(LEVELS[task].control.name, *others) for task, *others in map(identity_of, results)}
+    return [each for each in control_store.results().values() if identity_of(each) in wanted]
 
-    def identity(result: Result, task: str) -> tuple[str | int, ...]:
-        return task, *(result["job"][key] for key in ("kind", "learner", "seed"))
 
-    wanted = {identity(each, LEVELS[each["job"]["task"]].control.name) for each in results}
-    stored = control_store.results().values()
-    return [each for each in stored if identity(each, each["job"]["task"]) in wanted]
+def _without(results: list[Result], unwanted: list[Result]) -> list[Result]:
+    identities = set(map(identity_of, unwanted))
+    return [result for result in results if identity_of(result) not in identities]
 
 
 def _warn_of_policies_not_kept(jobs: list[SuiteJob], results: list[Result]) -> None:

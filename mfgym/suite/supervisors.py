@@ -11,13 +11,15 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from mfgym.control import solve
-from mfgym.envs import Batch, Step
+from mfgym.envs import Batch, Layout, Step
 from mfgym.envs.clock import Mask
 from mfgym.envs.core import Supervisor
 from mfgym.envs.noise import Seed
+from mfgym.envs.options import EnvOptions
 from mfgym.envs.tracking import EpisodeLog
+from mfgym.envs.units import least_step_cost
 from mfgym.errors import MfgymError, check_integer
+from mfgym.problem import Problem
 from mfgym.scoring.episodes import episode_seed
 from mfgym.suite.account import Account
 from mfgym.suite.protocol import SCORING_SEED
@@ -37,24 +39,28 @@ class Training(Supervisor):
         hides_regret: bool,
         notes: list[tuple[str, Any]],
         learns: bool = True,
+        scored_on: Problem | None = None,
     ) -> None:
         """`notes`, as (topic, value), are entered at the first step: an unused env gives no help.
 
         Without `learns`, the env only shows progress, so its episodes may repeat or be cut short.
+        `scored_on` is the task's problem, which release 0.2.0's pickles leave out.
         """
         super().__init__(batch)
+        scored_on = scored_on or batch.problem
+        check_observations(batch.layout, batch.options, scored_on)
         self._account = account
         self._run_seed = run_seed
         self.hides_regret = hides_regret
         self._learns = learns
         self._n_agents = batch.problem.n_agents
-        self._step_cost = float(solve(batch.problem).lower_bound) / batch.problem.steps
+        self._step_cost = least_step_cost(batch.problem)
         self._calls = 0  # of `step`
         self._began = np.zeros(
             batch.num_envs, dtype=np.int64
         )  # each env's age is `_calls` less this
         self._agent_steps = 0  # of the call that is under way
-        self._notes = [*notes, ("options", batch.policy_options)]
+        self._notes = [*notes, ("options", batch.options.stored(scored_on))]
 
     def seeds(self, asked: Sequence[Seed] | None, mask: Mask | None) -> Sequence[Seed] | None:
         """Libraries number their envs' seeds upward, so runs 0 and 1 would share their noise."""
@@ -96,7 +102,8 @@ class Training(Supervisor):
             ended = (step.terminated | step.truncated) & _selected(active, batch)
             if ended.any():
                 account.note("noise", batch.simulator.noise.latest()[ended].tolist())
-                self._began[ended & step.terminated] = self._calls
+                is_whole = step.terminated | (not batch.problem.finite)
+                self._began[ended & is_whole] = self._calls
         while self._notes:
             account.note(*self._notes.pop())
 
@@ -145,6 +152,25 @@ class Evaluation(Supervisor):
         if episode_log is not None and episode_log not in self._log.episode_logs:
             self._log.episode_logs.append(episode_log)
             self._log.account.close()
+
+
+def check_observations(layout: Layout, options: EnvOptions, scored_on: Problem) -> None:
+    """Refuse an env of another problem if its policy could not be played on `scored_on`."""
+    if layout.problem == scored_on:
+        return
+    keys = ", ".join(scored_on.differences(layout.problem))
+    try:
+        expected = Batch(scored_on, **options.for_policy).layout.fields
+    except MfgymError as error:
+        raise MfgymError(
+            f"{keys}: the policy will be scored without this change. {error}"
+        ) from None
+    if layout.fields != expected:
+        raise MfgymError(
+            f"{keys}: the policy will be scored on observations of {', '.join(expected)}, and this "
+            f"env's would hold {', '.join(layout.fields)}. Leave that out. To hide columns from a "
+            "learner, drop them in its own code."
+        )
 
 
 def _examination(process: int, identity: int) -> EvaluationLog | None:

@@ -1,126 +1,24 @@
-"""What a trainer is handed: a level's envs on every interface, and a budget."""
+"""What the suite hands a trainer: a level's envs, with the suite's verdict."""
 
-import math
-from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv, parallel_env
-from mfgym.errors import MfgymError, check_integer, require_extra
-from mfgym.integrations import torchrl_env
 from mfgym.problem import Problem
 from mfgym.scoring import Score
-from mfgym.suite.ability import Level
-from mfgym.suite.account import Account
+from mfgym.suite.envs import EvaluationEnvs, TrainingEnvs
 from mfgym.suite.levels import level_named
-from mfgym.suite.protocol import (
-    AVERAGED,
-    BUDGET,
-    SCORING_SEED,
-    TEAM_REWARD,
-    UNITS,
-    scoring_episodes,
-)
-from mfgym.suite.supervisors import Evaluation, EvaluationLog, Training
+from mfgym.suite.protocol import BUDGET, SCORING_SEED
 from mfgym.suite.verdict import help_taken, verdict
 
-if TYPE_CHECKING:
-    from mfgym.envs.parallel import MeanFieldParallelEnv
-    from mfgym.integrations.benchmarl import MeanFieldTask
-    from mfgym.integrations.jax.env import JaxEnv
-    from mfgym.integrations.torchrl import TorchRLEnv
-    from mfgym.training import AgentVecEnv, TeamVecEnv
 
-# These give a learner nothing that it could not make for itself.
-FREE_OPTIONS = {"history", "action_levels", "consensus", "reward_scale", "joint_levels"}
-FREE_OPTIONS |= {"seed", "device", "render_mode", "autoreset_mode", "bootstrap", "dtype"}
-UNUSED_OPTIONS = {"kalman": False, "copies": 1, "pieces": None, "track_regret": False}
-HELP = {
-    "kalman": "the model's Kalman filter",
-    "copies": "repeated noise",
-    "pieces": "resets to chosen states",
-    "n_agents": "teams of another size",
-    "types": "teams of another size",
-    "episode_steps": "episodes cut short",
-    "max_episode_steps": "episodes cut short",
-    "track_regret": "each step's regret",
-}
-
-
-class Envs(ABC):
-    """A level on each interface, in neutral units. `options` are env options, such as `history`."""
-
-    def __init__(self, level: Level) -> None:
-        self._level = level
-
-    def env(self, **options: Any) -> MeanFieldEnv:
-        """A Gymnasium env: the whole team as one decision maker, with the team's reward."""
-        return MeanFieldEnv(**self._keywords(options, per_agent=False))
-
-    def vector_env(self, num_envs: int = 1, **options: Any) -> MeanFieldVectorEnv:
-        """That many of `env`, as a Gymnasium vector env."""
-        return MeanFieldVectorEnv(num_envs, **self._keywords(options, per_agent=False))
-
-    def parallel_env(self, **options: Any) -> "MeanFieldParallelEnv":
-        """A PettingZoo env."""
-        return parallel_env(**self._keywords(options, per_agent=True))
-
-    def agent_vec_env(self, populations: int = 1, **options: Any) -> "AgentVecEnv":
-        """A Stable-Baselines3 VecEnv of that many teams, with a slot for each agent."""
-        from mfgym.training import AgentVecEnv
-
-        return AgentVecEnv(populations=populations, **self._keywords(options, per_agent=True))
-
-    def team_vec_env(self, populations: int = 1, **options: Any) -> "TeamVecEnv":
-        """A Stable-Baselines3 VecEnv with a slot for each team."""
-        from mfgym.training import TeamVecEnv
-
-        return TeamVecEnv(populations=populations, **self._keywords(options, per_agent=False))
-
-    def torchrl_env(self, num_envs: int = 1, **options: Any) -> "TorchRLEnv":
-        """A batched TorchRL env."""
-        return torchrl_env(num_envs=num_envs, **self._keywords(options, per_agent=True))
-
-    def benchmarl_task(self, **options: Any) -> "MeanFieldTask":
-        """What a BenchMARL experiment takes as its task."""
-        from mfgym.integrations.benchmarl import MeanFieldTask
-
-        return MeanFieldTask(**self._keywords(options, per_agent=True))
-
-    def _keywords(self, options: dict[str, Any], per_agent: bool) -> dict[str, Any]:
-        keywords, unusual = self._options(options, per_agent)
-        return keywords | {"supervisor": self._supervisor(unusual, per_agent), "track_regret": True}
-
-    def _options(
-        self, options: dict[str, Any], per_agent: bool
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """All that an env is to be given, and those of `options` that depart from the protocol."""
-        problem = self._level.problem
-        reward = self._level.reward if per_agent else "team"
-        fixed = {"problem": problem, "units": UNITS, "reward": reward, "scaled_for": problem}
-        usual = {**fixed, **UNUSED_OPTIONS, "n_agents": problem.n_agents}
-        usual |= dict.fromkeys(("episode_steps", "max_episode_steps"), problem.steps)
-        unusual = {
-            key: value
-            for key, value in options.items()
-            if key not in FREE_OPTIONS and not (key in usual and usual[key] == value)
-        }
-        return {**fixed, "reward_scale": "auto", **options}, unusual
-
-    @abstractmethod
-    def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
-        """The keyword for an env with these options, which depart from the protocol."""
-
-
-class Task(Envs):
+class Task(TrainingEnvs):
     """One level, as a trainer meets it. All its envs draw on one budget.
 
     name, n_agents, episode_steps: the level's.
     budget:     in agent steps. One step of one team is `n_agents` of them.
     evaluation: the same envs but the JAX one, for a learner that evaluates itself.
 
-    An option that is not in `FREE_OPTIONS` works too, and marks the learner as privileged.
+    An option that gives a learner more than it could make for itself marks it as privileged.
     `mfgym suite` makes a task for each run. To try a trainer by hand:
 
         task = Task("Credit1", budget=50_000)
@@ -128,24 +26,9 @@ class Task(Envs):
     """
 
     def __init__(self, level: str, seed: int = 0, budget: int = BUDGET) -> None:
-        super().__init__(level_named(level))
-        problem = self._level.problem
-        self.name = problem.name
-        self.n_agents = problem.n_agents
-        self.episode_steps = problem.steps
-        self.budget = check_integer("budget", budget, 1)
-        self._seed = check_integer("seed", seed, 0)
-        self._account = Account(self.budget)
-        self.evaluation = EvaluationEnvs(self._level, self._account)
-
-    @property
-    def steps_used(self) -> int:
-        """The agent steps that all its envs have taken."""
-        return self._account.steps_used
-
-    @property
-    def steps_left(self) -> int:
-        return max(self.budget - self.steps_used, 0)
+        chosen = level_named(level)
+        super().__init__(chosen.problem, seed, budget, chosen.reward, chosen.has_conflict)
+        self.evaluation = EvaluationEnvs(chosen.problem, chosen.reward, self._account)
 
     def score(self, policy: Any) -> Score:
         """The suite's own verdict on what a trainer has returned, with any help in its notes.
@@ -157,93 +40,12 @@ class Task(Envs):
         account, evaluation = self._account, self.evaluation
         account.note("scored", True)
         logs = evaluation._log.episode_logs
-        result = verdict(
-            policy, logs, self._level.problem, account, evaluation.episodes, SCORING_SEED
-        )
+        result = verdict(policy, logs, self._problem, account, evaluation.episodes, SCORING_SEED)
         privileges = [f"privileged by {each}" for each in help_taken(account)]
         notes = *result.notes, *privileges, *account.notes("note")
         return replace(result, notes=tuple(dict.fromkeys(notes)))
 
-    def benchmarl_task(self, **options: Any) -> "MeanFieldTask":
-        """What a BenchMARL experiment takes as its task. The steps of its evaluations count."""
-        task = super().benchmarl_task(**options)
-        task.evaluation_options = {"supervisor": partial(task.config["supervisor"], learns=False)}
-        return task
-
     def model(self) -> Problem:
         """The level's matrices. A learner that asks for them is marked as privileged."""
         self.declare_help("the model")
-        return self._level.problem
-
-    def jax_env(self, steps: int | None = None, **options: Any) -> "JaxEnv":
-        """The JAX env. Compiled steps cannot be counted, so say how many you will take.
-
-        steps: agent steps, which are charged at once; by default all that are left. The scorecard
-               says that they were declared. Gradients through the env mark a learner as privileged.
-        """
-        require_extra("jax", "jax")
-        from mfgym.suite.jax_task import DECLARED, TaskJaxEnv
-
-        if steps is None and not self.steps_left:
-            raise MfgymError(
-                "steps: none are left, and a first jax_env() takes all. Use that env again, or "
-                "give each call its share as steps."
-            )
-        steps = check_integer("steps", self.steps_left if steps is None else steps, 1)
-        keywords, unusual = self._options(options, per_agent=True)
-        env = TaskJaxEnv(self._account, self._seed, **keywords)
-        self._account.check(steps)
-        self._account.charge(steps, math.nan)
-        self._account.note("note", DECLARED)
-        played = {key: env.policy_options[key] for key in ("units", "history", "dtype")}
-        lacking = {"action_levels": None, "kalman": False, "consensus": None}
-        self._account.note("options", played | lacking)
-        for key, value in unusual.items():
-            self.declare_help(_help_from(key, value))
-        return env
-
-    def declare_help(self, what: str) -> None:
-        """Mark the learner as privileged by something that the task cannot see."""
-        self._account.note("help", str(what))
-
-    def declare_averaging(self) -> None:
-        """Say that the learner trains on the mean of the agents' rewards. That is no privilege.
-
-        It removes the conflict that Altruism is about, so the scorecard marks it there.
-        """
-        if self._level.has_conflict:
-            self._account.note("note", AVERAGED)
-
-    def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
-        notes = [("help", _help_from(key, value)) for key, value in unusual.items()]
-        if not per_agent and self._level.has_conflict:
-            notes.append(("note", TEAM_REWARD))
-        hides = "track_regret" not in unusual
-        return partial(
-            Training, account=self._account, run_seed=self._seed, hides_regret=hides, notes=notes
-        )
-
-
-class EvaluationEnvs(Envs):
-    """For a policy that cannot leave its library: play `episodes` whole episodes in these envs.
-
-    Their steps are free and their rewards are 0. Training ends with their first step.
-    """
-
-    def __init__(self, level: Level, account: Account) -> None:
-        super().__init__(level)
-        self.episodes = scoring_episodes(level.problem)
-        self._log = EvaluationLog(account)
-
-    def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
-        if refused := unusual.keys() - {"units", "kalman", "reward", "track_regret"}:
-            key = min(refused)
-            raise MfgymError(f"{key}: an evaluation env plays the level as it is. Leave it out.")
-        for key in unusual.keys() & {"units", "kalman"}:
-            self._log.account.note("help", _help_from(key, unusual[key]))
-        return partial(Evaluation, log=self._log)
-
-
-def _help_from(key: str, value: Any) -> str:
-    label = f"{key}={value!r}" if isinstance(value, str | int | float) else f"another {key}"
-    return HELP.get(key, label)
+        return self._problem

@@ -6,6 +6,7 @@ from mfgym.envs.tracking import EpisodeLog
 from mfgym.errors import MfgymError
 from mfgym.policies.adapter import USE_TRACKING
 from mfgym.policies.function import declared_options
+from mfgym.policies.prepare import prepare
 from mfgym.problem import Problem
 from mfgym.scoring import Score, score, tracked_score
 from mfgym.suite.account import Account
@@ -22,6 +23,10 @@ REPEATS = (
 EVALUATE_YOURSELF = (
     "In the suite, return the model with its env still open, or play it in one of "
     "task.evaluation's envs, under the same wrappers, and return None."
+)
+ASSUMED_NEUTRAL = (
+    "its policy names no units, and was played in the suite's neutral ones. If it was made for "
+    'others, this regret is wrong: give it an attribute such as env_options = {"units": "physical"}'
 )
 OTHER_POLICY = (
     "the policy that it returned was scored, and its own evaluation is incomplete or gives another "
@@ -70,10 +75,20 @@ def _score_policy(
         )
     options = env_options_of(policy, account)
     try:
-        return score(policy, problem, episodes, seed, **options)
+        result = score(policy, problem, episodes, seed, **options)
     except MfgymError as error:
         cause = str(error).replace(USE_TRACKING, "").strip()
         raise MfgymError(f"{cause} {EVALUATE_YOURSELF}") from error
+    if not account.notes("options") and not _names_its_units(policy, problem):
+        account.note("note", ASSUMED_NEUTRAL)
+    return result
+
+
+def _names_its_units(policy: Any, problem: Problem) -> bool:
+    try:
+        return "units" in prepare(policy, problem, {}, seed=0).options
+    except MfgymError:  # which asks for them
+        return False
 
 
 def env_options_of(policy: Any, account: Account) -> dict[str, Any]:
@@ -87,7 +102,8 @@ def env_options_of(policy: Any, account: Account) -> dict[str, Any]:
                 f"{key}: the training envs differ in it, so it is not clear how the policy is to "
                 f'be played. Give the policy an attribute env_options = {{"{key}": ...}}.'
             )
-        options[key] = first[key]
+        if key != "scaled_for" or first[key] is not None:
+            options[key] = first[key]
     return {"units": UNITS, **options}
 
 

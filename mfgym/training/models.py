@@ -8,6 +8,7 @@ import re
 import zipfile
 from importlib.util import find_spec
 from io import BytesIO
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,11 +18,13 @@ from numpy.typing import ArrayLike, NDArray
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
-from mfgym.compat.pickles import unpickle_settings
+from mfgym.compat.pickles import pickled_settings, unpickle_settings
 from mfgym.envs import Layout
 from mfgym.errors import MfgymError
+from mfgym.io import is_stray
 from mfgym.policies import Policy
 from mfgym.policies.generators import keeping_generators
+from mfgym.policies.kept import check_python
 from mfgym.policies.sb3 import KNOWN_STATISTICS, Statistics
 from mfgym.problem import Problem, ProblemLike, load
 from mfgym.training.algorithms import FallingRate, PairedRolloutBuffer
@@ -155,10 +158,14 @@ def read_model(path: Path, content: bytes) -> BaseAlgorithm:
             if damaged := archive.testzip():  # torch would load wrong weights silently
                 raise ValueError(f"its {damaged} fails its checksum")
             data = json.loads(archive.read("data"))
+            has_facts = "system_info.txt" in archive.namelist()
+            facts = archive.read("system_info.txt").decode() if has_facts else ""
         module = data["policy_class"].get("__module__", "")
     except Exception as error:  # zipfile and zlib each fail in their own ways
         raise _unreadable(path, error) from error
     algorithm = _algorithm(path, data, module)
+    if python := re.search(r"Python: (\S+)", facts):
+        check_python(path, python[1], b"".join(pickled_settings(data).values()))
     try:
         with keeping_generators():
             objects = unpickle_settings(data, STORED_CLASSES)
@@ -216,7 +223,7 @@ def find_statistics(path: Path) -> StatisticsFile | None:
     nearby = [*path.parent.glob("*.pkl"), *path.parent.glob("*/vecnormalize.pkl")]
     likely = [
         file
-        for file in nearby
+        for file in filterfalse(is_stray, nearby)
         if re.search("norm", file.stem, re.IGNORECASE) and not file.stem.endswith("_steps")
     ]
     return StatisticsFile(likely[0], guessed=True) if len(likely) == 1 else None

@@ -353,7 +353,7 @@ def test_a_recipe_keeps_to_the_budget_and_is_privileged(algo, level, help):
 @pytest.mark.parametrize("level", ["Credit2", "Memory2", "Stability3", "Roles2", "Altruism3"])
 def test_least_squares_solves_levels_from_observations_and_rewards(level, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
-    result = run("train_scripts.suite_least_squares:train", level, budget=32_000, episodes=5)
+    result = run("baselines.least_squares:train", level, budget=32_000, episodes=5)
     assert result["score"]["relative_regret"] < 0.01 and result["help"] == []
 
 

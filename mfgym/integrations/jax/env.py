@@ -12,15 +12,15 @@ from mfgym.control.modes import longest_episode
 from mfgym.envs import Layout
 from mfgym.envs.batch import (
     DivergenceTest,
-    check_reward,
-    flag,
     problem_from,
     usual_steps,
     warn_of_narrow_box,
 )
+from mfgym.envs.observations import check_history
+from mfgym.envs.options import DEFAULTS, OPTIONS, EnvOptions, flag, split_options
 from mfgym.envs.precision import precision_warning
 from mfgym.envs.units import reward_factor
-from mfgym.errors import MfgymError, check_integer
+from mfgym.errors import MfgymError
 from mfgym.integrations.jax.random_numbers import draw, only_if
 from mfgym.integrations.jax.team import (
     ENABLE_X64,
@@ -34,17 +34,13 @@ from mfgym.integrations.jax.team import (
 )
 from mfgym.problem import ProblemLike
 
-# The other envs' options that this one lacks: the value that switches each off, and what to do.
-_NUMPY = "Leave it out, or use mfgym.parallel_env."
-UNSUPPORTED_OPTIONS = {
-    "action_levels": (None, _NUMPY),
-    "consensus": (None, _NUMPY),
-    "kalman": (False, _NUMPY),
-    "render_mode": (None, "Leave it out, and draw the policy with mfgym.plots.plot_trajectories."),
-    "max_episode_steps": (None, "Use episode_steps."),
-    "num_envs": (None, "Apply jax.vmap to reset and step."),
-    "seed": (None, "Pass keys to reset and step."),
-    "autoreset": (None, "Pass it to step."),
+# The other interfaces' keywords, and what to do in their place.
+OTHER_KEYWORDS = {
+    "render_mode": "Leave it out, and draw the policy with mfgym.plots.plot_trajectories.",
+    "max_episode_steps": "Use episode_steps.",
+    "num_envs": "Apply jax.vmap to reset and step.",
+    "seed": "Pass keys to reset and step.",
+    "autoreset": "Pass it to step.",
 }
 _RESET_STREAM = 1  # of noise; step t draws from _FIRST_STEP_STREAM + t
 _FIRST_STEP_STREAM = 2
@@ -76,53 +72,36 @@ class JaxEnv:
     A jitted function may close over it, or take it as an argument.
     """
 
-    def __init__(
-        self,
-        problem: ProblemLike | None = None,
-        *,
-        units: str = "normalized",
-        reward: str = "team",
-        reward_scale: float | str = 1.0,
-        track_regret: bool = False,
-        history: int = 0,
-        episode_steps: int | None = None,
-        scaled_for: ProblemLike | None = None,
-        dtype: Any = None,
-        **keys: Any,
-    ) -> None:
-        for name, (off, advice) in UNSUPPORTED_OPTIONS.items():
-            if keys.pop(name, off) is not off:
-                raise MfgymError(f"{name}: the JAX env does not have this option. {advice}")
-        check_reward(reward)
+    def __init__(self, problem: ProblemLike | None = None, **keywords: Any) -> None:
+        _refuse_unsupported(keywords)
+        given, keys = split_options(keywords)
+        self._xp = ArrayNamespace(given.get("dtype"))
+        self.dtype = given["dtype"] = self._xp.dtype
+        self.options = options = EnvOptions(**given)
         self.problem = problem = problem_from(problem, keys)
-        self.layout = layout = Layout(problem, units, scaled_for=scaled_for)
-        self.reward_scale = reward_factor(reward_scale, layout.scaled_for)
-        self._history = check_integer("history", history, 0)
-        self._xp = ArrayNamespace(dtype)
-        self.dtype = self._xp.dtype
+        self.layout = layout = Layout(problem, options.units, scaled_for=options.scaled_for)
+        self.reward_scale = reward_factor(options.reward_scale, layout.scaled_for)
+        check_history(options, layout, num_envs=1)
+        self._history = options.history
         self.n_agents = problem.n_agents
         self.action_size = problem.du
         self.row_size = layout.row_size + self._history * layout.measured.stop
         self.action_bound = layout.action_bound
-        steps = usual_steps(problem) if episode_steps is None else episode_steps
-        steps = check_integer("episode_steps", steps, 1)
+        steps = options.episode_steps or usual_steps(problem)
         self.episode_steps = min(steps, problem.steps) if problem.finite else steps
         if self.episode_steps > _MOST_STEPS:
             raise MfgymError(f"episode_steps: expected at most {_MOST_STEPS:,}, got {steps:,}.")
-        self.policy_options: dict[str, Any] = {
-            "units": units,
-            "history": self._history,
-            "dtype": self.dtype,
+        self.policy_options = {
+            name: value for name, value in options.for_policy.items() if OPTIONS[name].in_jax
         }
-        if scaled_for is not None:
-            self.policy_options["scaled_for"] = layout.scaled_for
         self._check_rounding()
         warn_of_narrow_box(layout)
-        self._team = Team(problem, reward, self._xp)
+        self._team = Team(problem, options.reward, self._xp)
         self._divergence = DivergenceTest(problem)
         self.draws = self._team.draws
-        tracks = flag("track_regret", track_regret)
-        self._regret = RegretTracker(problem, self.episode_steps, self._xp) if tracks else None
+        self._regret = None
+        if options.track_regret:
+            self._regret = RegretTracker(problem, self.episode_steps, self._xp)
 
     def reset(self, key: jax.Array) -> tuple[jax.Array, State]:
         """The first observations (n, row_size) of an episode, and its state."""
@@ -263,6 +242,17 @@ def _step(
         fresh = only_if(done, lambda key: _reset(env, key)[1], key)
         state = jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, state)
     return env.rows(state), state, reward, done, info
+
+
+def _refuse_unsupported(keywords: dict[str, Any]) -> None:
+    """Remove what this env lacks from `keywords`, provided that it is switched off."""
+    lacking = [name for name, traits in OPTIONS.items() if not traits.in_jax]
+    for name in (*lacking, *OTHER_KEYWORDS):
+        off = DEFAULTS.get(name)
+        value = keywords.pop(name, off)
+        if type(value) is not type(off) or value != off:
+            advice = OTHER_KEYWORDS.get(name, "Leave it out, or use mfgym.parallel_env.")
+            raise MfgymError(f"{name}: the JAX env does not have this option. {advice}")
 
 
 def checked_key(key: Any) -> jax.Array:

@@ -9,7 +9,6 @@ from mfgym.control import solve
 from mfgym.control.kalman import corrected, filters, predicted
 from mfgym.control.regret import mean_action_error, regret_terms, split_means
 from mfgym.envs import Layout
-from mfgym.envs.batch import dtype_name
 from mfgym.envs.costs import SplitCost, local_costs, terms_cancel, with_mean
 from mfgym.envs.equations import (
     StepMatrices,
@@ -23,6 +22,7 @@ from mfgym.envs.equations import (
 )
 from mfgym.envs.layout import MEASURED, OBSERVATION_BOUND, warped
 from mfgym.envs.noise import Draws
+from mfgym.envs.options import dtype_name
 from mfgym.envs.simulator import ATTRIBUTIONS
 from mfgym.errors import MfgymError
 from mfgym.problem import Problem, at

@@ -23,9 +23,11 @@ from mfgym.suite.scorecard.latex import as_latex
 from mfgym.suite.scorecard.outcomes import (
     Cell,
     Entry,
+    Outcome,
     abilities_of,
     entries_of,
     entries_on,
+    handicap_regret,
     levels_of,
     outcomes_of,
     pairs_of,
@@ -46,12 +48,14 @@ class Scorecard:
     page:     the HTML file, which shows every learner in the folder.
     controls: the runs on the levels' controls.
     others:   the runs of the folder's other learners, which are printed only for comparison.
+    earlier:  these learners' other runs in the folder. Their seeds count in the rows of `results`.
     """
 
     results: list[Result]
     page: Path
     controls: list[Result] = field(default_factory=list)
     others: list[Result] = field(default_factory=list)
+    earlier: list[Result] = field(default_factory=list)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -128,8 +132,18 @@ class Scorecard:
         return paths
 
     @cached_property
+    def _outcomes(self) -> list[Outcome]:
+        """Of the whole folder, so that its tables say the same. Those of `results` come first."""
+        return outcomes_of([*self.results, *self.controls, *self.earlier, *self.others])
+
+    @cached_property
     def _entries(self) -> list[Entry]:
-        return entries_of(outcomes_of([*self.results, *self.controls]))
+        asked = self._outcomes[: len(self.results)]
+        entries = [
+            entry.on(run.level for run in asked if run.learner == entry.learner)
+            for entry in entries_of(self._outcomes)
+        ]
+        return [entry for entry in entries if entry.cells]
 
     _repr_pretty_ = show_as_text
 
@@ -143,8 +157,7 @@ class Scorecard:
         blocks += map(_regret_table, entries)
         if pairs := pairs_of(entries):
             blocks.append("\n".join(_wrapped(text.pair_text(pair)) for pair in pairs))
-        in_folder = entries_of(outcomes_of([*self.results, *self.others]))
-        blocks.append(_comparison_table(in_folder, levels_of(entries)))
+        blocks.append(_comparison_table(entries_of(self._outcomes), levels_of(entries)))
         if not entries:
             blocks.append(f"{self.page.parent} holds no runs yet: name a learner.")
         ending = [_wrapped(text.MEANING), f"The scorecard is {self.page}"]
@@ -157,7 +170,7 @@ class Scorecard:
 
 def rows_of(entries: Sequence[Entry]) -> list[dict[str, Any]]:
     return [
-        cell.to_dict() | {"handicap_regret": published().handicaps[level]}
+        cell.to_dict() | {"handicap_regret": handicap_regret(level)}
         for entry in entries
         for level, cell in entry.cells.items()
     ]
@@ -189,13 +202,12 @@ def _figure_names(entries: Sequence[Entry]) -> list[str]:
 
 def _advice_record(finding: Finding) -> dict[str, str]:
     advice = finding.ability.advice
-    assert advice is not None
     return {
         "evidence": text.evidence(finding),
         "setting": text.setting(finding),
         "next_step": text.next_step(finding),
         "advice": text.advice(finding),
-        "switch": advice.switch,
+        "switch": advice.switch if advice else "",
     }
 
 

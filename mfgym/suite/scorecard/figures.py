@@ -28,6 +28,7 @@ from mfgym.suite.scorecard.outcomes import (
     Entry,
     abilities_of,
     entries_on,
+    handicap_regret,
     levels_of,
     published,
 )
@@ -84,7 +85,7 @@ def plot_overview(yours: Sequence[Entry] = (), baselines: Baselines = None) -> F
     for name in levels:
         axes.text(x[name] + 0.5, -0.35, name[-1], ha="center", color="#666666", **font)
     for_scale = {
-        HANDICAP: published().handicaps,
+        HANDICAP: {name: handicap_regret(name) for name in levels},
         "doing nothing": {name: LEVELS[name].zero_regret for name in levels},
     }
     for index, (label, regrets) in enumerate(for_scale.items()):
@@ -153,7 +154,7 @@ def plot_ability(
         for axes, name in zip(learning, levels, strict=True):
             if name in entry.cells:
                 _draw_curve(axes, entry.cells[name], style, band=index < len(yours))
-    handicaps = _clipped([published().handicaps[name] for name in levels])
+    handicaps = _clipped([handicap_regret(name) for name in levels])
     dashed = dict(color="#555555", linestyle=(0, (4, 2)), linewidth=1.2)
     last.plot([1, 2, 3], handicaps, label=HANDICAP, **dashed)
     last.set(title="last policy", xlim=(0.7, 3.3))

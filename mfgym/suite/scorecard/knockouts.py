@@ -30,16 +30,20 @@ class Knockout(NamedTuple):
 
 @dataclass(frozen=True)
 class KnockoutTable:
-    """It has one level of every ability."""
+    """It has at most one level of an ability."""
 
     whole: Regrets  # with every ingredient
     without: dict[str, Regrets]  # by the switch that is off
 
-    def behind_advice(self, ability: Ability) -> Knockout:
-        assert ability.advice is not None
+    def behind_advice(self, ability: Ability) -> Knockout | None:
+        """None if its ingredient has not been knocked out on one of its levels."""
+        if ability.advice is None:
+            return None
         switch = ability.advice.switch
-        (level,) = (name for name in self.whole if LEVELS[name].ability is ability)
-        return Knockout(switch, level, self.whole[level], self.without[switch][level])
+        for level, without_it in self.without.get(switch, {}).items():
+            if LEVELS[level].ability is ability:
+                return Knockout(switch, level, self.whole[level], without_it)
+        return None
 
     def as_text(self) -> str:
         """What `FILE` is to hold."""

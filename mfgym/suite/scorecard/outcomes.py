@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfgym.benchmark.jobs import Result
-from mfgym.benchmark.tables import finite_or_none, learner_labels
-from mfgym.benchmark.trainers import MIXED, are_mixed
+from mfgym.benchmark.tables import finite_or_none, learner_labels, notes_of
+from mfgym.benchmark.versions import MIXED, are_mixed
 from mfgym.errors import MfgymError
 from mfgym.io import parse_record, versioned
 from mfgym.problem import Array
@@ -297,7 +297,7 @@ def entries_of(outcomes: Iterable[Outcome]) -> list[Entry]:
         return {name: Cell(tuple(mine[name])) for name in names if name in mine}
 
     entries = [
-        Entry(name, cells(mine, SUITE), cells(mine, CONTROLS)) for name, mine in runs.items()
+        Entry(name, cells(mine, LEVELS), cells(mine, CONTROLS)) for name, mine in runs.items()
     ]
     return [entry for entry in entries if entry.cells]
 
@@ -334,7 +334,7 @@ def abilities_of(entries: Iterable[Entry]) -> list[Ability]:
 def levels_of(entries: Iterable[Entry]) -> list[str]:
     """The levels that any of them has run, in the suite's order; all, if they have run none."""
     known = {name for entry in entries for name in entry.cells}
-    return [name for name in SUITE if name in known or not known]
+    return [name for name in LEVELS if name in known] or list(SUITE)
 
 
 @cache
@@ -350,6 +350,12 @@ def published() -> Published:
     return Published(
         entries_of(outcomes), content["about"], content["sources"], content["handicaps"]
     )
+
+
+def handicap_regret(level: str) -> float:
+    """The published figure spares a search, and a level without one is searched."""
+    known = published().handicaps
+    return known[level] if level in known else LEVELS[level].handicap_regret
 
 
 def published_text(
@@ -399,7 +405,8 @@ def _outcome(result: Result, label: str) -> Outcome:
     run = job["task"], label, job["seed"]
     if result["error"] is not None:
         lost = (math.inf,) * CURVE_POINTS  # or the seeds that survive would stand for all
-        return Outcome(*run, math.inf, result["error"], job["budget"], 0, math.inf, lost)
+        crashed = Outcome(*run, math.inf, result["error"], job["budget"], 0, math.inf, lost)
+        return replace(crashed, notes=tuple(notes_of(result)))
     score = result["score"]
     taken = list(result["help"])
     if job["budget"] > BUDGET:
@@ -426,6 +433,6 @@ def _outcome(result: Result, label: str) -> Outcome:
         learning_regret=from_stored(result["learning_regret"]),
         curve=curve,
         help=tuple(taken),
-        notes=(*score["notes"], *(remark for remark, holds in remarks.items() if holds)),
+        notes=(*notes_of(result), *(remark for remark, holds in remarks.items() if holds)),
         individual=individual,
     )

@@ -9,7 +9,15 @@ from mfgym.suite.protocol import BUDGET
 from mfgym.suite.scorecard import text
 from mfgym.suite.scorecard.figures import BANDS, Band, band_of, plot_ability, plot_efficiency
 from mfgym.suite.scorecard.findings import Finding, findings_of
-from mfgym.suite.scorecard.outcomes import Cell, Entry, abilities_of, levels_of, pairs_of, published
+from mfgym.suite.scorecard.outcomes import (
+    Cell,
+    Entry,
+    abilities_of,
+    handicap_regret,
+    levels_of,
+    pairs_of,
+    published,
+)
 from mfgym.suite.scorecard.statistics import median_interval
 
 TITLE = "mfgym scorecard"
@@ -73,7 +81,7 @@ def _grid(yours: Sequence[Entry]) -> Iterator[Element]:
             *(_shaded(entry.cells.get(name)) for entry in yours),
             text.regret_text(LEVELS[name].zero_regret),
             *(_shaded(entry.cells.get(name)) for entry in baselines),
-            text.regret_text(published().handicaps[name]),
+            text.regret_text(handicap_regret(name)),
         ]
         for name in levels
     ]
@@ -115,7 +123,7 @@ def _section(ability: Ability, yours: Sequence[Entry]) -> Iterator[Element]:
     yield element("div", element("div", *words), picture, css_class="columns")
 
     levels = level_names(ability)
-    rows = [_row(entry, ability, levels) for entry in (*yours, *published().entries)]
+    rows = [_row(entry, ability, levels) for entry in (*yours, *published().on(levels))]
     header = ["learner", "finding", *levels, "control", "while learning"]
     yield element("details", element("summary", "The numbers"), table(header, rows))
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata, trim_mean
+from scipy.stats import rankdata
 
 from mfgym.problem import Array
 
@@ -32,11 +32,18 @@ class Improvement(NamedTuple):
 
 def interquartile_mean(efficiencies: ByLevel) -> Estimate:
     """The mean of the middle half of all runs, with a stratified bootstrap interval."""
-    common = math.lcm(*map(len, efficiencies))
+    counts = [len(seeds) for seeds in efficiencies]
+    weights = np.repeat([1 / (count * len(counts)) for count in counts], counts)
+    # As if the seeds were repeated to one number on all levels, and whole runs left out.
+    repeated = math.lcm(*counts) * len(counts)
+    left_out = repeated // 4 / repeated
 
     def of(levels: ByLevel) -> Array:
-        runs = [np.repeat(seeds, common // seeds.shape[-1], axis=-1) for seeds in levels]
-        return trim_mean(np.concatenate(runs, axis=-1), 0.25, axis=-1)
+        runs = np.concatenate(levels, axis=-1)
+        order = runs.argsort(axis=-1)
+        ends = weights[order].cumsum(axis=-1).clip(left_out, 1 - left_out)
+        kept = np.diff(ends, axis=-1, prepend=left_out)
+        return np.average(np.take_along_axis(runs, order, axis=-1), axis=-1, weights=kept)
 
     rng = np.random.default_rng(0)
     interval = None

@@ -17,7 +17,7 @@ from mfgym.suite.scorecard.outcomes import (
     Entry,
     Outcome,
     Pair,
-    published,
+    handicap_regret,
 )
 from mfgym.suite.scorecard.statistics import Estimate
 
@@ -164,7 +164,7 @@ def evidence(finding: Finding) -> str:
         text += f". On its control, where {level.ability.control.where}, {_did(control)}"
         if only_there := [each for each in control.help if each not in cell.help]:
             text += f", privileged there by {' and '.join(only_there)}"
-    handicap = published().handicaps[level.name]
+    handicap = handicap_regret(level.name)
     text += (
         f". For scale, doing nothing {_has(level.zero_regret)}, and a policy that was built to "
         f"lack this ability {_has(handicap)}."
@@ -225,14 +225,18 @@ def _how_to_clear_up(finding: Finding) -> str:
 def advice(finding: Finding) -> str:
     """The ingredient that helps, how to put it in, and the knock-out table's figures for it."""
     known = finding.ability.advice
-    assert known is not None
+    if known is None:
+        return ""
     openings = {"has": "What helps here is", "lacks": "Try", "unclear": "After that, try"}
     opening = "Also try" if finding.reason is Reason.LIKE_CONTROL else openings[finding.finding]
+    text = f"{opening} {known.ingredient}. {known.how}"
     knockout = knockouts().behind_advice(finding.ability)
+    if knockout is None:
+        return text
     return (
-        f"{opening} {known.ingredient}. {known.how} In a separate test on {knockout.level}, our "
-        f"reference learner {_has(knockout.with_it)} with its own form of this, and "
-        f"{_has(knockout.without_it)} without it (the switch {knockout.switch} in {SOURCE})."
+        f"{text} In a separate test on {knockout.level}, our reference learner "
+        f"{_has(knockout.with_it)} with its own form of this, and {_has(knockout.without_it)} "
+        f"without it (the switch {knockout.switch} in {SOURCE}, in mfgym's source)."
     )
 
 
