@@ -1,4 +1,5 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 # `make demo TORCH=cpu` takes PyTorch's CPU build, from this index.
@@ -16,11 +17,14 @@ else
 $(error TORCH: expected cpu or nothing, got $(TORCH))
 endif
 
-.PHONY: demo test test-benchmarl test-lowest lint
+.PHONY: demo quick test test-benchmarl test-no-fork test-newest test-lowest lint
 
 demo: .venv/train-installed
 	$(BIN)/mfgym train SpaceHeaters --out $(DEMO)
 	$(BIN)/mfgym plot SpaceHeaters --policy $(DEMO) --out $(DEMO)/trajectories.png
+
+quick: lint .venv/marl-eval-installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --quiet -m "not slow"
 
 test: .venv/marl-eval-installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
@@ -28,6 +32,13 @@ test: .venv/marl-eval-installed
 test-benchmarl: .venv/benchmarl/installed
 	OMP_NUM_THREADS=1 .venv/benchmarl/bin/python -m pytest \
 		tests/integrations/test_torchrl.py tests/integrations/test_benchmarl.py
+
+# Runs start as they do on macOS and Windows.
+test-no-fork: .venv/dev-installed
+	OMP_NUM_THREADS=1 MFGYM_NO_FORK=1 $(BIN)/python -m pytest --numprocesses 2 tests/benchmark
+
+test-newest: .venv/newest/installed
+	OMP_NUM_THREADS=1 .venv/newest/bin/python -m pytest --numprocesses 2 --dist loadfile --core
 
 test-lowest: .venv/lowest/installed
 	OMP_NUM_THREADS=1 .venv/lowest/bin/python -m pytest --numprocesses 2
@@ -46,6 +57,12 @@ $(BIN)/python:
 	echo "import site; site.addsitedir('$$($(BIN)/python -c '$(PACKAGES)')')" \
 		> "$$(.venv/benchmarl/bin/python -c '$(PACKAGES)')/borrowed.pth"
 	.venv/benchmarl/bin/python -m pip install --constraint constraints-benchmarl.txt benchmarl
+	touch $@
+
+# The core alone, on the newest Python.
+.venv/newest/installed: pyproject.toml constraints.txt
+	$(NEWEST_PYTHON) -m venv --clear .venv/newest
+	.venv/newest/bin/python -m pip install --constraint constraints.txt --editable ".[test-core]"
 	touch $@
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.

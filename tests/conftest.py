@@ -1,11 +1,33 @@
 import gc
 import json
+import signal
 import sys
 from contextlib import contextmanager
+from importlib.abc import MetaPathFinder
 
 import pytest
 
+from mfgym.benchmark import runner, sweep
 from mfgym.cli import main
+
+# What `--core` runs without. An import of one of them skips the test, or its whole file.
+EXTRAS = ("torch", "stable_baselines3", "sb3_contrib", "torchrl", "tensordict", "jax", "minari")
+EXTRAS += ("distributed", "supersuit", "nbclient", "marl_eval", "rliable", "build")
+
+
+class SkipExtras(MetaPathFinder):
+    def find_spec(self, name, path, target=None):
+        if name in EXTRAS:
+            pytest.skip(f"{name} is not part of the core", allow_module_level=True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--core", action="store_true", help="skip the tests that need an extra")
+
+
+def pytest_configure(config):
+    if config.getoption("core"):
+        sys.meta_path.append(SkipExtras())
 
 
 def pytest_collection_finish():
@@ -51,3 +73,19 @@ def full_disk():
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
     return limited
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Run a sweep's jobs in this process, which spares starting one for each. It lists them."""
+    ran = []
+
+    def run_here(jobs, workers):
+        for job in jobs:
+            ran.append(job)
+            yield job, runner.run_job(job)
+
+    monkeypatch.setattr(sweep, "run_locally", run_here)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield ran
+    signal.signal(signal.SIGINT, before)

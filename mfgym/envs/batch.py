@@ -213,6 +213,7 @@ class Batch:
                 self.layout.action_levels,
                 self.layout.scaled_for,
                 self.dtype,
+                self.options.stored(self.problem),
             )
             self._trackers[steps] = RegretTracker(self.simulator, steps, setting)
         self.tracker = self._trackers.get(steps)

@@ -212,6 +212,7 @@ class TrackedEnv(NamedTuple):
     action_levels: int | None
     scaled_for: Problem
     dtype: str
+    env_options: dict[str, Any] | None = None  # for a score to carry; None in older pickles
 
 
 EnvOptions = TrackedEnv  # the name that pickled envs hold

@@ -81,7 +81,7 @@ class Score:
     team_cost: float = math.nan
     team_optimal_cost: float | None = None
     judged_as_team: bool = False  # whether the two regrets differ, and the team's is the fair one
-    # Those that the policy was played with, as JSON data; None if an env has measured the episodes.
+    # Those that the policy was played with, as JSON data; None if tracked envs differ in them.
     env_options: dict[str, Any] | None = field(default=None, repr=False)
 
     @property

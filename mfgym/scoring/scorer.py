@@ -132,6 +132,8 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
     statistics = sum(earlier, RegretStatistics.of(episodes, first.solution, window))
     sample = Sample(statistics, regrets_of(episodes), first)
     result = _summarise(sample, convergence_of(statistics, first))
+    if any(log.setting != setting for log in logs):  # as in their history
+        result = replace(result, env_options=None)
 
     if repeats := len(episodes) - len(np.unique(episodes["noise"], equal_nan=False)):
         notes.append(
@@ -193,6 +195,7 @@ def _summarise(sample: Sample, convergence: Convergence) -> Score:
         mean_feedback=collective - mean_path,
         covers=None if window.whole else str(window),
         notes=(solution.rounding_caveat.removesuffix("."),) if solution.rounding_caveat else (),
+        env_options=episode_log.setting.env_options,
     )
 
 
@@ -237,7 +240,6 @@ def _with_how_it_was_played(result: Score, runner: EpisodeRunner, beyond_precisi
         result,
         acts_for=runner.adapter.acts_for,
         assumed=tuple(dict.fromkeys(runner.setting.assumed)),
-        env_options=batch.options.stored(batch.problem),
         seed=runner.seed,
         centralised=centralised,
         notes=tuple(dict.fromkeys(notes)),
@@ -366,8 +368,8 @@ def _comparable(found: list[EpisodeLog | None]) -> list[EpisodeLog]:
             "env: expected an mfgym env that was made with track_regret=True, found one without "
             "it. Pass that option where the env is made."
         )
-    first = logs[0]
-    if any((log.window, log.setting) != (first.window, first.setting) for log in logs):
+    scored_as = [(log.window, log.setting._replace(env_options=None)) for log in logs]
+    if any(each != scored_as[0] for each in scored_as):
         raise MfgymError(
             "env: its envs differ in their problems or options, so one score cannot stand "
             "for them all. Pass them one at a time."

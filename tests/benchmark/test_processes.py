@@ -30,7 +30,7 @@ def test_a_task_sees_nothing_of_an_earlier_one_and_outlives_its_crash(processes)
             processes.run(lambda status=status: os._exit(status), ("wave",))
     second = processes.run(task, ("wave",))
     assert first[0] == second[0] == (False, True)
-    assert first[1] == second[1] or sys.platform != "linux"  # one launcher served both
+    assert first[1] == second[1]  # one launcher served both, or else each was one
     assert first[2] != second[2] and first[3] != second[3]
 
 

@@ -16,11 +16,9 @@ from places import TESTS
 from scipy import stats
 
 from mfgym.benchmark import jobs, run_benchmark, runner
-from mfgym.benchmark import sweep as sweeps
 from mfgym.benchmark.tables import as_markdown, summarise
 from mfgym.errors import MfgymError
 from mfgym.problem import load
-from mfgym.training import RegretCallback, run_folder
 
 RELEASED = TESTS / "released/913a9f4"
 TRAINERS = """
@@ -117,7 +115,7 @@ def test_failed_runs_do_not_stop_the_rest(folder):
     (row,) = json.loads((folder / "out/results.json").read_text())["rows"]
     assert (row["seeds"], row["failed"]) == (3, 2)
     (line,) = csv.DictReader((folder / "out/results.csv").read_text().splitlines())
-    assert float(line["median"]) == row["median"]
+    assert line["median"] == "" and row["median"] is None
     assert "sweep_trainers:fragile" in (folder / "out/results.md").read_text()
 
     with pytest.raises(MfgymError, match="another episodes"):
@@ -132,22 +130,6 @@ def test_recipe_results_hold_settings_and_both_step_counts(folder):
     assert run["error"] is None
     assert run["settings"]["seed"] == 3
     assert run["curve"][-1]["agent_steps"] == 30 * run["curve"][-1]["team_steps"] > 0
-
-
-@pytest.fixture
-def in_process(monkeypatch):
-    """Run a sweep's jobs in this process, which spares starting one for each."""
-    ran = []
-
-    def run_here(jobs, workers):
-        for job in jobs:
-            ran.append(job)
-            yield job, runner.run_job(job)
-
-    monkeypatch.setattr(sweeps, "run_locally", run_here)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield ran
-    signal.signal(signal.SIGINT, before)
 
 
 def tiny_sweep(out="out", **options):
@@ -237,6 +219,8 @@ def test_a_run_that_has_lost_its_score_is_named(folder, in_process):
 
 
 def test_an_interrupted_recipe_is_run_again(folder, in_process, monkeypatch):
+    from mfgym.training import RegretCallback
+
     with monkeypatch.context() as patch:
         patch.setattr(RegretCallback, "_on_step", lambda _: signal.raise_signal(signal.SIGINT))
         assert "interrupted" in tiny_sweep(algos=["ppo"], steps=100)[0]["error"]
@@ -252,6 +236,8 @@ def test_a_run_that_the_first_release_stored_half_trained_is_run_again(folder, i
 
 
 def test_a_recipe_is_scored_once(folder, in_process, monkeypatch):
+    from mfgym.training import run_folder
+
     calls, score = [], jobs.score
     for module in (jobs, run_folder):
         monkeypatch.setattr(module, "score", lambda *a, **k: calls.append(k) or score(*a, **k))
@@ -271,7 +257,7 @@ def test_a_policy_whose_files_changed_is_scored_again(policy, folder, in_process
     assert second["score"]["regret"] != first[0]["score"]["regret"]
     kept = sorted(folder.glob("out/runs/outdated/*/*.json"))
     assert [json.loads(path.read_text()) for path in kept] == first
-    assert "2 stored runs are out of date, on " in capsys.readouterr().err
+    assert "2 stored runs are set aside, on " in capsys.readouterr().err
 
 
 def test_a_policy_that_changes_during_a_sweep_is_not_scored(folder):
@@ -371,3 +357,11 @@ def test_diverged_seed_is_not_averaged_away():
     (row,) = summarise([result_with(0.01), result_with(0.02), result_with(None, diverged=7)])
     assert (row["median"], row["mean"], row["diverged"]) == (0.02, None, 1)
     assert "| 2% | diverged | diverged | 1 |" in as_markdown([row])
+
+
+def test_a_crashed_seed_counts_as_infinite_regret():
+    crashed = {"job": {"task": "T", "learner": "L"}, "error": "FloatingPointError: NaN"}
+    (row,) = summarise([result_with(0.01), result_with(0.02), crashed])
+    assert (row["median"], row["mean"], row["worst"], row["failed"]) == (0.02, None, None, 1)
+    assert "| 2% | crashed | crashed | 0 | 1 |" in as_markdown([row])
+    assert summarise([result_with(0.01), crashed, crashed])[0]["median"] is None

@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 import mfgym
-from mfgym import MfgymError, by_value
+from mfgym import MfgymError
 from mfgym.benchmark import run_benchmark
-from mfgym.benchmark.store import CHANGED
-from mfgym.benchmark.trainers import MIXED
+from mfgym.benchmark.staleness import CHANGED
+from mfgym.benchmark.versions import MIXED
 
 SMALL = dict(tasks=["Coupled"], overrides={"n_agents": 3, "horizon": 5}, episodes=2, seeds=[0])
 FILES = {
@@ -189,15 +189,3 @@ def test_mistakes_are_named_before_anything_runs(trainers, message):
     with pytest.raises(MfgymError, match=message):
         sweep(trainers)
     assert not Path("out").exists()
-
-
-def test_a_digest_follows_code_and_values_and_not_their_place():
-    def digest_of(source, file):
-        names = {"__name__": "__main__"}
-        exec(compile(source, file, "exec"), names)
-        return by_value.digest(names["train"])
-
-    source = "NAMES = {'a', 'b'}\nclass Net: size = 3\ndef train(): return Net.size * 2, NAMES"
-    assert digest_of(source, "cell 1") == digest_of(f"# moved\n\n{source}", "cell 2")
-    edits = [("3", "4"), ("* 2", "+ 2"), ("'b'", "'c'")]
-    assert len({digest_of(source.replace(*edit), "cell") for edit in [("", ""), *edits]}) == 4

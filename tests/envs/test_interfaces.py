@@ -288,3 +288,17 @@ def test_a_bad_action_is_named_and_changes_nothing(action, message):
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(MfgymError, match=message):
         MeanFieldEnv(**{"problem": "Coupled", **options})
+
+
+def test_the_vector_env_answers_calls_as_a_sync_one_does():
+    options = {"n_agents": 3, "render_mode": "rgb_array"}
+    ours, sync = (gym.make_vec("mfgym/Coupled-v0", 2, mode, **options) for mode in (None, "sync"))
+    for name in ("episode_steps", "render_mode", "observation_space", "action_space", "problem"):
+        assert ours.get_attr(name) == sync.get_attr(name)
+    for envs in (ours, sync):
+        envs.reset(seed=0)
+        with pytest.raises(AttributeError):
+            envs.get_attr("no_such_thing")
+    assert np.array_equal(ours.call("render"), sync.call("render"))
+    with pytest.raises(MfgymError, match="own reset"):
+        ours.call("reset")

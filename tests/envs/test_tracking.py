@@ -277,3 +277,16 @@ def test_tracking_changes_no_episode_and_is_off_by_default():
 def test_mistakes_are_named(make, message):
     with pytest.raises(MfgymError, match=message):
         tracked_score(make())
+
+
+def test_a_vector_env_that_hands_out_attributes_as_tianshous_does():
+    envs = [gym.make("mfgym/Coupled-v0", n_agents=2, horizon=1, track_regret=True) for _ in "ab"]
+
+    class Workers:
+        def get_env_attr(self, key):
+            return [getattr(env, key, None) for env in envs]
+
+    for env in envs:
+        env.reset()
+        env.step(np.zeros(2))
+    assert mfgym.tracked_score(Workers()).episodes == 2

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from places import CASES
 
+import mfgym
 from mfgym.errors import MfgymError
 from mfgym.problem import TASKS, Problem, at, load, parse_setting, starter, task_summary
+from mfgym.problem.record import TOP_KEYS
 
 SCALAR = {"n_agents": 3, "horizon": 4, "A": 0.5, "B": 1, "Q": 1, "R": 1}
 PLANAR = SCALAR | {"A": [[0.5, 0.1], [0, 0.9]], "B": [[0], [1]]}
@@ -185,3 +187,11 @@ def test_settings(text, expected):
 def test_bad_settings(text):
     with pytest.raises(MfgymError):
         parse_setting(text)
+
+
+def test_every_key_is_an_attribute():
+    problem = mfgym.load("SpaceHeatersNoisy")
+    assert [key for key in TOP_KEYS if not hasattr(problem, key)] == []
+    assert problem.A is problem.types[0].A and problem.agent_name == "heater"
+    with pytest.raises(AttributeError, match=r"types\[k\]\.A"):
+        _ = mfgym.load("DemandResponse").A

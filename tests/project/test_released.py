@@ -3,8 +3,10 @@
 import importlib
 import json
 import pickle
+import platform
 import shutil
 import sys
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -19,8 +21,11 @@ from mfgym.errors import MissingExtraError
 from mfgym.suite import run_suite
 from mfgym.training import load_model, load_run, train
 from mfgym.training import networks as features
+from mfgym.training.sources import load_policy
 
 RELEASED, SECOND = TESTS / "released/913a9f4", TESTS / "released/7b90ff7"
+THIRD = TESTS / "released/5d89984"
+THIRD_REGRETS = json.loads((THIRD / "regrets.json").read_text())
 REGRETS = json.loads((RELEASED / "regrets.json").read_text())
 
 
@@ -101,6 +106,112 @@ def test_a_suite_folder_keeps_its_rows_and_extends(tmp_path):
     chosen = dict(abilities=["Coordination"], levels=[1], budget=1000, progress=False)
     card = run_suite(folder, policies=["zero"], seeds=[0, 1, 2], **chosen)
     assert [row["seeds"] for row in card.rows] == [3] and not (folder / "runs/outdated").exists()
+
+
+@pytest.fixture
+def third(tmp_path, monkeypatch):
+    """A copy of that release's files, in which its trainers can be imported."""
+    folder = shutil.copytree(THIRD, tmp_path / "copy")
+    monkeypatch.chdir(folder)
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
+    yield folder
+    sys.modules.pop("mine", None)
+
+
+def assert_rows_are_kept(folder, name):
+    before, after = (
+        json.loads((each / name / "results.json").read_text())["rows"] for each in (THIRD, folder)
+    )
+    for old, new in zip(before, after, strict=True):
+        assert old.pop("notes") in new["notes"]
+        assert {key: new[key] for key in old} == pytest.approx(old)
+
+
+def test_the_third_releases_suite_resumes_with_no_run_repeated(third, in_process, capsys):
+    options = dict(levels=["Coordination1"], seeds=[0, 1], budget=1000, keep_policies=True)
+    card = run_suite("suite", trainers=["mine:train", "mine:ppo"], progress=False, **options)
+    assert not in_process and not capsys.readouterr().err
+    assert (len(card.results), len(card.controls), len(card.policies)) == (4, 4, 4)
+    assert_rows_are_kept(third, "suite")
+
+
+def test_the_third_releases_sweep_resumes_with_no_run_repeated(third, in_process, capsys):
+    by_value = partial(importlib.import_module("mine").fixed, gain=0.2)
+    run_benchmark(
+        "sweep",
+        tasks=["Coupled", "CoupledNoisy"],
+        algos=["ppo"],
+        trainers=[by_value, "mine:fixed(gain=0.1)"],
+        policies=["zero"],
+        seeds=[0],
+        overrides={"horizon": 7, "n_agents": 4},
+        steps=100,
+        episodes=4,
+        progress=False,
+    )
+    message = capsys.readouterr().err
+    assert not in_process and "has changed" not in message
+    assert not message or sys.version_info[:2] != (3, 11)  # whose bytecode that release digested
+    assert_rows_are_kept(third, "sweep")
+
+
+def test_the_third_releases_run_keeps_its_score_and_a_stopped_one_resumes(third):
+    for name in ("run", "interrupted"):
+        assert load_run(name).score.regret == pytest.approx(THIRD_REGRETS[name], rel=1e-5)
+    run = train("interrupted/problem.json", "interrupted", resume=True, progress=False)
+    assert (len(run.settings["resumed_at"]), run.settings["interrupted"]) == (1, False)
+    assert run.score.regret < THIRD_REGRETS["interrupted"]
+
+
+with_its_python = pytest.mark.skipif(
+    sys.version_info[:2] != (3, 11) or np.__version__.startswith("1."),
+    reason="Python 3.11 and NumPy 2 wrote them",
+)
+
+
+@with_its_python
+@pytest.mark.parametrize("path", sorted(THIRD.glob("suite/policies/*")), ids=lambda path: path.name)
+def test_a_kept_policy_keeps_its_score(path):
+    result = mfgym.score(load_policy(str(path)), "Coordination1", 4)
+    assert result.regret == pytest.approx(THIRD_REGRETS[path.name], rel=1e-5) and not result.notes
+
+
+@with_its_python
+def test_a_kept_policy_finds_its_level_and_python_in_its_run(tmp_path, monkeypatch, capsys):
+    path = min(THIRD.glob("suite/policies/*.pkl"))
+    large = mfgym.load("Coordination1", n_agents=64)
+    options = {"units": "neutral", "history": 1, "scaled_for": "Coordination1"}
+    expected = mfgym.score(load_policy(str(path)).policy, large, 2, **options)
+    assert mfgym.score(load_policy(str(path)), large, 2).regret == expected.regret
+    assert not capsys.readouterr().err
+
+    moved = mfgym.score(load_policy(str(shutil.copy(path, tmp_path))), large, 2)
+    assert moved.regret == expected.regret and "--scaled-for" in moved.notes[0]
+    assert "which Python" in capsys.readouterr().err
+    monkeypatch.setattr(platform, "python_version", lambda: "3.99.0")
+    with pytest.raises(mfgym.MfgymError, match="only Python 3.11"):
+        load_policy(str(path))
+
+
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="NumPy 2 wrote it")
+def test_a_pickled_env_goes_on_with_its_episode():
+    stored = pickle.loads((THIRD / "env.pkl").read_bytes())
+    fresh = gymnasium.make(stored.spec)
+    fresh.reset(seed=1)
+    fresh.step(np.full(3, 0.1, np.float32))
+    for _ in range(6):
+        old, new = (env.step(np.zeros(3, np.float32))[0] for env in (stored, fresh))
+        np.testing.assert_allclose(old, new, rtol=1e-6)
+    assert mfgym.tracked_score(stored).regret == pytest.approx(mfgym.tracked_score(fresh).regret)
+
+
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="NumPy 2 wrote them")
+@pytest.mark.parametrize("name", ["env.pkl", "batch.pkl"])
+@pytest.mark.parametrize("release", [RELEASED, SECOND], ids=lambda path: path.name)
+def test_an_env_that_an_earlier_release_pickled_is_refused_clearly(release, name):
+    with pytest.raises(mfgym.MfgymError, match="pickled by mfgym 0.1.0.*Make it anew"):
+        pickle.loads((release / name).read_bytes())
 
 
 def test_the_env_of_a_minari_dataset_replays_its_episode():

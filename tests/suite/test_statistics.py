@@ -1,8 +1,11 @@
 """The scorecard's statistics, against rliable, SciPy and simulation."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.stats import trim_mean
 
 from mfgym.suite.scorecard.outcomes import Outcome, entries_of, pairs_of
 from mfgym.suite.scorecard.statistics import (
@@ -71,3 +74,14 @@ def test_the_interval_over_seeds_is_the_narrowest_that_covers_the_median(seeds):
     assert coverage == pytest.approx(1 - 2 * stats.binom.cdf(left_out, seeds, 0.5))
     assert (coverage >= 0.95) == (seeds > 5)
     assert 2 * stats.binom.cdf(left_out + 1, seeds, 0.5) > 0.05
+
+
+def test_uneven_seeds_weigh_as_if_they_were_repeated_and_need_no_such_memory():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        levels = [rng.random(count) for count in rng.integers(1, 7, rng.integers(1, 5))]
+        repeated = [np.repeat(seeds, math.lcm(*map(len, levels)) // len(seeds)) for seeds in levels]
+        expected = trim_mean(np.concatenate(repeated), 0.25)
+        assert interquartile_mean(levels).value == pytest.approx(expected, rel=1e-12)
+    primes = 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59
+    assert interquartile_mean([np.full(count, 0.5) for count in primes]).value == pytest.approx(0.5)

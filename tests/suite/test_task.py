@@ -21,9 +21,10 @@ from suite_trainers import idle, play, run, scaled_riccati
 import mfgym
 from mfgym import MfgymError, score
 from mfgym.suite import BudgetSpent, Task
+from mfgym.suite.envs import TrainingEnvs
 from mfgym.suite.job import NEVER_UPDATED, STOPPED
 from mfgym.suite.protocol import AVERAGED, TEAM_REWARD
-from mfgym.suite.verdict import OTHER_POLICY, UNTRAINED
+from mfgym.suite.verdict import ASSUMED_NEUTRAL, OTHER_POLICY, UNTRAINED, help_taken
 from mfgym.training.sources import load_policy
 
 LEVEL = "Coordination1"  # 4 agents, 40 steps
@@ -419,3 +420,81 @@ def test_averaging_is_noted_where_it_removes_the_conflict(level, notes):
         return "zero"
 
     assert run(train, level, episodes=2)["score"]["notes"] == notes
+
+
+@pytest.mark.parametrize("interface", ["parallel_env", "vector_env", "jax_env"])
+@pytest.mark.parametrize(
+    "keys", [{"sharing": "none"}, {"Sigma_V": 1}, {"x_ref": np.eye(40)[:, :1]}]
+)
+def test_an_env_whose_policy_could_not_be_scored_is_refused_at_once(interface, keys):
+    if interface == "jax_env":
+        pytest.importorskip("jax")
+    task = Task(LEVEL)
+    with pytest.raises(MfgymError, match=f"{next(iter(keys))}.*will be scored on observations of"):
+        getattr(task, interface)(**keys)
+    assert task.steps_used == 0
+
+
+def test_options_that_would_not_fit_the_scoring_are_refused_at_once():
+    with pytest.raises(MfgymError, match="n_agents: the policy will be scored.*graph"):
+        Task(LEVEL).parallel_env(n_agents=2, consensus={"graph": [[0, 1], [1, 0]]})
+    with pytest.raises(MfgymError, match="history: expected at most"):
+        Task(LEVEL).parallel_env(history=10**9)
+
+
+def test_a_policy_is_played_in_the_units_that_its_env_was_scaled_for():
+    other = mfgym.load(LEVEL, Sigma_W=100)
+
+    def policy(observation):
+        return -0.01 * observation[:1]
+
+    def train(task, seed):
+        step_once(task, "env", scaled_for=other)
+        return policy
+
+    result = run(train, episodes=2)["score"]
+    assert result["regret"] == score(policy, LEVEL, 2, units="neutral", scaled_for=other).regret
+    assert mfgym.load(result["env_options"]["scaled_for"]) == other
+
+
+def test_units_that_no_env_has_shown_are_said_to_be_assumed():
+    notes = run(lambda *_: lambda row: 0 * row[:1], episodes=2)["score"]["notes"]
+    assert notes == [ASSUMED_NEUTRAL]
+
+
+def test_a_kept_policy_keeps_its_units_and_its_python(tmp_path, monkeypatch):
+    def policy(observation):
+        return -0.012 * observation[:1] - 0.127 * observation[1:2]
+
+    result = run(lambda task, _: step_once(task, "env") and policy, episodes=2, keeps_policy=True)
+    path = tmp_path / "kept.pkl"
+    path.write_bytes(result["policy_files"][".pkl"])
+    kept, large = load_policy(str(path)), mfgym.load(LEVEL, n_agents=64)
+    in_own_units = score(policy, large, 2, units="neutral", scaled_for=LEVEL).regret
+    assert (
+        score(kept, large, 2).regret
+        == in_own_units
+        != score(policy, large, 2, units="neutral").regret
+    )
+    with pytest.raises(MfgymError, match="differs in sharing"):
+        score(kept, mfgym.load(LEVEL, sharing="none"), 2)
+    monkeypatch.setattr("platform.python_version", lambda: "3.99.1")
+    with pytest.raises(MfgymError, match="this is Python 3.99"):
+        load_policy(str(path))
+
+
+def test_a_model_with_code_of_another_python_is_refused(tmp_path, monkeypatch):
+    for name, rate in [("plain", 0.1), ("code", lambda progress: 0.1)]:
+        PPO("MlpPolicy", Task(LEVEL).agent_vec_env(), rate).save(tmp_path / name)
+    monkeypatch.setattr("platform.python_version", lambda: "3.99.1")
+    assert load_policy(str(tmp_path / "plain.zip")).learning_rate == 0.1
+    with pytest.raises(MfgymError, match="this is Python 3.99"):
+        load_policy(str(tmp_path / "code.zip"))
+
+
+@pytest.mark.parametrize("name", ["Coupled", "CommonNoise"])
+def test_the_training_envs_need_only_a_problem(name):
+    problem = mfgym.load(name, n_agents=3)
+    envs = TrainingEnvs(problem, seed=0, budget=1200, reward="team", has_conflict=False)
+    play(envs.env(), lambda observation: np.zeros(3), episodes=2)
+    assert envs.steps_used == 2 * 3 * envs.episode_steps and help_taken(envs._account) == []
