@@ -159,6 +159,8 @@ def claim(folder: Path, wait: bool = False) -> Iterator[None]:
     except OSError as error:
         if error.errno not in _NO_LOCKS:
             raise
+        if not wait:
+            print_message(f"Warning: {folder} has no locks. Let no other command write to it.")
     try:
         yield
     finally:
@@ -169,8 +171,9 @@ def claim(folder: Path, wait: bool = False) -> Iterator[None]:
 
 
 def is_stray(path: Path) -> bool:
-    """Whether it is hidden, or a file manager's: macOS puts ._NAME beside a file on many disks."""
-    return path.name.startswith(".") or path.name.lower() in ("thumbs.db", "desktop.ini")
+    """Whether a file manager left it, as macOS leaves ._NAME beside a file on many disks."""
+    name = path.name.lower()
+    return name.startswith("._") or name in (".ds_store", "thumbs.db", "desktop.ini")
 
 
 def scratch_folder() -> str | None:

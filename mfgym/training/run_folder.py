@@ -16,6 +16,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from mfgym.errors import MfgymError
 from mfgym.io import (
+    LOCK,
     check_version,
     check_writable,
     claim,
@@ -163,7 +164,7 @@ class RunFolder:
         return run
 
     def _path_for_new_run(self, overwrite: bool) -> Path:
-        names = {file.name for file in self.path.iterdir() if not is_stray(file)}
+        names = {file.name for file in self.path.iterdir() if not is_stray(file)} - {LOCK}
         if names and not overwrite:
             raise MfgymError(
                 f"out: {self.path} is not empty. Choose a new folder, carry on a stopped run with "

@@ -45,6 +45,7 @@ def in_worker(task):
         return workers.run(task, ())
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
 @pytest.mark.filterwarnings("ignore:flock not supported")
@@ -134,6 +135,7 @@ def test_with_no_disk_at_all_the_runs_are_printed(
     assert sweep()[0]["error"] is None and len(in_process) == 1
 
 
+@pytest.mark.slow
 def test_a_policy_that_does_not_fit_on_the_disk_leaves_its_run(in_process, refusing, capsys):
     refusing.append(str(Path("out/policies")))
     options = {"levels": ["Memory1"], "seeds": [0], "controls": False, "keep_policies": True}
@@ -155,6 +157,7 @@ def test_what_cannot_be_scored_is_refused_before_training(options, message, in_p
     assert not in_process
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_finished_process_leaves_no_file_open(monkeypatch):
     monkeypatch.setenv(NO_FORK_VARIABLE, "1")
@@ -166,6 +169,7 @@ def test_a_finished_process_leaves_no_file_open(monkeypatch):
     assert counts[0] == counts[-1]
 
 
+@pytest.mark.slow
 def test_a_thread_or_a_process_that_is_left_running_does_not_hold_the_sweep(tmp_path):
     def task():
         import atexit
@@ -179,6 +183,7 @@ def test_a_thread_or_a_process_that_is_left_running_does_not_hold_the_sweep(tmp_
     assert in_worker(task) == "done" and (tmp_path / "tidied").exists()
 
 
+@pytest.mark.slow
 def test_workers_share_a_gpu_unless_the_user_has_chosen(monkeypatch):
     for name in GPU_MEMORY_VARIABLES:
         monkeypatch.delenv(name, raising=False)
@@ -212,6 +217,7 @@ def wait_for(condition):
     return False
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_stopped_sweep_leaves_no_temporary_folder(name, tmp_path):

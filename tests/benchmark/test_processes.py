@@ -18,6 +18,7 @@ def processes():
         yield processes
 
 
+@pytest.mark.slow
 def test_a_task_sees_nothing_of_an_earlier_one_and_outlives_its_crash(processes):
     def task():
         found = hasattr(sys, "mark"), "wave" in sys.modules
@@ -44,6 +45,7 @@ def test_a_task_ends_as_a_program_does(processes, tmp_path):
     assert (tmp_path / "tidied").exists()
 
 
+@pytest.mark.slow
 def test_a_library_with_a_thread_is_not_forked(tmp_path, monkeypatch, processes):
     start = "threading.Thread(target=threading.Event().wait, daemon=True).start()"
     (tmp_path / "threaded.py").write_text(f"import threading\n{start}")
@@ -51,6 +53,7 @@ def test_a_library_with_a_thread_is_not_forked(tmp_path, monkeypatch, processes)
     assert [processes.run(os.getppid, ("threaded",)) for _ in range(2)] == [os.getpid()] * 2
 
 
+@pytest.mark.slow
 def test_jax_variables_that_a_task_sets_before_its_import_still_count(processes):
     pytest.importorskip("jax")
 
@@ -63,6 +66,7 @@ def test_jax_variables_that_a_task_sets_before_its_import_still_count(processes)
     assert processes.run(task, ("jax",))
 
 
+@pytest.mark.slow
 def test_seeds_share_a_compilation_and_no_noise(processes):
     pytest.importorskip("jax")
 

@@ -98,6 +98,7 @@ def test_a_benchmark_prints_the_folders_rows(run):
     assert printed[0]["seeds"] == 3
 
 
+@pytest.mark.slow
 def test_a_suite_prints_the_folders_rows():
     def suite(gain, **options):
         trainers = {"mine": partial(with_gain, gain=gain)}

@@ -86,6 +86,7 @@ def sweep(out, trainer="seeded", seeds=2, **options):
     )
 
 
+@pytest.mark.slow
 def test_killed_sweep_resumes_to_the_same_results(folder, scheduler):
     (folder / "hold").touch()
     command = [sys.executable, "-m", "mfgym", "benchmark", "--out", "killed", "--task", "Coupled"]
@@ -107,6 +108,7 @@ def test_killed_sweep_resumes_to_the_same_results(folder, scheduler):
     assert resumed[0]["score"]["regret"] != resumed[1]["score"]["regret"]
 
 
+@pytest.mark.slow
 def test_failed_runs_do_not_stop_the_rest(folder):
     raised, crashed, finished = sweep("out", "fragile", seeds=3)
     assert raised["error"] == "RuntimeError: no luck"
@@ -124,6 +126,7 @@ def test_failed_runs_do_not_stop_the_rest(folder):
         sweep("out", "fragile", overrides={"R": 2})
 
 
+@pytest.mark.slow
 def test_recipe_results_hold_settings_and_both_step_counts(folder):
     options = {"algos": ["ppo"], "seeds": [3], "steps": 400, "progress": False}
     (run,) = run_benchmark("out", tasks=["Coupled"], **options)
@@ -151,6 +154,7 @@ def test_a_run_that_exits_or_is_interrupted_fails_alone(folder, in_process):
     ]
 
 
+@pytest.mark.slow
 def test_an_exit_in_a_trainer_gives_status_1(folder, run):
     line = "benchmark --out out --task Coupled --trainer sweep_trainers:stopped --seeds 1"
     assert "seed 0: SystemExit" in run(line, status=1)
@@ -169,6 +173,7 @@ def test_an_exit_outside_a_run_is_an_error(code, line, folder, run, monkeypatch)
     assert "sys.exit(None)" in run(line, status=2)
 
 
+@pytest.mark.slow
 def test_what_a_trainer_prints_stays_out_of_the_json(folder):
     (folder / "chatty.py").write_text("print('loaded')\ndef f(*_): print('epoch'); return 'zero'")
     line = "benchmark --out out --task Coupled --trainer chatty:f --seeds 1 --episodes 2 --json"
@@ -177,6 +182,7 @@ def test_what_a_trainer_prints_stays_out_of_the_json(folder):
     assert len(json.loads(done.stdout)["rows"]) == 1 and "epoch" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_lone_worker_has_one_thread(folder, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     (folder / "threads.py").write_text("import os\ndef f(*_): exit(os.environ['OMP_NUM_THREADS'])")
@@ -261,6 +267,7 @@ def test_a_policy_whose_files_changed_is_scored_again(policy, folder, in_process
 
 
 def test_a_policy_that_changes_during_a_sweep_is_not_scored(folder):
+    pytest.importorskip("stable_baselines3")
     shutil.copytree(RELEASED / "ppo-small", "mine")
     job = jobs.Job("T", load("Coupled"), "policy", "mine", 0, None, 4, source_sha256="earlier")
     assert "not those that the sweep began with" in runner.run_job(job)["error"]
@@ -272,6 +279,7 @@ def test_a_recipe_and_a_folder_of_one_name_get_a_row_each(folder, in_process):
     assert [row["learner"] for row in rows_in("out")] == ["ppo (algo)", "ppo (policy)"]
 
 
+@pytest.mark.slow
 def test_two_sweeps_share_a_folder(folder, in_process):
     threads = [
         threading.Thread(target=tiny_sweep, kwargs={"policies": [name], "seeds": range(12)})

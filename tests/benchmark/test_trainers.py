@@ -88,6 +88,7 @@ def run_script(ending):
     return subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=60)
 
 
+@pytest.mark.slow
 def test_lambdas_closures_and_partials_run_with_their_settings_as_they_are():
     entry, tuning = map(importlib.import_module, ("entry", "tuning"))
     tuning.GAIN, entry.Network.gain, gain = 0.2, 0.5, 0.4
@@ -98,6 +99,7 @@ def test_lambdas_closures_and_partials_run_with_their_settings_as_they_are():
     }
 
 
+@pytest.mark.slow
 def test_dask_workers_need_none_of_the_users_files(folder, tmp_path_factory, monkeypatch):
     from distributed import LocalCluster
 
@@ -113,6 +115,7 @@ def test_dask_workers_need_none_of_the_users_files(folder, tmp_path_factory, mon
     assert found == {"function": regret_at(0.2), "name": regret_at(0.3)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "processes"), [("main(train)", 1), ("if __name__ == '__main__': main(train)", 2)]
 )
@@ -122,11 +125,13 @@ def test_a_script_needs_no_main_guard_and_its_settings_arrive(ending, processes,
     assert len(list(folder.glob("*.started"))) == processes + 1 and "Warning" not in resumed.stderr
 
 
+@pytest.mark.slow
 def test_a_script_that_names_itself_does_not_start_itself_without_end(folder):
     assert "__main__" in run_script("main('script:train')").stderr
     assert len(list(folder.glob("*.started"))) == 1
 
 
+@pytest.mark.slow
 def test_the_command_takes_labels_and_settings(run):
     line = "benchmark --out out --task Coupled --set n_agents=3 --set horizon=5 --episodes 2"
     line += " --seeds 1 --json --trainer lr=2=entry:train(gain=2) --trainer entry:train(gain=3)"
@@ -136,6 +141,7 @@ def test_the_command_takes_labels_and_settings(run):
     assert stored[0]["code"]["settings"] == {"gain": "3"}
 
 
+@pytest.mark.slow
 def test_an_edit_beyond_the_entry_file_is_told_and_one_flag_runs_again(folder, capsys):
     sweep(["entry:train"])
     assert not capsys.readouterr().err
@@ -150,6 +156,7 @@ def test_an_edit_beyond_the_entry_file_is_told_and_one_flag_runs_again(folder, c
     assert len(list(folder.glob("out/runs/outdated/*/*.json"))) == 1
 
 
+@pytest.mark.slow
 def test_other_settings_under_the_same_label_are_told(capsys):
     train = importlib.import_module("entry").train
     first = sweep({"mine": partial(train, gain=2.0)})
@@ -159,12 +166,14 @@ def test_other_settings_under_the_same_label_are_told(capsys):
         assert "the function or its settings" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_trainer_that_was_added_after_its_import_is_found():
     importlib.import_module("entry")
     Path("entry.py").write_text(FILES["entry.py"] + "def second(*_): return fit(2.0)")
     assert regrets(["entry:second"]) == {"entry:second": regret_at(0.2)}
 
 
+@pytest.mark.slow
 def test_a_trainer_that_cannot_be_pickled_is_imported_with_a_warning(capsys):
     entry, tuning = map(importlib.import_module, ("entry", "tuning"))
     tuning.LOCK = threading.Lock()

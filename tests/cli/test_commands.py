@@ -32,6 +32,7 @@ def test_solve_says_what_an_agent_observes(run):
     assert "mean state" not in said("solve CoupledNoisy --set sharing=none")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", EXPECTED)
 def test_solve_prints_the_independent_costs(run, case):
     costs, expected = run("solve --json", CASES / case), EXPECTED[case]
@@ -97,6 +98,7 @@ def test_a_zip_brings_its_options_and_statistics(run):
     assert run(f"{line} --vecnormalize kept.pkl")["regret"] == expected
 
 
+@pytest.mark.slow
 def test_a_report_builds_a_named_policy_for_each_size(run, monkeypatch):
     from mfgym.plots import plot_population, report
 
@@ -120,11 +122,13 @@ def test_an_error_in_a_users_policy_shows_where_it_arose(run):
         main("score Coupled --policy lost_import:act".split())
 
 
+@pytest.mark.slow
 def test_divergence_is_strict_json(run):
     report = run("score Unstable --policy zero --set horizon=5000 --episodes 2 --json")
     assert report["diverged"] == 2
 
 
+@pytest.mark.slow
 def test_train_then_score_in_a_new_process_then_draw(run):
     problem = "Coupled --set horizon=10 --set n_agents=4"
     trained = run(f"train {problem} --out run --steps 400 --json")
@@ -186,6 +190,7 @@ def test_solve_shows_each_number_once_and_the_gains(run):
     assert "Kx battery" in run("solve DemandResponse")
 
 
+@pytest.mark.slow
 def test_a_runs_folder_brings_its_problem_its_policy_and_its_curve(run):
     folder = shutil.copytree(TESTS / "released/913a9f4/ppo-small", "mine")
     stored = json.loads(Path(folder, "score.json").read_text())
@@ -200,6 +205,7 @@ def test_a_runs_folder_brings_its_problem_its_policy_and_its_curve(run):
     assert page.count("The learning curve of") == 1 and "Which is better" in page
 
 
+@pytest.mark.slow
 def test_progress_does_not_fill_a_log_and_the_curve_has_early_points(capsys, tmp_path):
     small = mfgym.load("Coupled", n_agents=4, horizon=7)
     steps = [point["team_steps"] for point in train(small, tmp_path, steps=40_000).curve]

@@ -30,6 +30,7 @@ def problem_of(A, B, C, horizon="inf", **keys):
     return Problem(n_agents=AGENTS, horizon=horizon, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, 0.05, 0.2])
 @pytest.mark.parametrize("order", range(2, 9))
 @pytest.mark.parametrize("family", DENOMINATORS)
@@ -53,6 +54,7 @@ def test_six_lags_on_a_finite_horizon():
     assert solution.lower_bound == pytest.approx(0.0021009, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["A", "D"])
 def test_a_cost_that_the_last_digits_decide_is_proved_nowhere(key, run):
     A, B, C = companion("equal lags", 8, 0.01)

@@ -26,6 +26,7 @@ def assert_matches_dense(problem):
     assert solution.baseline_cost >= solution.lower_bound * (1 - 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", EXPECTED)
 def test_reference_costs(case):
     solution = solve(CASES / case)
@@ -33,6 +34,7 @@ def test_reference_costs(case):
         assert getattr(solution, key) == pytest.approx(EXPECTED[case][key], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -53,12 +55,14 @@ def test_the_dense_solver_gives_the_reference_costs_too(case):
     assert_matches_dense(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
 @pytest.mark.parametrize("seed", range(40))
 def test_random_finite_problems(seed, noisy, sharing):
     assert_matches_dense(random_problem(seed, noisy, sharing))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
 @pytest.mark.parametrize("discount", [0.9, 1.0])
 @pytest.mark.parametrize("seed", range(3))
@@ -66,6 +70,7 @@ def test_random_infinite_problems(seed, discount, noisy, sharing):
     assert_matches_dense(random_problem(seed, noisy, sharing, "inf", discount))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
 @pytest.mark.parametrize(
     ("seed", "horizon", "discount"),

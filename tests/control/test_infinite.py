@@ -72,6 +72,7 @@ def with_free_modes(seed, discount, **more):
     return Problem(**common, **whole), Problem(**common, **costed)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("more", [{}, {"Sigma_V": [[0.5]]}, {"sharing": "none"}])
 @pytest.mark.parametrize("discount", [0.9, 1.0])
@@ -120,6 +121,7 @@ def black_box(policy, batched=True):
     return act
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("disguise", [lambda policy: policy, black_box])
 @pytest.mark.parametrize(
     "problem",
@@ -149,6 +151,7 @@ def test_an_env_lets_it_drift_too_and_still_sees_divergence():
         assert info["diverged"] is diverges
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [0.99, 1])
 def test_an_exploding_mean_does_not_pass_for_regret_in_the_deviations(discount):
     problem = Problem(**SCALAR | dict(A=1, D=0.5, Q=1), S=-1, Sigma_X=1, discount=discount)
@@ -195,6 +198,7 @@ def test_a_slow_filter_has_its_closed_form(noise):
     assert solution.lower_bound == pytest.approx(expected, rel=1e-7, abs=1e-11 * (noise == 0))
 
 
+@pytest.mark.slow
 def test_a_transient_is_followed_as_far_as_it_matters():
     """With no process noise the gain is 1 / (t + 2), for ever, and so is the error's variance."""
     problem = Problem(**SCALAR | dict(Sigma_X=1, Sigma_W=0, Sigma_V=1, discount=0.999))
@@ -209,6 +213,7 @@ def test_a_transient_is_followed_as_far_as_it_matters():
     assert gains.at(300).item() == pytest.approx(1 / 302, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [300, "inf"])
 @pytest.mark.parametrize("Sigma_V", [0, 1])
 def test_rounding_does_not_excite_an_unstable_mode_that_no_noise_reaches(horizon, Sigma_V):
@@ -311,6 +316,7 @@ def test_a_faint_cause_of_an_infinite_cost_is_seen(keys, law):
     assert not in_physical_units(law, problem, **length).settled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "law"),
     [
@@ -331,6 +337,7 @@ SLOW = Problem(**SCALAR | dict(B=0.01, Sigma_W=1e-4, Sigma_X=1))
 HIDDEN = dict(B=[[1], [0.1]], Q=np.diag([1, 1e-6]), Sigma_W=np.diag([1, 1e-6]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -365,6 +372,7 @@ def test_a_stable_loop_is_never_called_diverged():
     assert short.steps_needed == pytest.approx(160_000, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_black_box_gets_the_length_that_its_own_loop_needs():
     problem = Problem(**SCALAR | dict(A=0.99))
     result = score(black_box(mfgym.ZeroPolicy(problem)), problem, 30)
@@ -380,6 +388,7 @@ def test_a_stable_loop_far_from_the_optimal_one_has_not_diverged():
     assert result.settled and not result.diverged and result.cost == pytest.approx(100, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", ["normalized", "neutral", "physical"])
 @pytest.mark.parametrize("share", [1, 0.1])
 def test_a_problem_without_noise_converges(units, share):

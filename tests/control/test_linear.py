@@ -77,6 +77,7 @@ def test_gradient_matches_finite_differences(name, time_varying):
         assert slope == pytest.approx((up - down) / 2e-6, rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FULL)
 def test_cost_with_exploration_matches_simulation(name):
     problem, rng = case(name), np.random.default_rng(0)
@@ -96,6 +97,7 @@ def test_cost_with_exploration_matches_simulation(name):
     assert abs(totals.mean() - policy.cost()) < 4 * totals.std() / np.sqrt(episodes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Coupled", "CommonNoise"])
 def test_descent_from_zero_reaches_the_riccati_gains(name):
     script = runpy.run_path(str(CASES.parents[1] / "train_scripts" / "exact_gradient.py"))

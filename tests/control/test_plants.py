@@ -55,6 +55,7 @@ def drawn_plant(family, size, dt, is_stable):
     return *sampled(A if is_stable else unstable(A, 0.02), B, dt), C
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_stable", [True, False])
 @pytest.mark.parametrize("dt", TIME_STEPS)
 @pytest.mark.parametrize("size", SIZES)
@@ -79,6 +80,7 @@ def test_a_filter_that_misses_its_equation_is_refused_for_that_reason(monkeypatc
         solve(average_problem(A, B, C.T @ C, Cx=C, Sigma_V=np.eye(1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "dt"), [(10, 0.001), (20, 0.1)])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_an_unstable_plant_costs_the_same_in_any_units(family, size, dt):
@@ -129,6 +131,7 @@ def step_cost(keys, t):
     return long.baseline_cost - short.baseline_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -144,12 +147,14 @@ def test_without_process_noise_the_average_baseline_is_that_of_long_horizons(key
     assert baseline > 0 and baseline == pytest.approx(step_cost(keys, 1200), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [dict(A=1), dict(A=1, E=0.5), DOUBLE])
 def test_a_gain_that_falls_for_ever_still_removes_the_error(keys):
     assert step_cost(keys, 800) < 0.3 * step_cost(keys, 200)
     assert solve(UNSHARED | keys | {"horizon": "inf"}).baseline_cost == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [dict(A=1), dict(A=1, Sigma_V=0), DOUBLE])
 def test_but_it_loses_a_mean_that_common_noise_moves(keys):
     keys = keys | {"Sigma_W_common": 0.1}

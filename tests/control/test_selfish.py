@@ -91,6 +91,7 @@ def best_response_gain(problem, gains):
     return totals[0] - totals[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["space_heaters", "full_every_term", "full_time_varying", "infinite_discounted", "types_full"]

@@ -34,6 +34,7 @@ def assert_in_order(solution):
     assert solution.team_cost <= solution.baseline_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [case for case in EXPECTED if "team_lower_bound" in EXPECTED[case]]
 )
@@ -50,6 +51,7 @@ def test_the_dense_solver_gives_the_reference_bounds_too(case):
     assert team_lower_bound(load(CASES / f"{case}.toml")) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noisy", "sharing"), LIMITED)
 @pytest.mark.parametrize(
     ("seed", "horizon", "discount"),
@@ -89,6 +91,7 @@ def least_linear_cost(problem):
     return minimize(cost, np.zeros(n * per_step * steps * (steps + 1) // 2), method="BFGS").fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "changes"),
     [
@@ -147,6 +150,7 @@ def test_other_noise_voids_the_bound_but_not_the_policy():
     assert other.team_cost == gaussian.team_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noisy", "sharing"), LIMITED)
 @pytest.mark.parametrize(("seed", "horizon"), [(0, None), (3, None), (5, None), (2, "inf")])
 def test_both_costs_are_the_same_in_any_units(seed, horizon, noisy, sharing):
@@ -166,6 +170,7 @@ def test_in_a_huge_team_only_a_hidden_mean_costs_anything():
 FREE_MODE = dict(B=[[1], [1]], Q=np.diag([0, 1]), P=np.diag([0, 9]), Sigma_V=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

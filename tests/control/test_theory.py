@@ -54,6 +54,7 @@ def hard_plants():
     yield pytest.param(A, B, np.eye(100), np.eye(20), id="100 states")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("A", "B", "Q", "R"), list(hard_plants()))
 def test_badly_scaled_problems_solve_as_well_as_in_scipy(A, B, Q, R):
     solution = solve(dict(n_agents=3, horizon="inf", A=A, B=B, Q=Q, R=R, Sigma_W=1))
@@ -78,6 +79,7 @@ def test_the_units_of_the_measurements_do_not_matter():
     assert scaled.baseline_cost == pytest.approx(plain.baseline_cost, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, dict(Sigma_V=1), dict(Sigma_V=1, sharing="none")])
 def test_a_long_horizon_approaches_the_infinite_one(more):
     problem = Problem(**COUPLED, **more)

@@ -41,6 +41,7 @@ def changes(seeds):
     )
 
 
+@pytest.mark.slow
 @changes(SEEDS)
 @pytest.mark.parametrize(("noisy", "sharing"), STRUCTURES)
 def test_costs_gains_and_filters(seed, horizon, discount, noisy, sharing):
@@ -64,6 +65,7 @@ def test_the_gain_on_exact_measurements_of_a_known_state(seed):
     test_costs_gains_and_filters(seed, None, None, True, "none")
 
 
+@pytest.mark.slow
 @changes(SEEDS)
 def test_values_gradients_and_the_selfish_equilibrium(seed, horizon, discount):
     change = Change(drawn(seed, False, "mean_field", horizon, discount), seed, seed % 3 > 0)
@@ -89,6 +91,7 @@ def test_values_gradients_and_the_selfish_equilibrium(seed, horizon, discount):
     assert_close(*found)
 
 
+@pytest.mark.slow
 @changes(3)
 @pytest.mark.parametrize("noisy", [False, True])
 def test_scores_and_fitted_gains(seed, horizon, discount, noisy):
@@ -111,6 +114,7 @@ def test_scores_and_fitted_gains(seed, horizon, discount, noisy):
         assert_same_gains(change.gains_back(new.fitted), old.fitted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -170,6 +174,7 @@ MIXED = Problem(horizon=50, A=0.9, B=1, Q=1, R=1, Sigma_W=1, types=[{"n_agents":
 FAR_START = PRESSURE.replace(horizon="inf", init_mean=-1e7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "units", "fix"),
     [
@@ -209,6 +214,7 @@ def test_float64_observations_reach_every_interface():
         mfgym.parallel_env("Coupled", dtype="float16")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_matrices_from_float32_get_its_allowance(seed, tmp_path):
     """C'C leaves two unstable modes without a cost, which its rounding must not give them."""

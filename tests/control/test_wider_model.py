@@ -130,6 +130,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 def test_each_kind_of_noise_has_its_distribution_and_the_same_costs(noise):
     simulator = Simulator(Problem(**SCALAR | dict(n_agents=20_000, A=0, noise=noise)))

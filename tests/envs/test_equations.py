@@ -77,6 +77,7 @@ def scattered(problem, attribution, monkeypatch):
     return simulator, t, x.transpose(1, 2, 0), u.transpose(1, 2, 0)
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize("lockstep", [False, True])
 def test_step_follows_the_equations(path, lockstep, monkeypatch):
@@ -123,6 +124,7 @@ def test_difference_cost_is_the_effect_of_replacing_the_agent(path, monkeypatch)
             assert simulator.agent_costs[env, i] == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize(
     ("envs", "reward", "together"),
@@ -170,6 +172,7 @@ def assert_covariance(samples, expected):
     assert (abs(samples.T @ samples / len(samples) - expected) <= 5 * error + 1e-12).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["noisy_every_term", "types_noisy", "space_heaters_noisy", "wide_types"]
 )

@@ -36,6 +36,7 @@ def test_stable_baselines_checker(task):
     assert not hasattr(env.unwrapped, "compute_reward")  # it would pass for a GoalEnv
 
 
+@pytest.mark.slow
 @every_task
 def test_pettingzoo_checkers(task):
     parallel_api_test(parallel_env(task), num_cycles=250)
@@ -58,6 +59,7 @@ def test_stable_baselines_runs_from_the_id_and_repeats(algo):
     assert torch.equal(*weights) and weights[0].isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(
     "keys",
@@ -108,6 +110,7 @@ def test_vector_env_takes_every_kind_of_seed_and_leaves_the_options_alone():
         envs.reset(options={"reset_mask": [1, 0]})
 
 
+@pytest.mark.slow
 @every_task
 def test_every_interface_plays_the_same_episode(task):
     from mfgym.training import AgentVecEnv, TeamVecEnv
@@ -196,6 +199,7 @@ def test_specs_survive_json_and_keys_override():
     assert gym.make("mfgym/MeanFieldLQG-v0", **keys).unwrapped.problem == load(keys)
 
 
+@pytest.mark.slow
 def test_import_registers_and_leaves_global_state_alone():
     script = """
 import sys, warnings, gymnasium, matplotlib, numpy, scipy.linalg, scipy.sparse, scipy.special
@@ -210,6 +214,7 @@ assert not {"torch", "pettingzoo", "matplotlib.pyplot"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_frames_show_the_episode_in_every_interface():
     env = MeanFieldEnv("DemandResponse", render_mode="rgb_array")
     with pytest.raises(MfgymError, match="before the first reset"):

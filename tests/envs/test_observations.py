@@ -23,6 +23,7 @@ def close(actual, expected):
     np.testing.assert_allclose(actual, np.broadcast_to(expected, actual.shape), 1e-5, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", ["normalized", "physical"])
 @pytest.mark.parametrize("path", sorted(CASES.glob("*.toml")), ids=lambda path: path.stem)
 def test_observations_hold_the_present_and_only_what_the_agent_may_know(path, units):

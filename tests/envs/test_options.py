@@ -38,6 +38,7 @@ LOW_AND_HIGH = Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [None, 5])
 @pytest.mark.parametrize("task", TASKS)
 def test_checkers_pass_with_the_new_options(task, levels):
@@ -59,6 +60,7 @@ def riccati_episodes(problem, envs, units="neutral"):
     return batch.layout, *map(np.array, zip(*played, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "sharing"),
     [
@@ -79,6 +81,7 @@ def test_exact_spreads_are_those_of_simulated_episodes(case, sharing):
         np.testing.assert_allclose(firsts.var(axis=1), variance, 5 * (2 / envs) ** 0.5, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [*map(load, TASKS), MEAN_ONLY, LOW_AND_HIGH, load(CASES / "noisy_one_agent.toml")],
@@ -131,6 +134,7 @@ def test_a_box_that_is_too_narrow_is_warned_of_with_its_share():
     assert share > 0.4 and share == pytest.approx(np.mean(abs(actions) > 1), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_policy_keeps_its_neutral_scales_at_other_sizes(tmp_path):
     few, many = MEAN_ONLY.with_agents(2), MEAN_ONLY.with_agents(200)
     assert Layout(few, "neutral").action_scale > Layout(many, "neutral").action_scale
@@ -149,6 +153,7 @@ def test_a_policy_keeps_its_neutral_scales_at_other_sizes(tmp_path):
     assert score(mfgym.RiccatiPolicy(few, "neutral"), many, 2).relative_regret < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "units"), [("ppo-small", "neutral"), ("ppo", "physical"), ("td3", "physical")]
 )

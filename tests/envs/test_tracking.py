@@ -69,6 +69,7 @@ def sb3(kind):
     return play
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("play", [single, vector, pettingzoo, sb3(AgentVecEnv), sb3(TeamVecEnv)])
 @pytest.mark.parametrize("case", ["full_time_varying", "noisy_every_term", "types_noisy"])
 def test_every_interface_agrees_with_the_exact_cost(play, case):
@@ -97,6 +98,7 @@ def test_on_the_same_noise_it_is_the_score(case):
         assert tracked[key] == scored[key], key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("case", ["noisy_time_varying", "types_noisy", "infinite_noisy_average"])
 def test_envs_that_are_out_of_step_each_track_their_own_episode(mode, case):
@@ -168,6 +170,7 @@ def test_old_episodes_are_folded_away_and_still_count(monkeypatch):
         tracked_score(env, last=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{"horizon": 2}, {"horizon": "inf", "episode_steps": 10**9}])
 def test_memory_stops_growing(keys):
     tracemalloc.start()

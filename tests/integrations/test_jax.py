@@ -63,6 +63,7 @@ def assert_equals_numpy(problem, dtype, **options):
             np.testing.assert_allclose(ours[name][t], value, atol=size, err_msg=f"{name} at {t}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_it_equals_the_numpy_simulator_on_random_problems(seed):
     structures = [(False, "mean_field"), (True, "mean_observation"), (True, "none")]
@@ -78,11 +79,13 @@ def test_it_equals_the_numpy_simulator_on_random_problems(seed):
         assert_equals_numpy(problem.replace(warp=2 if seed % 2 else None), "float64", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SpaceHeatersNoisy", "DemandResponse", "Memory3", "Dimension3"])
 def test_it_equals_the_numpy_simulator_in_float32(name):
     assert_equals_numpy(name, "float32", units="neutral", reward_scale="auto")
 
 
+@pytest.mark.slow
 def test_every_task_and_level_is_offered_in_float32_even_in_64_bit_mode():
     with jax.enable_x64(), warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -97,6 +100,7 @@ def test_every_task_and_level_is_offered_in_float32_even_in_64_bit_mode():
             assert "float64" not in {str(each.dtype) for each in jax.tree.leaves(result)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -110,12 +114,14 @@ def test_costs_that_cancel_lose_no_digits(keys):
     assert_equals_numpy(problem, "float32", units="physical")
 
 
+@pytest.mark.slow
 def test_local_rewards_that_cancel_still_have_the_teams_mean():
     env = mfgym.jax_env(n_agents=4, horizon=1, init_mean=3000, reward="local", **CONSENSUS)
     _, _, reward, _, info = env.step(KEY, env.reset(KEY)[1], np.zeros((4, 1)))
     assert abs(reward.mean() + info["cost"]) < 1e-3 and reward.std() > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [CONSENSUS | {"D": 0.2}, CONSENSUS | {"A": 1.2, "Q": 0, "S": 0}])
 def test_float32_is_refused_once_a_free_mode_swamps_the_states(keys):
     keys = keys | {"Q_final": None, "P_final": None, "P": 1 - keys["Q"]}
@@ -153,6 +159,7 @@ def assert_mean_is(samples, expected):
     assert np.linalg.norm(error) < 0.05 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "law"),
     [("uniform", stats.uniform(-1, 2)), ("laplace", stats.laplace), ("student", stats.t(5))],
@@ -162,6 +169,7 @@ def test_each_kind_of_noise_has_its_distribution(name, law):
     assert stats.kstest(numbers * law.std(), law.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_sampled_costs_and_gradients_are_the_exact_ones():
     problem = mfgym.load(ROOT / "tests/cases/wide_every_term.toml")
     env = mfgym.jax_env(problem, units="physical", track_regret=True)
@@ -205,6 +213,7 @@ def test_normal_numbers_follow_the_formula_up_to_the_last_words():
         np.testing.assert_allclose(pair, [point.real, point.imag], atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make_key", [jax.random.PRNGKey, lambda n: jax.random.key(n, impl="rbg")])
 def test_noise_is_normal_and_independent_though_one_key_serves_for_everything(make_key):
     env = mfgym.jax_env(n_agents=21, horizon=2, A=0, B=1, Q=1, R=1, Sigma_X=1, Sigma_W=1)
@@ -221,6 +230,7 @@ def test_noise_is_normal_and_independent_though_one_key_serves_for_everything(ma
         assert abs(np.corrcoef(values.T) - np.eye(84)).max() < 5 / 4000**0.5
 
 
+@pytest.mark.slow
 def test_each_env_of_a_batch_resets_by_itself_as_it_would_alone():
     env, keys = mfgym.jax_env(SMALL, history=1), jax.random.split(KEY, (2, 3))
     twice = jax.vmap(jax.vmap(env.step))
@@ -248,6 +258,7 @@ def test_steps_after_the_end_and_bad_actions_cost_inf():
         assert info["diverged"] == (before is start)
 
 
+@pytest.mark.slow
 def test_masked_steps_after_the_end_leave_the_gradient_alone():
     env = mfgym.jax_env(SMALL)
 
@@ -262,6 +273,7 @@ def test_masked_steps_after_the_end_leave_the_gradient_alone():
     np.testing.assert_allclose(jax.grad(cost)(-0.1, 9), jax.grad(cost)(-0.1, 7), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_runs_on_an_explicit_mesh_of_devices():
     env, keys, mesh = mfgym.jax_env(SMALL), jax.random.split(KEY, 4), jax.make_mesh((1,), ("d",))
     reward = jax.vmap(lambda key: env.step(key, env.reset(key)[1], jnp.zeros((4, 1)))[2])
@@ -276,6 +288,7 @@ def step_with(state=None, actions=None, **options):
     return env.step(KEY, state, np.zeros((4, 1)) if actions is None else actions, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -312,6 +325,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_jitted_function_is_scored(form):
     expected = mfgym.score(FORMS["any number"], SMALL, 10).regret
@@ -337,6 +351,7 @@ def suite_run(trainer, budget):
     return suite_trainers.run(trainer, budget=budget, episodes=10)
 
 
+@pytest.mark.slow
 def test_compiled_ppo_enters_the_suite_with_its_steps_declared():
     result = suite_run(runpy.run_path(ROOT / "train_scripts/jax_ppo.py")["enter_suite"], 200_000)
     assert (result["agent_steps"], result["help"]) == (156 * 8 * 4 * 40, [])
@@ -347,6 +362,7 @@ def test_compiled_ppo_enters_the_suite_with_its_steps_declared():
     assert list(levels["Coordination1"]["mine"]["seed_0"]) == ["step_1", "absolute_metrics"]
 
 
+@pytest.mark.slow
 def test_a_task_holds_declared_steps_to_its_budget_and_notes_gradients():
     task = Task("Altruism1", budget=1000)
     with pytest.raises(BudgetSpent):
@@ -359,11 +375,13 @@ def test_a_task_holds_declared_steps_to_its_budget_and_notes_gradients():
     assert set(task._account.notes("help")) == {GRADIENTS}
 
 
+@pytest.mark.slow
 def test_backpropagation_nears_the_optimum():
     main = runpy.run_path(ROOT / "train_scripts/jax_backprop.py")["main"]
     assert main(SMALL, updates=300).relative_regret < 0.01
 
 
+@pytest.mark.slow
 def test_jaxmarl_runs_it_under_its_own_wrapper():
     from jaxmarl.wrappers.baselines import LogWrapper
 
@@ -409,6 +427,7 @@ class KeyHolder:
         return action
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [False, True], ids=["shared", "copied"])
 @pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
 def test_agents_that_hold_a_jax_key_explore_independently(make_key, counts):

@@ -22,6 +22,7 @@ SMALL = load("CoupledNoisy", n_agents=3, horizon=6)
 NEW = {"units": "neutral", "reward_scale": "auto", "track_regret": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, NEW, {**NEW, "action_levels": 5}, {"action_levels": 3, "joint_levels": True}],
@@ -36,6 +37,7 @@ def by_agent(rollout, env, *key):
     return torch.cat([rollout[(*key[:-1], group, key[-1])] for group in env.group_map], 2).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [None, 5])
 @pytest.mark.parametrize("task", [*TASKS, TYPES], ids=[*TASKS, "types"])
 def test_it_plays_the_vector_envs_episodes(task, levels):
@@ -153,6 +155,7 @@ POLICIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [SMALL, TYPES], ids=["one type", "types"])
 @pytest.mark.parametrize("name", POLICIES)
 def test_score_is_torchrls_own_rollout(name, problem):

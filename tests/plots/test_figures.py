@@ -91,6 +91,7 @@ def test_many_agents_draw_few_paths_but_the_mean_of_all():
     np.testing.assert_allclose(line(axes, "mean-field").get_ydata(), mean)
 
 
+@pytest.mark.slow
 def test_an_overflowing_policy_does_not_flatten_the_optimum(tmp_path):
     problem = SMALL.replace(A=1e3, horizon=120, Q_final=1e6)
     figure = plot_trajectories("zero", problem)
@@ -102,6 +103,7 @@ def test_an_overflowing_policy_does_not_flatten_the_optimum(tmp_path):
     assert "By step: 2 of 2 episodes diverged" in texts(figure)
 
 
+@pytest.mark.slow
 def test_names_are_not_parsed_as_maths(tmp_path):
     name = r"_runs/$\nosuch$"
     problem = SMALL.replace(name=name, state_labels=[name], action_labels=[name], time_label=name)
@@ -184,6 +186,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_pyplot_is_never_imported():
     code = (
         "import sys, mfgym.plots as p; p.plot_trajectories('zero', 'Coupled');"

@@ -32,6 +32,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_page_is_self_contained_and_names_stay_text(tmp_path):
     name = r'<b>"R&D"</b>/$\x$'
     problem = SMALL.replace(name="<i>mine</i>")
@@ -45,6 +46,7 @@ def test_page_is_self_contained_and_names_stay_text(tmp_path):
     assert f"{score('zero', problem, 8).regret:.4g}" in page.text
 
 
+@pytest.mark.slow
 def test_a_diverged_team_policy_gets_reasons_in_place_of_figures(tmp_path):
     def idle_team(observation):
         return np.zeros(4)

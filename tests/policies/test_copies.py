@@ -102,6 +102,7 @@ def arrays_in(policy):
     return list(Snapshot(policy)._arrays.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", RECURRENT)
 def test_agents_share_weights_and_not_memory_and_the_original_stays(form):
     policy = RECURRENT[form]()

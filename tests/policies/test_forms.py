@@ -179,6 +179,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "memory"), [("full_every_term", False), *((case, True) for case in PROBLEMS)]
 )
@@ -467,6 +468,7 @@ def test_what_was_not_declared_is_stated():
     assert score("riccati", SMALL, 2).assumed == ()
 
 
+@pytest.mark.slow
 def test_a_function_gets_a_stack_only_to_save_very_many_calls(tmp_path, monkeypatch):
     def shapes_met(policy):
         with open(tmp_path / "log", "w") as log:
@@ -554,6 +556,7 @@ class GlobalDithering:
         return NOISE.normal()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy",
     [

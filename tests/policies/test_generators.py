@@ -60,6 +60,7 @@ def test_another_thread_draws_what_it_would_have_drawn(name):
     assert drawn == [draw() for _ in drawn] and len(drawn) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GLOBALS)
 def test_beside_an_idle_thread_a_policys_draws_repeat_and_the_users_stream_stays(name, monkeypatch):
     seed, draw = GLOBALS[name]

@@ -114,6 +114,7 @@ def state_of(network):
 EXPECTED = score(lambda row: -0.223 * row[:1], SMALL, 2).regret
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_it_is_evaluated_wherever_it_is_held_and_then_is_as_it_was(holder, network):
     policy, before = HOLDERS[holder](network), state_of(network)
@@ -124,6 +125,7 @@ def test_it_is_evaluated_wherever_it_is_held_and_then_is_as_it_was(holder, netwo
     assert state_of(network) == before and not nn.modules.module._global_forward_pre_hooks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holder", ["bare", "a closure", "a Policy", "a library's global"])
 def test_a_stochastic_score_keeps_the_mode_and_still_writes_nothing(holder, network):
     before = state_of(network)

@@ -30,6 +30,7 @@ def bellman_errors(problem, envs, units):
     return np.array(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FINITE + INFINITE)
 def test_the_bellman_equation_holds_on_average(name):
     errors = bellman_errors(load(CASES / f"{name}.toml"), 4000, "normalized")
@@ -42,6 +43,7 @@ def test_without_noise_the_bellman_equation_holds_on_every_step(name):
     assert np.abs(bellman_errors(problem, 20, "physical")).max() < 1e-3  # rows are float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FINITE, "infinite_discounted", "types_infinite"])
 def test_the_mean_first_value_is_minus_the_optimal_cost(name):
     problem = load(CASES / f"{name}.toml")

@@ -100,6 +100,7 @@ UNDERSTOOD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNDERSTOOD)
 def test_a_live_model_scores_as_in_its_own_env(name):
     model = model_on(UNDERSTOOD[name]())
@@ -199,6 +200,7 @@ def test_options_and_problems_that_it_never_met_are_refused(tmp_path):
         assert score(each, NOISY.with_agents(7), 2).acts_for == "agent"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
 @pytest.mark.parametrize("kind", [AgentVecEnv, TeamVecEnv])
 @pytest.mark.parametrize("problem", [SMALL, NOISY, ENDLESS], ids=["full", "noisy", "endless"])
@@ -270,6 +272,7 @@ def test_a_model_that_hides_its_training_says_so(tmp_path):
         assert "does not show which wrappers" in str(score(hidden, SMALL, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "policy"),
     [
@@ -288,6 +291,7 @@ def test_a_contrib_zip_loads_as_what_it_is(algorithm, policy, tmp_path):
     assert score(loaded, SMALL, 2).regret == score(model, SMALL, 2).regret
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [1, 4, -1])
 def test_gsde_noise_is_redrawn_as_in_training(period):
     problem = load("Coupled", n_agents=3, horizon=16)

@@ -32,6 +32,7 @@ def written(folder, suffix, data):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_saving_round_trips_exactly(suffix, tmp_path):
     scalar = REST | {"A": np.pi, "B": 1 / 3, "horizon": 2}
@@ -187,6 +188,7 @@ def mutated(data, rng):
     return bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_mutated_file_ends_in_a_problem_or_a_clear_error(suffix, tmp_path):
@@ -203,6 +205,7 @@ def test_a_mutated_file_ends_in_a_problem_or_a_clear_error(suffix, tmp_path):
     assert 0 < refused < 400
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_any_value_under_any_key_ends_in_a_problem_or_a_clear_error():
     keys = load(CASES[0].with_name("noisy_every_term.toml")).to_dict()

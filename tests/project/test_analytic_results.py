@@ -11,6 +11,7 @@ from mfgym.problem import TASKS
 BASELINES = ROOT / "baselines"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 def test_the_published_table_is_current(task):
     script = runpy.run_path(str(BASELINES / "analytic.py"))

@@ -58,6 +58,7 @@ def test_imports_run_one_way(layer):
         assert "gymnasium" not in outside
 
 
+@pytest.mark.slow
 def test_import_leaves_global_state_alone():
     script = """
 import pickle, random, sys, warnings

@@ -28,6 +28,7 @@ def examples(page):
     return EXAMPLE.findall(read(page))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -56,6 +57,7 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target)
 
 
+@pytest.mark.slow
 def test_the_manuals_recurrent_learner_learns_to_remember():
     names = {}
     exec(how_to_example("Enter a PyTorch learner"), names)
@@ -106,11 +108,12 @@ def test_the_api_page_covers_every_export_and_all_that_the_docs_and_scripts_use(
     assert (used | {("mfgym", name) for name in mfgym.__all__}) - set(listed()) == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("module", "name"), list(listed()))
 def test_a_public_function_explains_its_parameters_and_has_an_example_that_runs(
     module, name, tmp_path, monkeypatch
 ):
-    if library := {"jax_env": "jax", "JaxMARLEnv": "jaxmarl"}.get(name):
+    if library := {"jax_env": "jax", "JaxMARLEnv": "jaxmarl", "torchrl_env": "torchrl"}.get(name):
         pytest.importorskip(library)
     if module.endswith("jax.env"):
         pytest.importorskip("jax")

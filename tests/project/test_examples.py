@@ -39,6 +39,7 @@ def test_angiuli_fouque_and_lauriere():
     assert solve(control_or_game(1e-6)).Kx.item() == pytest.approx(-0.82288, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_their_trader():
     assert trader(16) == load(EXAMPLES / "trader.toml")
     coarse, fine = (solve(trader(steps)).Kz[0].item() for steps in (5000, 10_000))
@@ -63,6 +64,7 @@ def test_the_manual_builds_the_charging_example():
     assert [line for line in lines[2:] if line not in page] == []
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_pictures_and_short_summaries(tmp_path):
     notebook = nbformat.read(EXAMPLES / "scorecard.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

@@ -94,6 +94,7 @@ def output_of(script, folder):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_an_env_option_needs_a_field_and_its_implementation(package):
     edit(package / "envs/options.py", "\n    def __post_init__", OPTION)
     step = "        np.multiply(actions.transpose"
@@ -102,6 +103,7 @@ def test_an_env_option_needs_a_field_and_its_implementation(package):
     assert '"gain": 0.5' in output_of(script, package.parent)
 
 
+@pytest.mark.slow
 def test_an_ability_needs_no_published_result(package):
     (package / "suite/abilities/thrift.py").write_text(ABILITY)
     edit(package / "suite/levels.py", "    stability,\n", "    stability,\n    thrift,\n")

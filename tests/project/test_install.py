@@ -50,7 +50,9 @@ def test_a_required_option_is_enforced(run):
     assert "--out" in run("train Coupled", status=2)
 
 
+@pytest.mark.slow
 def test_the_wheel_refers_to_nothing_that_it_lacks(tmp_path):
+    pytest.importorskip("build.util")
     shutil.copytree(ROOT / "mfgym", tmp_path / "mfgym")
     for name in ("pyproject.toml", "LICENSE", "README.md"):
         shutil.copy(ROOT / name, tmp_path)

@@ -86,6 +86,7 @@ write_together(pathlib.Path({str(folder)!r}), {files!r})
     return subprocess.run([sys.executable, "-c", script]).returncode
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_moment_leaves_all_old_files_or_all_new(tmp_path):
     old, new = ({name: word for name in "abc"} for word in (b"old", b"new"))
     seen = []
@@ -153,6 +154,7 @@ def test_dollar_signs_in_labels_are_drawn():
     assert env.render().std() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["温度.toml", os.fsdecode(b"caf\xe9.toml")], ids=ascii)
 def test_a_console_that_cannot_print_a_name_shows_its_code(name, tmp_path):
     environment = os.environ | {"PYTHONIOENCODING": "cp1252:strict"}

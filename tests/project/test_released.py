@@ -43,6 +43,7 @@ def test_a_run_keeps_its_score_when_our_modules_move_and_our_constants_change(mo
         assert load_run(RELEASED / algo).score.regret == pytest.approx(REGRETS[algo], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(tmp_path):
     folder = shutil.copytree(RELEASED / "interrupted", tmp_path / "run")
     run = train(folder / "problem.json", folder, resume=True, progress=False)
@@ -98,6 +99,7 @@ def test_stable_baselines_loads_a_stored_model_by_itself(run):
     )
 
 
+@pytest.mark.slow
 def test_a_suite_folder_keeps_its_rows_and_extends(tmp_path):
     folder = shutil.copytree(SECOND / "suite", tmp_path / "card")
     stored = json.loads((folder / "results.json").read_text())["rows"]
@@ -128,6 +130,7 @@ def assert_rows_are_kept(folder, name):
         assert {key: new[key] for key in old} == pytest.approx(old)
 
 
+@pytest.mark.slow
 def test_the_third_releases_suite_resumes_with_no_run_repeated(third, in_process, capsys):
     options = dict(levels=["Coordination1"], seeds=[0, 1], budget=1000, keep_policies=True)
     card = run_suite("suite", trainers=["mine:train", "mine:ppo"], progress=False, **options)

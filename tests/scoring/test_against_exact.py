@@ -18,6 +18,7 @@ COSTS = {"zero": "zero_policy_cost", "riccati": "baseline_cost", "printed": "pri
 SCALAR = dict(n_agents=3, horizon="inf", B=1, Q=1, R=1, Sigma_W=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "policy"),
     [(case, policy) for case in EXPECTED for policy, key in COSTS.items() if key in EXPECTED[case]],
@@ -33,6 +34,7 @@ def test_score_agrees_with_the_dense_solver(case, policy):
     assert sum(result.by_type.values()) == pytest.approx(result.regret)
 
 
+@pytest.mark.slow
 def test_interval_covers_the_zero_policy_as_often_as_it_claims():
     case, runs = "full_every_term.toml", 200
     exact = EXPECTED[case]["zero_policy_cost"] - EXPECTED[case]["lower_bound"]
@@ -54,6 +56,7 @@ def test_sharing_the_mean_measurement_leaves_no_regret(case):
     assert result.relative_regret < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["types_noisy", "types_infinite", "infinite_noisy_discounted", "noisy_every_term"]
 )
@@ -71,6 +74,7 @@ def test_each_kind_of_error_lands_in_its_own_part():
     assert_agrees(2 * (1 - 1 / 4), spread.individual, spread.regret_ci)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "discount"), [(1.0, 1.0), (1.002, 1.0), (1.5, 1.0), (0.8**-0.5, 0.8), (1.2, 0.8)]
 )
@@ -82,6 +86,7 @@ def test_an_unstable_policy_does_not_look_finite(A, discount):
     assert "unstable" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "discount", "exact", "first_length"),
     [(0.995, 1.0, 1 / (1 - 0.995**2), 400), (1.1, 0.8, 4 / (1 - 0.8 * 1.1**2), 64)],

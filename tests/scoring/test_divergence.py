@@ -34,6 +34,7 @@ def tracked(policy, problem, steps, stop_at_divergence=False):
     return tracked_score(batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"discount": 0.9}, {"Sigma_V": 1}, {"Sigma_W": 1e12}])
 @pytest.mark.parametrize("gain", [-3.0, 1.0])
 def test_a_loop_that_only_the_cap_on_observations_holds_has_infinite_regret(gain, changes):

@@ -40,6 +40,7 @@ class Central(mfgym.Policy):
         return solution.Kx[t, 0] * (x - z) + solution.Kz[t, 0] * z, t + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "options"),
     [
@@ -94,6 +95,7 @@ def test_each_agent_can_run_its_own_copy_and_a_tracked_env_agrees(problem):
     assert "cannot tell" in alone.notes[0]
 
 
+@pytest.mark.slow
 def test_the_team_policy_plays_in_the_jax_env():
     jax = pytest.importorskip("jax")
     env, policy = mfgym.jax_env(GOAL), TeamPolicy(GOAL)
@@ -166,6 +168,7 @@ def test_the_commands_give_the_teams_figures(run):
     assert scored["relative_team_regret"] == score("team", GOAL).relative_team_regret
 
 
+@pytest.mark.slow
 def test_a_comparison_and_a_report_judge_each_policy_by_its_own_bound(tmp_path):
     policies = {"silent": "team", "pooling": Central()}
     lines = str(mfgym.compare(policies, SILENT, 20)).splitlines()
@@ -195,6 +198,7 @@ def test_the_figures_draw_the_teams_regret():
     assert list(axes.lines[0].get_ydata()) == expected and axes.get_ylim()[0] < -0.1
 
 
+@pytest.mark.slow
 def test_a_sweeps_table_leads_with_the_teams_regret_and_never_mixes_the_two(tmp_path):
     tasks = [CASES / "team_goal.toml", "Coupled"]
     results = run_benchmark(tmp_path, tasks=tasks, policies=["team"], seeds=[0, 1, 2], episodes=20)
@@ -225,6 +229,7 @@ def test_a_training_curve_and_its_logger_hold_the_teams_regret():
     assert model.logger.name_to_value["regret/team_relative"] == result.relative_team_regret
 
 
+@pytest.mark.slow
 def test_a_trained_network_with_memory_beats_the_baseline_and_not_the_bound():
     """It learns by gradients through the model, which gets nearer to the optimum than RL does."""
     torch = pytest.importorskip("torch")

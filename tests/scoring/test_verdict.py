@@ -35,6 +35,7 @@ def peeking(reader, read):
     return act
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIMITED)
 def test_one_agent_reading_anothers_observation_is_found(name):
     problem, options = LIMITED[name]
@@ -81,6 +82,7 @@ def test_agents_that_pass_observations_through_a_shared_table_are_found():
     assert score(policies, LIMITED["no sharing"][0], 2).centralised
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "problem", "options", "words"),
     [
@@ -114,6 +116,7 @@ def blamed(text):
     return [gain for gain, words in BLAME.items() if words in text]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", BLAME)
 @pytest.mark.parametrize(
     "source",
@@ -127,6 +130,7 @@ def test_a_planted_fault_is_the_one_named(source, gain):
     assert blamed(findings(LinearPolicy(problem, **gains), problem)) == [gain]
 
 
+@pytest.mark.slow
 def test_the_page_names_the_fault_too(tmp_path):
     best = solve(SMALL)
     policy = LinearPolicy(SMALL, best.Kx, 0.5 * best.Kz, best.k)

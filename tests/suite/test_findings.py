@@ -77,6 +77,7 @@ def test_a_harder_level_clears_up_a_near_miss(first_control, harder_control, exp
     assert (finding.finding, finding.level.name) == expected
 
 
+@pytest.mark.slow
 def test_a_learner_that_does_not_learn_is_unclear_on_everything():
     levels = [*LEVELS.values(), *(level.control for level in LEVELS.values())]
     idle = entry(**{level.name: [level.zero_regret] for level in levels})
@@ -160,6 +161,7 @@ def test_a_control_changes_who_is_paid_what(name, own):
     assert are_rewards_own(Task(f"{name}Control")) != own
 
 
+@pytest.mark.slow
 def test_a_folder_without_controls_gains_them_and_a_kept_policy_is_reported(
     tmp_path, monkeypatch, run
 ):
@@ -190,6 +192,7 @@ def test_a_folder_without_controls_gains_them_and_a_kept_policy_is_reported(
     assert "Far from optimal" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_rerun_sets_aside_the_old_controls_of_a_learner_that_no_longer_needs_them(tmp_path):
     def card_of(name):
         options = dict(levels=["Credit1"], seeds=[0], budget=1000, progress=False, rerun=True)
@@ -201,6 +204,7 @@ def test_rerun_sets_aside_the_old_controls_of_a_learner_that_no_longer_needs_the
     assert len(list(tmp_path.glob("controls/runs/outdated/*/*.json"))) == 1
 
 
+@pytest.mark.slow
 def test_a_new_version_is_printed_beside_the_one_before(tmp_path):
     options = dict(levels=["Credit1"], seeds=[0], budget=1000, progress=False, controls=False)
     first = run_suite(tmp_path, trainers={"v1": lambda task, seed: "zero"}, **options)
@@ -220,6 +224,7 @@ def test_the_advice_on_roles_finds_the_type():
     assert Task("Credit1").agent_vec_env(1).layout.fields.get("type") is None
 
 
+@pytest.mark.slow
 def test_task_score_uses_the_tasks_units_and_a_levels_name_alone_warns():
     best = mfgym.RiccatiPolicy("Foresight1", units="neutral")
 

@@ -7,6 +7,7 @@ from suite_trainers import run
 from mfgym.suite import LEVELS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "level", "budget"),
     [

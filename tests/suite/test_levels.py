@@ -32,6 +32,7 @@ def test_there_are_nine_abilities_of_three_levels():
     assert not set(SUITE) & set(mfgym.TASKS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SUITE, *CONTROLS])
 def test_the_riccati_policy_meets_a_proved_optimum_within_the_box(name):
     result = score("riccati", name, 20, units="neutral")
@@ -40,6 +41,7 @@ def test_the_riccati_policy_meets_a_proved_optimum_within_the_box(name):
     assert_agrees(result.optimal_cost, result.sampled_cost, result.sampled_cost_ci)
 
 
+@pytest.mark.slow
 @every_level
 def test_a_control_keeps_the_team_and_the_horizon_and_is_not_solved_by_doing_nothing(name):
     level = LEVELS[name]
@@ -60,6 +62,7 @@ def test_foresights_handicap_is_the_best_policy_at_its_discount(name):
     assert linear_cost(short_sighted, gains) == pytest.approx(solve(short_sighted).optimal_cost)
 
 
+@pytest.mark.slow
 @every_level
 def test_the_handicap_costs_clearly_more_and_its_policy_has_that_cost(name):
     level = LEVELS[name]
@@ -71,6 +74,7 @@ def test_the_handicap_costs_clearly_more_and_its_policy_has_that_cost(name):
     assert_agrees(level.handicap.cost - result.lower_bound, result.regret, result.regret_ci)
 
 
+@pytest.mark.slow
 @every_level
 @pytest.mark.filterwarnings("error", "ignore:An episode diverged")
 def test_all_checkers_pass(name):
@@ -147,6 +151,7 @@ def fingerprint(name):
     return [float(f"{figure:.8g}") for figure in figures]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SUITE, *CONTROLS])
 def test_the_levels_are_frozen(name):
     """Published results stand on them: a changed level needs a new id."""

@@ -42,6 +42,7 @@ def card(tmp_path_factory):
     return run_suite(out, trainers=[suite_trainers.timid, FAILS], **SMALL)
 
 
+@pytest.mark.slow
 def test_a_row_holds_the_median_over_seeds(card):
     task = Task("Coordination1")
     low, middle, high = (
@@ -85,6 +86,7 @@ def test_the_last_table_compares_only_learners_that_ran_all_its_levels(card):
     assert TIMID in table and "recurrent PPO" in table and FAILS not in table
 
 
+@pytest.mark.slow
 def test_the_page_begins_with_the_learner_that_ran_most_levels():
     runs = [("Credit1", "v3"), ("Credit1", "v2"), ("Credit1", "whole"), ("Memory1", "whole")]
     page = scorecard_page(entries_of(Outcome(level, name, 0, 0.5) for level, name in runs))
@@ -113,6 +115,7 @@ def test_the_page_stands_alone_and_shows_everyone(card):
     assert "Runs crashed" in page and "no luck" not in page
 
 
+@pytest.mark.slow
 def test_odd_names_and_diverged_runs_are_drawn():
     curve = (math.inf, 1e300, math.nan, 0.0) * 5
     runs = [Outcome("Stability3", "_$a$,<i>", seed, math.inf, curve=curve) for seed in (0, 1)]
@@ -156,6 +159,7 @@ def test_the_manuals_call_draws_unequal_budgets_at_their_true_steps(tmp_path, mo
     np.testing.assert_allclose(short.get_ydata(), [1 / 15.5, 1 / 5.5, *[0.8] * 18])
 
 
+@pytest.mark.slow
 def test_the_command_resumes_and_extends_a_folder(card, tmp_path, capsys):
     out = shutil.copytree(card.page.parent, tmp_path / "card")
     before = {path: path.stat().st_mtime_ns for path in (out / "runs").iterdir()}
@@ -221,6 +225,7 @@ def test_caveats_say_where_they_hold():
     assert is_full_grid(runs) and not is_full_grid([*runs, Outcome("Roles1", "y", 0, 1.0)])
 
 
+@pytest.mark.slow
 def test_a_scripts_trainer_is_named_after_the_script(tmp_path):
     (tmp_path / "idle.py").write_text(
         "from mfgym.suite import run_suite\n"
@@ -245,6 +250,7 @@ def test_levels_are_chosen_by_name_too(abilities, levels, chosen):
     assert [level.name for level in _chosen(abilities, levels)] == chosen
 
 
+@pytest.mark.slow
 def test_figures_and_tables_are_exported_with_the_chosen_baselines(card, run, tmp_path):
     out = shutil.copytree(card.page.parent, tmp_path / "card")
     assert "'MAPPO', 'MASAC'" in run(f"suite --out {out} --export p --baseline DQN", status=2)

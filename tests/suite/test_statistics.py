@@ -46,6 +46,7 @@ def test_levels_weigh_the_same_and_one_seed_gives_no_interval():
     assert interquartile_mean([np.zeros(1), np.ones(6)]) == (0.5, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seeds", "levels"), [(1, 9), (2, 1), (3, 3)])
 def test_twins_are_seldom_ranked(seeds, levels):
     rng, trials = np.random.default_rng(2), 100

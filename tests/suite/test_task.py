@@ -106,6 +106,7 @@ def test_a_copy_of_an_env_draws_on_the_same_budget(clone):
     assert task.steps_used == 160
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_steps_in_other_processes_are_counted_and_stopped():
     def train(task, seed):
@@ -263,6 +264,7 @@ def test_another_learner_that_passes_the_budget_fails_unless_it_hands_in_its_pol
     assert run(careful)["score"]["relative_regret"] < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("envs", [None, 20])
 def test_a_learner_that_evaluates_itself_gets_the_score_of_its_policy(envs):
     def train(task, seed):
@@ -337,6 +339,7 @@ def test_a_task_leaves_no_files_behind(tmp_path, monkeypatch):
         play(envs[0], idle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "level", "help"),
     [
@@ -351,6 +354,7 @@ def test_a_recipe_keeps_to_the_budget_and_is_privileged(algo, level, help):
     assert help <= set(result["help"]) and 0 < result["agent_steps"] <= 16_800
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["Credit2", "Memory2", "Stability3", "Roles2", "Altruism3"])
 def test_least_squares_solves_levels_from_observations_and_rewards(level, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
@@ -358,6 +362,7 @@ def test_least_squares_solves_levels_from_observations_and_rewards(level, monkey
     assert result["score"]["relative_regret"] < 0.01 and result["help"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trainer", "budget"), [("suite_ppo:train_with_history", 41_000), ("suite_sac:train", 30_000)]
 )
@@ -368,6 +373,7 @@ def test_the_published_sb3_trainers_learn(trainer, budget, monkeypatch):
     assert result["agent_steps"] <= budget and result["help"] == []
 
 
+@pytest.mark.slow
 def test_task_score_is_the_suites_verdict_and_a_trainer_that_asks_for_it_is_privileged():
     verdicts = []
 
@@ -385,6 +391,7 @@ def test_task_score_is_the_suites_verdict_and_a_trainer_that_asks_for_it_is_priv
     assert result["help"] == ["a look at the scoring episodes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", [None, VecNormalize, partial(VecFrameStack, n_stack=2)])
 def test_a_model_is_kept_in_its_own_format_or_not_at_all(wrapper, tmp_path):
     def train(task, seed):
@@ -462,6 +469,7 @@ def test_units_that_no_env_has_shown_are_said_to_be_assumed():
     assert notes == [ASSUMED_NEUTRAL]
 
 
+@pytest.mark.slow
 def test_a_kept_policy_keeps_its_units_and_its_python(tmp_path, monkeypatch):
     def policy(observation):
         return -0.012 * observation[:1] - 0.127 * observation[1:2]

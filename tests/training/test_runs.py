@@ -34,6 +34,7 @@ def weights(run):
     return run.policy.model.policy.parameters_to_vector()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ALGOS)
 def test_every_recipe_reads_back_with_its_score(algo, tmp_path):
     run = brief(tmp_path, load("CoupledNoisy", n_agents=4, horizon=7), algo=algo)
@@ -43,6 +44,7 @@ def test_every_recipe_reads_back_with_its_score(algo, tmp_path):
     assert run.curve[-1]["team_steps"] == run.settings["team_steps"] >= 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     ["types_noisy", "types_infinite", "full_one_agent", "sharing_none"],
@@ -66,6 +68,7 @@ def test_default_choice():
     assert default_algo(load("Coupled", A=1.1, D=-0.5)) == "ppo-pieces"
 
 
+@pytest.mark.slow
 def test_learns_to_hold_an_unstable_system(tmp_path):
     run = brief(tmp_path, "Unstable", steps=250_000)
     assert run.curve[0]["relative_regret"] > 1000
@@ -73,6 +76,7 @@ def test_learns_to_hold_an_unstable_system(tmp_path):
     assert run.score.relative_regret < 0.05
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_weights_and_global_state_is_kept(tmp_path):
     before = torch.get_rng_state(), np.random.get_state()[1].copy()
     first, same, other = (brief(tmp_path / str(i), seed=s) for i, s in enumerate((0, 0, 1)))
@@ -110,6 +114,7 @@ def test_ctrl_c_leaves_a_usable_run(tmp_path, monkeypatch):
     assert again.score.regret == run.score.regret
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -125,6 +130,7 @@ def test_mistakes_are_refused_before_a_folder_is_made(options, cause, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "td3", "ppo-flat"])
 def test_a_run_is_checked_against_the_problem(algo, tmp_path):
     policy = brief(tmp_path, algo=algo).policy
@@ -149,6 +155,7 @@ def test_small_teams_train_in_the_units_that_they_are_scored_in(tmp_path):
     assert not Layout(trained_on.problem).matches(Layout(problem))
 
 
+@pytest.mark.slow
 def test_several_types_allow_another_size(tmp_path):
     policy = brief(tmp_path, "DemandResponse").policy
     assert np.isfinite(score(policy, load("DemandResponse", n_agents=61), episodes=2).regret)

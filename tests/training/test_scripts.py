@@ -6,6 +6,7 @@ import pytest
 from places import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "task", "steps", "max_regret"),
     [

@@ -70,6 +70,7 @@ def test_checkpoints_are_at_most_30_seconds_apart():
     assert trainer.CHECKPOINT_SECONDS <= 30 / 2
 
 
+@pytest.mark.slow
 def test_sigterm_saves_and_scores_a_run_whose_folder_nobody_else_could_take(tmp_path):
     with training_process(tmp_path / "run", 10**9) as process:
         for options in ({}, {"overwrite": True}, {"resume": True}):
@@ -83,6 +84,7 @@ def test_sigterm_saves_and_scores_a_run_whose_folder_nobody_else_could_take(tmp_
     assert load_run(tmp_path / "run").score.regret == pytest.approx(stored["regret"])
 
 
+@pytest.mark.slow
 def test_a_killed_run_is_scored_and_resumes_to_as_good_an_end(tmp_path, run):
     steps = 60_000
     with training_process(tmp_path / "killed", steps):
@@ -100,6 +102,7 @@ def test_a_killed_run_is_scored_and_resumes_to_as_good_an_end(tmp_path, run):
     assert again.curve[0] == alone.curve[0] and len(again.curve) == len(alone.curve)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "steps", "stop"),
     [("ppo", 2000, 900), ("ppo-pieces", 9000, 900), ("ppo-pieces", 9000, 5000), ("td3", 400, 200)],
@@ -136,6 +139,7 @@ def test_sigterm_ends_a_program_that_trains(tmp_path, monkeypatch):
     assert stop.value.code == 143 and load_run(tmp_path).settings["interrupted"]
 
 
+@pytest.mark.slow
 def test_an_old_run_stays_until_the_new_one_is_finished(tmp_path, run, monkeypatch):
     folder, line = tmp_path / "run", f"{COMMAND} --out run --overwrite --seed 1 --steps 3000"
     brief(folder, TINY.replace(horizon=5))
@@ -157,6 +161,7 @@ def test_a_full_disk_leaves_the_old_run(tmp_path, full_disk):
     assert contents(tmp_path) == old and sorted(os.listdir(tmp_path)) == FILES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -195,6 +200,7 @@ def test_a_model_stores_its_features_constants(tmp_path, monkeypatch):
     assert load_run(tmp_path).score.regret == regret
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", [None, "{", '{"format_version": 1}'])
 def test_a_run_opens_without_its_curve(text, tmp_path):
     regret = brief(tmp_path).score.regret
@@ -264,6 +270,7 @@ def test_a_stopped_run_is_saved_before_it_is_scored(tmp_path, monkeypatch):
     assert load_run(tmp_path).settings["team_steps"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "td3"])
 def test_an_old_run_does_not_pass_for_one_that_died_at_once(algo, tmp_path, monkeypatch):
     brief(tmp_path)
