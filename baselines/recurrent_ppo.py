@@ -3,8 +3,8 @@
     mfgym suite --trainer baselines.recurrent_ppo:train --out card
 
 Each agent learns from its own observations and the reward that the task pays it. A rollout is one
-whole episode of every agent, so each sequence begins with an empty memory and ends with a value of
-0. It needs the `train` extra, for torch and for the env that has a slot for each agent.
+whole episode of every agent, so each sequence begins with an empty memory. It needs the `train`
+extra, for torch and for the env that has a slot for each agent.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gymnasium.spaces import flatdim
+from gymnasium.spaces import Box, flatdim
 from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.distributions import Normal
@@ -87,8 +87,9 @@ def two_layers(inputs: int, hidden: int, outputs: int, last_gain: float) -> nn.S
 class TrainedAgent(mfgym.Policy):
     """The agent without its noise. `score` hands each step's `state` back at the next step."""
 
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Agent, box: float = 1.0) -> None:
         self.agent = agent
+        self.box = box
 
     @torch.no_grad()
     def predict(
@@ -101,7 +102,12 @@ class TrainedAgent(mfgym.Policy):
         observations = torch.as_tensor(observation, dtype=torch.float32)[None]
         distribution, _, state = self.agent(observations, state)
         actions = distribution.mean if deterministic else distribution.sample()
-        return actions[0].clamp(-1, 1).numpy(), state
+        return actions[0].clamp(-self.box, self.box).numpy(), state
+
+
+def box_of(env: AgentVecEnv) -> float:
+    assert isinstance(env.action_space, Box)
+    return float(env.action_space.high.max())
 
 
 @torch.no_grad()
@@ -109,16 +115,19 @@ def collect_rollout(env: AgentVecEnv, agent: Agent, steps: int, settings: Settin
     """Play one episode with every agent."""
     observations, actions, log_probabilities, values, rewards = [], [], [], [], []
     observation: Any = env.reset()
-    memory = None
+    memory, box = None, box_of(env)
     for _ in range(steps):
         observations.append(torch.as_tensor(observation)[None])
         distribution, value, memory = agent(observations[-1], memory)
         action = distribution.sample()
-        observation, reward, _, _ = env.step(action[0].clamp(-1, 1).numpy())
+        observation, reward, _, infos = env.step(action[0].clamp(-box, box).numpy())
         actions.append(action)
         log_probabilities.append(distribution.log_prob(action).sum(dim=-1))
         values.append(value)
         rewards.append(torch.as_tensor(reward)[None])
+    if infos[0]["TimeLimit.truncated"]:  # the episode would have gone on, and all end together
+        final = torch.as_tensor(np.array([info["terminal_observation"] for info in infos]))
+        rewards[-1] = rewards[-1] + settings.gamma * agent(final[None], memory)[1]
     advantages = estimate_advantages(torch.cat(rewards), torch.cat(values), settings)
     return Rollout(
         observations=torch.cat(observations),
@@ -150,9 +159,15 @@ def ppo_loss(agent: Agent, batch: Rollout, settings: Settings) -> Tensor:
     return settings.value_weight * (values - batch.returns).square().mean() - surrogate
 
 
-def train(task: Task, seed: int, **changes: Any) -> TrainedAgent:
-    """`changes` replace the defaults of `Settings`."""
-    settings = Settings(**changes)
+def train(
+    task: Task,
+    seed: int,
+    gamma: float = Settings.gamma,
+    gae_lambda: float = Settings.gae_lambda,
+    **changes: Any,
+) -> TrainedAgent:
+    """`changes` replace the other defaults of `Settings`. `mfgym check` looks for these two."""
+    settings = Settings(gamma=gamma, gae_lambda=gae_lambda, **changes)
     torch.manual_seed(seed)
     team_episode = task.n_agents * task.episode_steps
     teams = max(settings.rollout_size // team_episode, 1)
@@ -173,4 +188,4 @@ def train(task: Task, seed: int, **changes: Any) -> TrainedAgent:
                 norm = nn.utils.clip_grad_norm_(agent.parameters(), settings.max_gradient_norm)
                 if norm.isfinite():  # the loss overflows after an episode that has diverged
                     optimiser.step()
-    return TrainedAgent(agent)
+    return TrainedAgent(agent, box_of(env))

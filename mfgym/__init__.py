@@ -1,6 +1,7 @@
 """Mean-field coupled LQG environments whose best achievable cost is known."""
 
 from importlib.metadata import version as _version
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from mfgym.compat.moved import keep_old_paths as _keep_old_paths
 from mfgym.control import Solution, solve
@@ -32,6 +33,9 @@ from mfgym.scoring import (
 from mfgym.suite import SUITE
 from mfgym.suite import register_levels as _register_levels
 
+if _TYPE_CHECKING:
+    from mfgym.check import check_learner
+
 __version__ = _version("mfgym")
 __all__ = [
     "SUITE",
@@ -51,6 +55,7 @@ __all__ = [
     "Solution",
     "TeamPolicy",
     "ZeroPolicy",
+    "check_learner",
     "compare",
     "fit_gains",
     "jax_env",
@@ -63,6 +68,16 @@ __all__ = [
     "torchrl_env",
     "tracked_score",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """A check brings the worker processes, which every `import mfgym` would otherwise load."""
+    if name == "check_learner":
+        from mfgym.check import check_learner
+
+        return check_learner
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 _keep_old_paths()
 _register_envs()

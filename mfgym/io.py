@@ -10,6 +10,7 @@ import secrets
 import shutil
 import sys
 import tempfile
+import textwrap
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -49,6 +50,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 # An underscore within a word means nothing to Markdown.
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
 
+TERMINAL_WIDTH = 100
 LOG_SECONDS = 10  # between the updates of a progress bar that goes to a log file
 QUIET_SECONDS = 3  # a shorter wait shows nothing
 
@@ -251,6 +253,22 @@ def percent(fraction: float, digits: int = 2) -> str:
     value = 100 * fraction
     is_whole = 10 ** (digits - 1) <= abs(value) < 1e8
     return f"{value:,.0f}%" if is_whole else f"{value:.{digits}g}%"
+
+
+def wrapped(paragraph: str, indent: str = "") -> str:
+    return textwrap.fill(
+        paragraph,
+        TERMINAL_WIDTH,
+        initial_indent=indent,
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def aligned(lines: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) + 3 for column in zip(*lines, strict=True)]
+    return ["".join(map(str.ljust, line, widths)).rstrip() for line in lines]
 
 
 def for_figure(text: str) -> str:

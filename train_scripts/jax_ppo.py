@@ -138,14 +138,14 @@ def collect_rollout(env: JaxEnv, actor: list[Layer], key: Array) -> tuple[Transi
     return rollout, last.observations
 
 
-def estimate_advantages(rewards: Array, values: Array) -> Array:
+def estimate_advantages(rewards: Array, values: Array, gamma: float, gae_lambda: float) -> Array:
     """Generalised advantage estimation. `values` has one step more than `rewards`."""
 
     def step_back(next_advantage: Array, td_error: Array) -> tuple[Array, Array]:
-        advantage = td_error + GAMMA * GAE_LAMBDA * next_advantage
+        advantage = td_error + gamma * gae_lambda * next_advantage
         return advantage, advantage
 
-    td_errors = rewards + GAMMA * values[1:] - values[:-1]
+    td_errors = rewards + gamma * values[1:] - values[:-1]
     _, advantages = jax.lax.scan(step_back, jnp.zeros_like(td_errors[0]), td_errors, reverse=True)
     return advantages
 
@@ -165,7 +165,9 @@ def ppo_loss(networks: Networks, batch: Batch) -> Array:
     return (value_loss - surrogate).mean()
 
 
-def train(env: JaxEnv, seed: int, updates: int) -> Actor:
+def train(
+    env: JaxEnv, seed: int, updates: int, gamma: float = GAMMA, gae_lambda: float = GAE_LAMBDA
+) -> Actor:
     """Return the policy after that many updates, each on a new rollout."""
     rng = np.random.default_rng(seed)
     initial_networks = Networks(
@@ -194,7 +196,7 @@ def train(env: JaxEnv, seed: int, updates: int) -> Actor:
         values = forward(state.networks.critic, observations)[..., 0]
         if env.problem.finite:  # no reward follows the last step
             values = values.at[-1].set(0)
-        advantages = estimate_advantages(rollout.rewards, values)
+        advantages = estimate_advantages(rollout.rewards, values, gamma, gae_lambda)
         batch = Batch(
             observations=rollout.observations,
             actions=rollout.actions,
@@ -218,12 +220,14 @@ def train(env: JaxEnv, seed: int, updates: int) -> Actor:
     return Actor(learn(env, initial_networks, jax.random.key(seed), minibatch_indices).actor, env)
 
 
-def enter_suite(task: Task, seed: int) -> Actor:
+def enter_suite(
+    task: Task, seed: int, gamma: float = GAMMA, gae_lambda: float = GAE_LAMBDA
+) -> Actor:
     """The suite cannot count compiled steps, so they are declared in advance."""
     agent_steps_per_update = TEAMS * task.n_agents * task.episode_steps
     updates = max(task.budget // agent_steps_per_update, 1)
     env = task.jax_env(steps=updates * agent_steps_per_update)
-    return train(env, seed, updates)
+    return train(env, seed, updates, gamma, gae_lambda)
 
 
 def main(task: str = "Coupled", steps: int = 200_000, seed: int = 0) -> mfgym.Score:

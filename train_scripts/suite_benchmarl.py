@@ -85,12 +85,18 @@ def settings(task: Task, on_policy: bool) -> ExperimentConfig:
     return config
 
 
-def train(algorithm: str, task: Task, seed: int) -> torch.nn.Module:
+def train(
+    algorithm: str,
+    task: Task,
+    seed: int,
+    gamma: float | None = None,
+    gae_lambda: float = PPO_GAE_LAMBDA,
+) -> torch.nn.Module:
     algorithm_config = algorithm_config_registry[algorithm].get_from_yaml()
     callbacks: list[Callback] = [CalmTraining()]
     if algorithm_config.on_policy():
         algorithm_config.scale_mapping = PPO_SCALE_MAPPING
-        algorithm_config.lmbda = PPO_GAE_LAMBDA
+        algorithm_config.lmbda = gae_lambda
     else:
         algorithm_config.scale_mapping = SAC_SCALE_MAPPING
         algorithm_config.alpha_init = SAC_INITIAL_ALPHA
@@ -99,6 +105,8 @@ def train(algorithm: str, task: Task, seed: int) -> torch.nn.Module:
         num_cells=HIDDEN, layer_class=torch.nn.Linear, activation_class=torch.nn.SiLU
     )
     config = settings(task, algorithm_config.on_policy())
+    if gamma is not None:
+        config.gamma = gamma
     with tempfile.TemporaryDirectory() as folder:
         config.save_folder = folder
         experiment = Experiment(

@@ -19,7 +19,9 @@ INITIAL_LOG_STD: float = -1.9  # the action noise begins at 0.15 of the action b
 HISTORY: int = 4  # the previous observations that `train_with_history` shows the policy
 
 
-def train(task: Task, seed: int, history: int = 0) -> PPO:
+def train(
+    task: Task, seed: int, history: int = 0, gamma: float = GAMMA, gae_lambda: float = GAE_LAMBDA
+) -> PPO:
     teams = max(PARALLEL_AGENTS // task.n_agents, 1)
     env = task.agent_vec_env(teams, history=history)
     rollout_size = ROLLOUT_STEPS * env.num_envs
@@ -29,8 +31,8 @@ def train(task: Task, seed: int, history: int = 0) -> PPO:
         n_steps=ROLLOUT_STEPS,
         batch_size=rollout_size // MINIBATCHES,
         n_epochs=EPOCHS,
-        gamma=GAMMA,
-        gae_lambda=GAE_LAMBDA,
+        gamma=gamma,
+        gae_lambda=gae_lambda,
         learning_rate=LinearSchedule(LEARNING_RATE, end=0.0, end_fraction=1.0),
         policy_kwargs={"log_std_init": INITIAL_LOG_STD},
         seed=seed,

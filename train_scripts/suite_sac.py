@@ -37,7 +37,7 @@ def start_near(layer: torch.nn.Module, output: float) -> None:
         layer.bias.fill_(output)
 
 
-def train(task: Task, seed: int) -> SAC:
+def train(task: Task, seed: int, gamma: float = GAMMA) -> SAC:
     teams = max(AGENT_STEPS_PER_UPDATE // task.n_agents, 1)
     env = task.agent_vec_env(teams)
     model = SlowActorSAC(
@@ -47,7 +47,7 @@ def train(task: Task, seed: int) -> SAC:
         buffer_size=task.budget,
         learning_starts=0,
         gradient_steps=env.num_envs // AGENT_STEPS_PER_UPDATE,
-        gamma=GAMMA,
+        gamma=gamma,
         tau=TAU,
         ent_coef=ENTROPY_COEFFICIENT,
         policy_kwargs={"net_arch": HIDDEN, "activation_fn": torch.nn.SiLU},

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import re
-import sys
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -15,8 +14,6 @@ from mfgym.scoring import score
 from mfgym.training.sources import load_policy
 
 INTERRUPTED = "the run was interrupted before its end"
-# Libraries that are slow to import, and that a process can still fork with.
-SLOW_IMPORTS = ("jax", "optax", "flax", "torch", "stable_baselines3", "torchrl", "benchmarl")
 POLICY_FILES = "policy_files"  # in a result on its way from a worker: contents, by ending
 RUN_FILE = re.compile(r"[A-Za-z0-9_-]+_[0-9a-f]{6}_seed[0-9]+\.json")
 Kind = Literal["algo", "trainer", "policy"]
@@ -63,8 +60,7 @@ class Job:
         if self.trainer is None:
             needs_sb3 = self.kind == "algo" or os.path.exists(self.learner)
             return ("stable_baselines3",) if needs_sb3 else ()
-        code = self.trainer.pickled or b""
-        return tuple(name for name in SLOW_IMPORTS if name in sys.modules and name.encode() in code)
+        return self.trainer.libraries()
 
     def outcome(self) -> Result:
         """Train and score."""

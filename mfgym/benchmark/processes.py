@@ -58,9 +58,14 @@ class Outcome(NamedTuple):
 
 
 class Processes:
-    """The launchers of one sweep, which several threads may use at once."""
+    """The launchers of one sweep, which several threads may use at once.
 
-    def __init__(self) -> None:
+    With `exits_quickly`, a task's process ends as soon as its exit handlers have run. That spares
+    half a second with torch, and loses what an open file has not yet been sent.
+    """
+
+    def __init__(self, exits_quickly: bool = False) -> None:
+        self._exits_quickly = exits_quickly
         self._idle: dict[Libraries, list[Launcher]] = defaultdict(list)
         self._launchers: set[Launcher] = set()
         self._lock = threading.Lock()
@@ -116,7 +121,7 @@ class Processes:
                 self._scratch = tempfile.mkdtemp(prefix="mfgym-sweep-", dir=scratch_folder())
                 # A process of loky's removes it, even if the sweep is killed.
                 resource_tracker.register(self._scratch, "folder")
-            launcher = Launcher(libraries, _environment(self._scratch))
+            launcher = Launcher(libraries, _environment(self._scratch), self._exits_quickly)
             self._launchers.add(launcher)
             return launcher
 
@@ -140,12 +145,14 @@ def _environment(scratch: str) -> dict[str, str]:
 class Launcher:
     """The sweep's side of one launcher."""
 
-    def __init__(self, libraries: Libraries, environment: dict[str, str]) -> None:
+    def __init__(
+        self, libraries: Libraries, environment: dict[str, str], exits_quickly: bool
+    ) -> None:
         context = loky.backend.get_context("loky")  # which does not import the user's script
         self._connection, other_end = context.Pipe()
         # Nothing is sent on this. It closes when the sweep ends or is killed.
         watched_end, self._lifeline = context.Pipe(duplex=False)
-        arguments = other_end, watched_end, libraries
+        arguments = other_end, watched_end, libraries, exits_quickly
         self.process = context.Process(target=_serve, args=arguments, env=environment, daemon=True)
         with other_end, watched_end:
             self.process.start()
@@ -169,7 +176,9 @@ class Launcher:
             self.process.join()
 
 
-def _serve(connection: Connection, lifeline: Connection, libraries: Libraries) -> None:
+def _serve(
+    connection: Connection, lifeline: Connection, libraries: Libraries, exits_quickly: bool
+) -> None:
     """The launcher's loop. It returns in a child too, which then exits as any program does."""
     with suppress(OSError):  # What a trainer prints must not spoil the sweep's JSON.
         os.dup2(2, 1)
@@ -185,15 +194,13 @@ def _serve(connection: Connection, lifeline: Connection, libraries: Libraries) -
                     connection.close()
                     outcome.write(_outcome_of(task, lifeline))
                     outcome.flush()
-                    _in_background(_end_despite_leftovers)
-                    return
+                    return _end(exits_quickly)
                 os.waitpid(child, 0)
                 outcome.seek(0)
                 connection.send(Reply(outcome.read(), is_reusable=True))
         outcome_bytes = _outcome_of(connection.recv_bytes(), lifeline)
         connection.send(Reply(outcome_bytes, is_reusable=False))
-        _in_background(_end_despite_leftovers)
-        return
+        return _end(exits_quickly)
     os._exit(0)  # It has run nothing, so it has nothing to tidy up, which torch makes slow.
 
 
@@ -236,22 +243,29 @@ def _end_with_the_sweep(lifeline: Connection) -> None:
     os._exit(1)
 
 
-def _end_despite_leftovers() -> None:
+def _end(exits_quickly: bool) -> None:
     """A program waits for its threads and processes, and a trainer may have left some running."""
     with suppress(OSError, ValueError):  # Python's own watchdog, which nothing can block
         faulthandler.dump_traceback_later(EXIT_SECONDS, exit=True)
+    _in_background(_end_leftovers)
+    if exits_quickly:
+        _exit_after_handlers()
+
+
+def _end_leftovers() -> None:
     time.sleep(LEFTOVER_SECONDS)
     for child in multiprocessing.active_children():
         child.kill()
-    is_held_up = any(
-        not thread.daemon and thread is not threading.main_thread()
-        for thread in threading.enumerate()
-    )
-    if is_held_up:
-        atexit._run_exitfuncs()
-        with suppress(OSError, ValueError):
-            sys.stdout.flush()
-        os._exit(0)
+    others = set(threading.enumerate()) - {threading.main_thread()}
+    if any(not thread.daemon for thread in others):
+        _exit_after_handlers()
+
+
+def _exit_after_handlers() -> None:
+    atexit._run_exitfuncs()
+    with suppress(OSError, ValueError):
+        sys.stdout.flush()
+    os._exit(0)
 
 
 def _in_background(function: Callable[[], None]) -> None:

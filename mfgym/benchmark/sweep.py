@@ -12,7 +12,7 @@ from mfgym.benchmark.runner import run_locally, run_on_dask
 from mfgym.benchmark.staleness import Repeat, repeat_of
 from mfgym.benchmark.store import Store, Tables
 from mfgym.benchmark.tables import Row, as_csv, as_markdown, learner_labels, summarise
-from mfgym.benchmark.trainers import Trainers, UserTrainer, trainers_of
+from mfgym.benchmark.trainers import Trainers, UserTrainer, check_not_importing, trainers_of
 from mfgym.envs import Batch
 from mfgym.errors import MfgymError, check_integer, check_list, require_extra
 from mfgym.io import print_message, progress_bar, record_text, ticking
@@ -20,7 +20,7 @@ from mfgym.policies import named_policy
 from mfgym.problem import TASKS, Problem, load
 from mfgym.scoring.episodes import check_episodes
 from mfgym.training.recipes import ALGOS
-from mfgym.training.sources import being_imported, load_policy, source_digest
+from mfgym.training.sources import load_policy, source_digest
 
 SUMMARY_FILES = ("results.json", "results.csv", "results.md")
 
@@ -114,11 +114,7 @@ def run_jobs(
     The `tables` are rewritten as each run ends.
     """
     workers = None if workers is None else check_integer("workers", workers, 1)
-    if being_imported:  # Each worker would import it too, and start workers of its own.
-        raise MfgymError(
-            f"{being_imported[-1]} starts a sweep as it is imported. Put that call under `if "
-            '__name__ == "__main__":`, or pass the trainer as a function and not by its name.'
-        )
+    check_not_importing("a sweep")
     pending = store.pending(jobs, repeat)
     store.write(tables)  # so that they hold no run that has been set aside
     results = run_on_dask(pending, scheduler) if scheduler else run_locally(pending, workers)

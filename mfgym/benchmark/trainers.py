@@ -7,7 +7,7 @@ from the files as they are on disk.
 import ast
 import re
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -20,10 +20,12 @@ from mfgym import by_value
 from mfgym.benchmark.digests import MADE_WITH, plain_digest, whole_digest
 from mfgym.errors import MfgymError, check_list
 from mfgym.io import print_message
-from mfgym.training.sources import file_of, import_attribute, import_users_module
+from mfgym.training.sources import being_imported, file_of, import_attribute, import_users_module
 
 TrainerLike = str | Callable[..., Any]
 Trainers = Sequence[TrainerLike] | Mapping[str, TrainerLike]
+# Libraries that are slow to import, and that a process can still fork with.
+SLOW_IMPORTS = ("jax", "optax", "flax", "torch", "stable_baselines3", "torchrl", "benchmarl")
 _TEXT = re.compile(r"(?:(?P<label>.+?)=)?(?P<call>(?P<name>[\w.]+:[\w.]+)(?P<settings>\(.*\))?)")
 _MAIN_GUARD = re.compile(rb"""__name__\s*==\s*["']__main__["']""")
 
@@ -44,6 +46,11 @@ class UserTrainer:
         assert self.pickled is not None
         return by_value.loads(self.pickled, self._module_for)
 
+    def libraries(self) -> tuple[str, ...]:
+        """The slow ones that it seems to need."""
+        code = self.pickled or b""
+        return tuple(name for name in SLOW_IMPORTS if name in sys.modules and name.encode() in code)
+
     def _module_for(self, module: by_value.ModuleName) -> ModuleType:
         """The values are laid over the imported module, so that what it sets up still holds."""
         name = self.script if module.name == "__main__" else module.name
@@ -56,8 +63,11 @@ class UserTrainer:
         return sys.modules[module.name]
 
 
-def trainers_of(given: Trainers) -> list[UserTrainer]:
-    """Refuse a wrong name or a function that cannot be sent, before any run begins."""
+def trainers_of(given: Trainers, offered: Collection[str] = ()) -> list[UserTrainer]:
+    """Refuse a wrong name or a function that cannot be sent, before any run begins.
+
+    `offered` names the keywords that the caller will pass, if a trainer takes them.
+    """
     pairs: list[tuple[Any, TrainerLike]]
     if isinstance(given, Mapping):
         pairs = list(given.items())
@@ -68,7 +78,10 @@ def trainers_of(given: Trainers) -> list[UserTrainer]:
         pairs = [(None, each) for each in check_list("trainers", given)]
     found: dict[str, UserTrainer] = {}
     for label, each in pairs:
-        trainer = _from_text(each, label) if isinstance(each, str) else _from_function(each, label)
+        if isinstance(each, str):
+            trainer = _from_text(each, label, offered)
+        else:
+            trainer = _from_function(each, label, offered)
         other = found.setdefault(trainer.label, trainer)
         if (other.digests, other.settings) != (trainer.digests, trainer.settings):
             raise MfgymError(
@@ -78,7 +91,16 @@ def trainers_of(given: Trainers) -> list[UserTrainer]:
     return list(found.values())
 
 
-def _from_text(text: str, label: str | None) -> UserTrainer:
+def check_not_importing(what: str) -> None:
+    """Each worker would import that module too, and start workers of its own."""
+    if being_imported:
+        raise MfgymError(
+            f"{being_imported[-1]} starts {what} as it is imported. Put that call under `if "
+            '__name__ == "__main__":`, or pass the trainer as a function and not by its name.'
+        )
+
+
+def _from_text(text: str, label: str | None, offered: Collection[str]) -> UserTrainer:
     """[label=]module:attribute[(key=value, ...)]"""
     parts = _TEXT.fullmatch(text)
     if parts is None:
@@ -90,11 +112,11 @@ def _from_text(text: str, label: str | None) -> UserTrainer:
     label = label or parts["label"] or parts["call"]
     settings = _parsed_settings(parts["settings"] or "()")
     if name.startswith("__main__:"):  # which a worker does not import
-        return _from_function(_with_settings(import_attribute(name), settings), label)
+        return _from_function(_with_settings(import_attribute(name), settings), label, offered)
     if _is_newer_than_its_import(name):
         return UserTrainer(label, name, settings, None, {})
     function = import_attribute(name)
-    _check_callable(function, name, settings)
+    _check_callable(function, name, settings, offered)
     try:
         return UserTrainer(
             label, name, settings, *_pickle_and_digests(_with_settings(function, settings))
@@ -103,7 +125,9 @@ def _from_text(text: str, label: str | None) -> UserTrainer:
         return UserTrainer(label, name, settings, None, {})
 
 
-def _from_function(function: Callable[..., Any], label: str | None) -> UserTrainer:
+def _from_function(
+    function: Callable[..., Any], label: str | None, offered: Collection[str]
+) -> UserTrainer:
     inner = function.func if isinstance(function, partial) else function
     keywords = function.keywords if isinstance(function, partial) else {}
     settings = {key: _shown(value) for key, value in keywords.items()}
@@ -112,7 +136,7 @@ def _from_function(function: Callable[..., Any], label: str | None) -> UserTrain
     listed_settings = ", ".join(f"{key}={value!r}" for key, value in settings.items())
     if label is None:
         label = f"{name}({listed_settings})" if settings else name
-    _check_callable(function, label, {})
+    _check_callable(function, label, {}, offered)
     try:
         return UserTrainer(label, None, settings, *_pickle_and_digests(function), script)
     except Exception as error:  # an object may refuse to be pickled in any way
@@ -143,13 +167,17 @@ def _pickle_and_digests(function: Callable[..., Any]) -> tuple[bytes, dict[str, 
     }
 
 
-def _check_callable(function: Any, label: str, settings: dict[str, Any]) -> None:
+def _check_callable(
+    function: Any, label: str, settings: dict[str, Any], offered: Collection[str]
+) -> None:
     if not callable(function):
         raise MfgymError(
             f"trainers: expected {label!r} to be a function, got {type(function).__name__}."
         )
     try:
-        by_value.signature(function, follow_wrapped=False).bind("task", "seed", **settings)
+        signature = by_value.signature(function, follow_wrapped=False)
+        taken = dict.fromkeys(signature.parameters.keys() & offered)
+        signature.bind("task", "seed", **taken | settings)
     except TypeError as error:
         raise MfgymError(
             f"trainers: expected {label!r} to take a task, a seed and its settings, but: {error}. "

@@ -28,6 +28,7 @@ app.command("plot")(policies.plot)
 app.command("report")(policies.report)
 app.command("train")(learning.train)
 app.command("curve")(learning.curve)
+app.command("check")(learning.check)
 app.command("benchmark")(learning.benchmark)
 app.command("suite")(learning.suite)
 

@@ -1,4 +1,4 @@
-"""Commands about learning: train, curve, benchmark and suite."""
+"""Commands about learning: train, curve, check, benchmark and suite."""
 
 import signal
 import sys
@@ -16,6 +16,7 @@ from mfgym.cli.flags import (
     FigureFile,
     Overwrite,
     ProblemArgument,
+    Seed,
     Settings,
     count,
     load_problem,
@@ -113,6 +114,31 @@ def curve(
 
     save_figure(plot_learning_curve(load_run(folder).curve), out, overwrite)
     print(f"Wrote {out}")
+
+
+def check(
+    trainer: Annotated[str, option("MODULE:FUNCTION", "Your function (task, seed) -> policy.")],
+    seed: Seed = 0,
+    budget: Annotated[
+        int | None, count("Agent steps of each probe's first training. Default: 50000.")
+    ] = None,
+    workers: Workers = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find a bug in a learner, and name it. The exit status is 0 only if it passes.
+
+    The trainer is the suite's. It is given gamma and gae_lambda if it has such parameters.
+    """
+    from mfgym.check.run import BUDGET, check_learner
+
+    with redirect_stdout(sys.stderr):  # A trainer's file may print as it loads.
+        result = check_learner(trainer, seed, budget=budget or BUDGET, workers=workers)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(result)
+    if not result:
+        raise typer.Exit(1)
 
 
 def benchmark(

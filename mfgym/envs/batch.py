@@ -31,6 +31,7 @@ from mfgym.envs.observations import (
     expand_if_small,
 )
 from mfgym.envs.options import OPTIONS, EnvOptions, option_table
+from mfgym.envs.scripted import ScriptedProblem, ScriptedSimulator
 from mfgym.envs.simulator import Simulator
 from mfgym.envs.space_info import space_info_text, with_space_info
 from mfgym.envs.tracking import EpisodeLog, RegretTracker, TrackedEnv
@@ -79,7 +80,13 @@ class Batch:
         self.dtype = options.dtype
         self.problem = problem = load(problem)
         attribution = None if options.reward == "team" else options.reward
-        self.simulator = Simulator(problem, num_envs, attribution)
+        self.simulator: Simulator
+        if isinstance(problem, ScriptedProblem):
+            if options.track_regret:
+                raise MfgymError(f"The probe {problem.name} has no regret to track or to score.")
+            self.simulator = ScriptedSimulator(problem, num_envs, attribution)
+        else:
+            self.simulator = Simulator(problem, num_envs, attribution)
         self.num_envs = self.simulator.num_envs
         self.layout = Layout(problem, options.units, options.action_levels, options.scaled_for)
         self.reward_scale = reward_factor(options.reward_scale, self.layout.scaled_for)
@@ -345,6 +352,8 @@ def problem_from(problem: ProblemLike | None, keys: dict[str, Any]) -> Problem:
 
 
 def usual_steps(problem: Problem) -> int:
+    if isinstance(problem, ScriptedProblem):
+        return problem.script.steps
     return problem.steps if problem.finite else DEFAULT_EPISODE_STEPS
 
 

@@ -138,7 +138,7 @@ class EnvCore(Batch):
     def info(self, step: Step | None) -> dict[str, NDArray[Any]]:
         info = super().info(step)
         if self._supervisor.hides_regret:
-            del info["regret"]
+            info.pop("regret", None)
         return info
 
     def first_info(self, step: Step | None) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
 from numpy.typing import ArrayLike, NDArray
 
+from mfgym.envs.scripted import ScriptedProblem
 from mfgym.envs.units import UNITS, Affine, Scaling, scaling_of
 from mfgym.errors import MfgymError, check_integer
 from mfgym.problem import Array, Problem, ProblemLike, at, load
@@ -61,7 +62,8 @@ class Layout:
         self.problem = problem = load(problem)
         self.units = units
         self.action_levels = None if action_levels is None else int(action_levels)
-        self.scaled_for = problem if scaled_for is None else load(scaled_for)
+        script = problem.script if isinstance(problem, ScriptedProblem) else None
+        self.scaled_for = problem if scaled_for is None or script else load(scaled_for)
         if _sizes(self.scaled_for) != _sizes(problem):
             raise MfgymError(
                 f"scaled_for: expected a problem with this one's sizes, {_sizes(problem)}, got "
@@ -70,7 +72,7 @@ class Layout:
             )
         scaling = scaling_of(self.scaled_for, units)
         n_types = problem.n_types
-        columns = _units_by_field(problem, scaling)
+        columns = {"own": scaling.state} if script else _units_by_field(problem, scaling)
 
         self.fields: dict[str, slice] = {}
         self.row_size = 0
@@ -87,11 +89,14 @@ class Layout:
         self.row_units = Affine(*map(np.hstack, zip(*columns.values(), strict=True)))
         self.state_units, self.action_units = scaling.state, scaling.action
         self.action_bound = np.ones(problem.du)
-        if units == "physical":
+        if units == "physical" or script:
             self.row_units = _unshifted(np.ones((n_types, self.row_size)))
             self.state_units = _unshifted(np.ones((n_types, problem.dx)))
             self.action_units = np.ones((n_types, problem.du))
             self.action_bound = scaling.action[0]
+        if script:
+            self.action_bound = np.array([script.grid if action_levels else script.box])
+            self.action_units = np.array([[1.0 if action_levels else 1 / script.unit]])
         self.offset, self.scale = map(self.by_agent, self.row_units)
         self.action_scale = self.by_agent(self.action_units)
 

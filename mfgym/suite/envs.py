@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mfgym.integrations.benchmarl import MeanFieldTask
     from mfgym.integrations.jax.env import JaxEnv
     from mfgym.integrations.torchrl import TorchRLEnv
+    from mfgym.suite.jax_task import TaskJaxEnv
     from mfgym.training import AgentVecEnv, TeamVecEnv
 
 # These give a learner nothing that it could not make for itself.
@@ -140,7 +141,7 @@ class TrainingEnvs(Envs):
                says that they were declared. Gradients through the env mark a learner as privileged.
         """
         require_extra("jax", "jax")
-        from mfgym.suite.jax_task import DECLARED, TaskJaxEnv
+        from mfgym.suite.jax_task import DECLARED
 
         if steps is None and not self.steps_left:
             raise MfgymError(
@@ -149,7 +150,7 @@ class TrainingEnvs(Envs):
             )
         steps = check_integer("steps", self.steps_left if steps is None else steps, 1)
         keywords, unusual = self._options(options, per_agent=True)
-        env = TaskJaxEnv(self._account, self._seed, **keywords)
+        env = self._jax_class()(self._account, self._seed, **keywords)
         check_observations(env.layout, env.options, self._problem)
         self._account.check(steps)
         self._account.charge(steps, math.nan)
@@ -158,6 +159,11 @@ class TrainingEnvs(Envs):
         for key, value in unusual.items():
             self.declare_help(_help_from(key, value))
         return env
+
+    def _jax_class(self) -> "type[TaskJaxEnv]":
+        from mfgym.suite.jax_task import TaskJaxEnv
+
+        return TaskJaxEnv
 
     def declare_help(self, what: str) -> None:
         """Mark the learner as privileged by something that the task cannot see."""

@@ -41,7 +41,7 @@ class SuiteJob(Job):
         try:
             policy = self._trainer()(task, self.seed)
         except Exception as error:
-            policy = _model_in_training(error, account)
+            policy = model_in_training(error, account)
         evaluated = task.evaluation._log.episode_logs
         seed = self.seed if self.kind == "policy" else SCORING_SEED
         result = verdict(policy, evaluated, self.problem, account, self.episodes, seed)
@@ -85,7 +85,7 @@ class SuiteJob(Job):
         return lambda task, seed: load_policy(self.learner)
 
 
-def _model_in_training(error: Exception, account: Account) -> Any:
+def model_in_training(error: Exception, account: Account) -> Any:
     """The Stable-Baselines3 model or BenchMARL policy whose own loop ran into the budget."""
     if not any(isinstance(each, BudgetSpent) for each in (error, error.__cause__)):
         if set(account.notes("stopped")) - {os.getpid()}:

@@ -90,8 +90,7 @@ class Training(Supervisor):
         batch, account = self.batch, self._account
         if not self._agent_steps:
             return
-        assert batch.tracker is not None
-        regrets = batch.tracker.regret
+        regrets = batch.tracker.regret if batch.tracker else np.full(batch.num_envs, np.nan)
         self._calls += 1
         if active is not None:
             regrets = regrets[active]

@@ -26,6 +26,7 @@ LAYERS = [
     "training",
     "benchmark",
     "suite",
+    "check",
     "cli",
 ]
 

@@ -136,6 +136,10 @@ class JaxEnv:
         state = State(t, x, y, None if y is None else u, x[:, :0], priors, jnp.zeros((), bool))
         return state._replace(past=jnp.tile(self._measured(state), (1, self._history)))
 
+    def following(self, last: State, first: State) -> State:
+        """The first state after an autoreset. In the model it owes nothing to the `last` one."""
+        return first
+
     def advance(
         self, state: State, actions: jax.Array, numbers: jax.Array
     ) -> tuple[State, jax.Array, Info]:
@@ -239,7 +243,7 @@ def _step(
     reaches_horizon = env.problem.finite and env.episode_steps == env.problem.steps
     info |= {"truncated": done & (not reaches_horizon), "final_rows": env.rows(state)}
     if autoreset:
-        fresh = only_if(done, lambda key: _reset(env, key)[1], key)
+        fresh = env.following(state, only_if(done, lambda key: _reset(env, key)[1], key))
         state = jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, state)
     return env.rows(state), state, reward, done, info
 

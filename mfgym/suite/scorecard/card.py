@@ -1,7 +1,6 @@
 """`Scorecard`: a suite's results as records, as text for the terminal, and as files for a paper."""
 
 import os
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +12,7 @@ from matplotlib.figure import Figure
 from mfgym.benchmark.jobs import Result
 from mfgym.benchmark.tables import as_csv
 from mfgym.errors import MfgymError, check_list
-from mfgym.io import check_output, show_as_text, write_output
+from mfgym.io import aligned, check_output, show_as_text, wrapped, write_output
 from mfgym.plots import save_figure
 from mfgym.suite.levels import ABILITIES, level_names
 from mfgym.suite.scorecard import text
@@ -36,8 +35,7 @@ from mfgym.suite.scorecard.outcomes import (
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
 TABLES = ("table.csv", "table.tex")
-WIDTH = 100  # of the terminal's text
-MOST_LEVEL_COLUMNS = 3  # that fit in it
+MOST_LEVEL_COLUMNS = 3  # that fit in a terminal
 
 
 @dataclass(frozen=True)
@@ -153,14 +151,14 @@ class Scorecard:
         findings = [finding for entry in entries for finding in findings_of(entry)]
         blocks = [_explained(finding) for finding in findings if finding.finding != "has"]
         if blocks:
-            blocks.append(_wrapped(text.ABOUT_ADVICE))
+            blocks.append(wrapped(text.ABOUT_ADVICE))
         blocks += map(_regret_table, entries)
         if pairs := pairs_of(entries):
-            blocks.append("\n".join(_wrapped(text.pair_text(pair)) for pair in pairs))
+            blocks.append("\n".join(wrapped(text.pair_text(pair)) for pair in pairs))
         blocks.append(_comparison_table(entries_of(self._outcomes), levels_of(entries)))
         if not entries:
             blocks.append(f"{self.page.parent} holds no runs yet: name a learner.")
-        ending = [_wrapped(text.MEANING), f"The scorecard is {self.page}"]
+        ending = [wrapped(text.MEANING), f"The scorecard is {self.page}"]
         if policies := self.policies:
             (_, level, _), path = next(iter(policies.items()))
             command = f"mfgym report {level} --policy {path} --out report.html"
@@ -217,12 +215,12 @@ def _regret_table(entry: Entry) -> str:
         names = level_names(finding.ability)
         cells = [_marked_if_solved(entry.cells.get(name)) for name in names]
         lines.append([finding.ability.name, text.finding_text(finding), *cells])
-    table = [f"{entry.learner}: {text.headline(entry)}", *_aligned(lines)]
-    return "\n".join([*table, *map(_wrapped, text.caveats(entry))])
+    table = [f"{entry.learner}: {text.headline(entry)}", *aligned(lines)]
+    return "\n".join([*table, *map(wrapped, text.caveats(entry))])
 
 
 def _explained(finding: Finding) -> str:
-    lines = [_wrapped(paragraph, indent="  ") for paragraph in text.explanation(finding)]
+    lines = [wrapped(paragraph, indent="  ") for paragraph in text.explanation(finding)]
     title = f"{finding.learner} on {finding.ability.name}: {text.finding_text(finding)}"
     return "\n".join([title, *lines])
 
@@ -242,20 +240,4 @@ def _comparison_table(yours: Sequence[Entry], levels: list[str]) -> str:
         efficiency = text.estimate_text(entry.efficiency)
         solved = f"{entry.solved} of {len(entry.cells)}"
         lines.append([text.learner_text(entry), *regrets, efficiency, solved])
-    return "\n".join([*_aligned(lines), *text.footnotes(entries)])
-
-
-def _wrapped(paragraph: str, indent: str = "") -> str:
-    return textwrap.fill(
-        paragraph,
-        WIDTH,
-        initial_indent=indent,
-        subsequent_indent=indent,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
-
-
-def _aligned(lines: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) + 3 for column in zip(*lines, strict=True)]
-    return ["".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    return "\n".join([*aligned(lines), *text.footnotes(entries)])
