@@ -35,14 +35,25 @@ SHARED_BUGS = (
     "first_agents_observation",
     "normaliser_left_out",
     "memory_not_cleared",
-    "done_one_step_late",
-    "observations_in_other_order",
 )
 BUGS = {
-    "ppo": (*SHARED_BUGS, "actions_not_scaled", "assumes_unit_box", "returns_cross_episodes"),
+    "ppo": (*SHARED_BUGS, "actions_not_scaled"),
     "q_learning": (*SHARED_BUGS, "target_never_updated"),
 }
-SEEDS = {"ppo": range(10), "q_learning": range(2), "sound": range(3), "blind": range(1)}
+FURTHER_BUGS = (  # in the PPO, on fewer seeds
+    "done_one_step_late",
+    "observations_in_other_order",
+    "assumes_unit_box",
+    "returns_cross_episodes",
+)
+# The probes were tuned on seeds 0 to 9, 100 and 101, but not on the blind bugs.
+SEEDS = {
+    "ppo": range(10, 20),
+    "q_learning": range(10, 12),
+    "further": range(10, 12),
+    "sound": range(10, 13),
+    "blind": range(1),
+}
 SOUND = {
     "ppo": "SB3's PPO",
     "a2c": "SB3's A2C",
@@ -79,7 +90,11 @@ def trials() -> Iterator[Trial]:
         yield from (Trial(buggy("blind", bug), seed, libraries) for seed in SEEDS["blind"])
     for learner, bugs in BUGS.items():
         for bug in (None, *bugs):
-            yield from (Trial(buggy(learner, bug), s, TORCH_LIBRARIES) for s in SEEDS[learner])
+            for seed in SEEDS[learner]:
+                yield Trial(buggy(learner, bug), seed, TORCH_LIBRARIES)
+    for bug in FURTHER_BUGS:
+        for seed in SEEDS["further"]:
+            yield Trial(buggy("ppo", bug), seed, TORCH_LIBRARIES)
     for rate in (1, SLOW):
         for learner in SOUND:
             libraries = JAX_LIBRARIES if learner in ("jax_ppo", "reference") else TORCH_LIBRARIES
@@ -112,8 +127,8 @@ def outcomes(trainer: str, right: str | None = None) -> str:
 
 
 def tables() -> list[str]:
-    bugs = ["| bug | in our PPO, 10 seeds | in our Q-learner, 2 seeds |", "|---|---|---|"]
-    for bug in dict.fromkeys((None, *BUGS["ppo"], *BUGS["q_learning"])):
+    bugs = ["| bug | in our PPO | in our Q-learner |", "|---|---|---|"]
+    for bug in dict.fromkeys((None, *BUGS["ppo"], *BUGS["q_learning"], *FURTHER_BUGS)):
         cells = [outcomes(buggy(learner, bug), bug) for learner in BUGS]
         bugs.append(f"| {f'`{bug}`' if bug else 'none'} | {' | '.join(cells)} |")
 

@@ -113,7 +113,7 @@ class Routing(Probe):
     OWN, MATE, OTHER_TEAM, NEXT_STEP = SIZE * np.array(
         [[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]
     )
-    MATE_WEIGHT, OTHER_TEAM_WEIGHT, NEXT_STEP_WEIGHT = 0.5, 0.4, 0.3  # beside 1 for its own
+    MATE_WEIGHT, OTHER_TEAM_WEIGHT, NEXT_STEP_WEIGHT = 0.5, 0.4, 0.5  # beside 1 for its own
 
     def start(self, draw: Values, xp: Any) -> Values:
         cue = (draw[0, :, :1] > 0) + 2.0 * (draw[1, :, :1] > 0) + 0 * draw[0]
@@ -158,19 +158,17 @@ class Routing(Probe):
         targets = np.array([self.OWN, self.MATE, self.OTHER_TEAM, self.NEXT_STEP])
         pulls = targets @ by_cue / (4 * self.SIZE**2)  # (targets, agents)
         _, mate, other_team, next_step = pulls
-        gains = pulls.sum(axis=0)
-        values = relative_to(gains.mean(), [*mate, other_team.mean(), next_step.mean()]).values
-        return Reading(float(gains[abs(gains - 1).argmax()]), values)
+        return relative_to(pulls.sum(axis=0).mean(), [*mate, other_team.mean(), next_step.mean()])
 
     def fingerprints(self, given: Given) -> list[Fingerprint]:
         """A sound learner may average the team's rewards, and gives later ones some weight."""
-        own, whole = Mark(0, -0.25, 0.5), Mark(1, 0.65, 1.35)
+        own, whole = Mark(0, -0.35, 0.5), Mark(1, 0.65, 1.5)
         same_team, same_step = near(0, 0.2), Mark(0, -0.25, 0.4)
         return [
             Fingerprint(None, (own, own, same_team, same_step)),
             Fingerprint("reward_one_step_early", (own, own, near(0, 0.3), whole)),
             # With few teams, a transposition leaves a good part of the rewards in their place.
-            Fingerprint("rewards_in_other_order", (own, own, Mark(1, 0.35, 1.35), same_step)),
+            Fingerprint("rewards_in_other_order", (own, own, Mark(1, 0.35, 1.5), same_step)),
             Fingerprint("rewards_in_other_order", (whole, whole, ANYTHING, same_step)),
             Fingerprint("first_agents_reward", (own, whole, same_team, same_step)),
         ]

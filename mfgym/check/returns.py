@@ -96,12 +96,13 @@ class Terminal(ShownDeposits):
 
     def fingerprints(self, given: Given) -> list[Fingerprint]:
         whole, none, reversed_ = Mark(1, 0.75, 1.35), near(0, 0.3), near(-1, 0.45)
+        roughly = near(1, 0.45)  # a learner with such a bug has noisier values
         fingerprints = [
             Fingerprint(None, (whole, whole, none)),
-            Fingerprint("bootstraps_after_termination", (whole, whole, near(1, 0.45))),
-            Fingerprint("ignores_episode_ends", (whole, whole, reversed_)),
-            Fingerprint("done_one_step_early", (whole, none, reversed_)),
-            Fingerprint("done_one_step_late", (none, whole, reversed_)),
+            Fingerprint("bootstraps_after_termination", (roughly, roughly, roughly)),
+            Fingerprint("ignores_episode_ends", (roughly, roughly, reversed_)),
+            Fingerprint("done_one_step_early", (roughly, none, reversed_)),
+            Fingerprint("done_one_step_late", (none, roughly, reversed_)),
         ]
         if given.has_reset_steps:
             # Half of the steps that look like step 1 then earn nothing, and reverse the deposit.

@@ -101,7 +101,7 @@ def _has_converged(reading: Reading) -> bool:
 
 
 def next_to_train(examined: Sequence[Examined]) -> list[Examined]:
-    """Those after a probe that shows a bug wait, since the bug may be all that is wrong with them."""
+    """Those after a probe that shows a bug wait, since that may be all that spoils them."""
     chosen = []
     for each in weighed_together(examined):
         if each.needs_more_training and not each.remark:

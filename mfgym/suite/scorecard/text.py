@@ -211,6 +211,7 @@ def _how_to_clear_up(finding: Finding) -> str:
     control = finding.level.control.name
     return {
         Reason.FAILS_CONTROL: "It fails the control too, so the cause may lie elsewhere. First "
+        "look for a bug, with `mfgym check --trainer` and your trainer. If it has none, "
         "tune its learning rate, its exploration and how often it updates, on the control: make "
         f'task = mfgym.suite.Task("{control}", seed=100), and print '
         "task.score(train(task, seed=100)).",
