@@ -89,9 +89,9 @@ def trials() -> Iterator[Trial]:
         libraries = JAX_LIBRARIES if edit.file == JAX else TORCH_LIBRARIES
         yield from (Trial(buggy("blind", bug), seed, libraries) for seed in SEEDS["blind"])
     for learner, bugs in BUGS.items():
-        for bug in (None, *bugs):
+        for planted in (None, *bugs):
             for seed in SEEDS[learner]:
-                yield Trial(buggy(learner, bug), seed, TORCH_LIBRARIES)
+                yield Trial(buggy(learner, planted), seed, TORCH_LIBRARIES)
     for bug in FURTHER_BUGS:
         for seed in SEEDS["further"]:
             yield Trial(buggy("ppo", bug), seed, TORCH_LIBRARIES)

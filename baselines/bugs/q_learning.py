@@ -55,7 +55,7 @@ def train(
             stored[end - len(new) : end] = new
         for _ in range(UPDATES):
             indices = rng.integers(end, size=BATCH_SIZE)
-            batch = Rollout(*(stored[indices] for stored in buffer))
+            batch = Rollout._make(stored[indices] for stored in buffer)
             next_values = (target(batch.next_inputs) @ polynomials.T).max(axis=-1)
             targets = batch.rewards + gamma * ~batch.terminated * next_values
             taken = polynomials[batch.actions.astype(int)]

@@ -45,11 +45,12 @@ class Collector:
         """A step more is played than is returned, since some bugs read one step ahead."""
         steps = [self._step(act) for _ in range(STEPS + 1)]
         rollout = Rollout(*map(np.array, zip(*steps, strict=True)))
-        return Rollout(*(each[:-1] for each in self._with_bug(rollout)))
+        return Rollout._make(each[:-1] for each in self._with_bug(rollout))
 
     def _statistics(self) -> tuple[Array, Array]:
-        """The normaliser's, from a few steps of small random actions."""
-        env, observations = self.env, [self.env.reset()]
+        """The normaliser's, from a few steps of random actions."""
+        env = self.env
+        observations: list[Any] = [env.reset()]
         for _ in range(STEPS):
             actions = np.array([env.action_space.sample() for _ in range(env.num_envs)])
             observations.append(env.step(actions if actions.ndim == 1 else actions / 3)[0])

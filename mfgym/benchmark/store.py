@@ -73,7 +73,7 @@ class Store:
     def pending(self, jobs: Sequence[Job], repeat: Repeat) -> list[Job]:
         """The jobs that are still to be run, once it is sure that they can be stored."""
         stored = self.results()
-        self._check_same_settings(jobs, stored.values())
+        self.check_same_settings(jobs, stored.values())
         found = review(jobs, stored, repeat, self.out)
         kept = stored.keys() - found.outdated
         finished = {name for name in kept if stored[name]["error"] is None}
@@ -130,7 +130,7 @@ class Store:
         self.runs.mkdir(parents=True, exist_ok=True)
         with claim(self.runs, wait=True):
             stored = self.results()
-            self._check_same_settings([job], stored.values())  # another sweep may have begun
+            self.check_same_settings([job], stored.values())  # another sweep may have begun
             earlier = stored.get(job.file_name)
             if result["error"] is None or earlier is None or earlier["error"] is not None:
                 _write_run(self.out, job, result)
@@ -172,7 +172,7 @@ class Store:
                 "that. The same command then writes it, and repeats no run."
             )
 
-    def _check_same_settings(self, jobs: Sequence[Job], stored: Collection[Result]) -> None:
+    def check_same_settings(self, jobs: Sequence[Job], stored: Collection[Result]) -> None:
         """The seeds of a row must differ in nothing else, and a task must be one problem."""
         for wanted in (job.describe() for job in jobs):
             problems = set()

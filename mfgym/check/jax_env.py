@@ -18,7 +18,7 @@ class ProbeJaxEnv(TaskJaxEnv):
         return self._first(self.problem.script.start(numbers, jnp))
 
     def following(self, last: State, first: State) -> State:
-        return self._first(self.problem.script.carry_over(*last.priors, *first.priors, jnp))
+        return self._first(self.problem.script.carry_over(last.priors[0], first.priors[0], jnp))
 
     def advance(
         self, state: State, actions: jax.Array, numbers: jax.Array

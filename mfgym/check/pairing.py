@@ -145,7 +145,7 @@ class Routing(Probe):
         usual = usual + 0.2 * (others.mean() - usual)
         return xp.stack([self.start(draw, xp)[0], put_off, usual]), cost
 
-    def _transposed_orders(self, teams: int) -> list[tuple[Array, Array]]:
+    def _transposed_orders(self, teams: int) -> list[tuple[Values, Values]]:
         """Where (teams, agents) is taken for (agents, teams) or the reverse, who meets whom."""
         slots = np.arange(teams * self.n_agents)
         order = slots.reshape(teams, -1).T.ravel()

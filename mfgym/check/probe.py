@@ -131,7 +131,7 @@ def relative_to(gain: float, values: Any) -> Reading:
 def slopes(actions: Array, *inputs: Array) -> Array:
     """The constant and the slopes of the least-squares fit of the actions to these inputs."""
     columns = np.column_stack([np.ones(actions.size), *(each.ravel() for each in inputs)])
-    return np.linalg.lstsq(columns, actions.ravel(), rcond=None)[0]
+    return np.asarray(np.linalg.lstsq(columns, actions.ravel(), rcond=None)[0], float)
 
 
 def signs(draw: Values, xp: Any) -> Values:

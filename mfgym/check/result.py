@@ -7,7 +7,7 @@ from typing import Any
 
 from mfgym.benchmark.tables import finite_or_none
 from mfgym.check.bugs import BUGS
-from mfgym.check.probe import Given, Mark
+from mfgym.check.probe import Given
 from mfgym.check.verdict import LEAST_GAIN, MOST_GAIN, Examined
 from mfgym.io import aligned, show_as_text, wrapped
 
@@ -145,37 +145,36 @@ class Check:
         yield ["probe", "status", "what is read", "read", "right", "the bug's"]
         for each in self._examined:
             heading = [each.probe.name, each.status]
-            if not each.has_converged:
-                gain = (
-                    ["share of the best action", f"{each.gain:z.2f}", "1.00"]
-                    if each.readings
-                    else []
-                )
-                yield [*heading, *(gain or [""] * 3), ""]
-                continue
-            for name, value, right, bugs in _quantities(each):
-                bugs = "" if each.bug is None else _number(bugs) or "any other"
-                yield [*heading, name, _number(value), _number(right), bugs]
+            for cells in _cells(each):
+                yield [*heading, *cells]
                 heading = ["", ""]
 
 
-def _quantities(examined: Examined) -> Iterator[tuple[str, float, float, Any]]:
+def _cells(examined: Examined) -> Iterator[list[str]]:
+    """A probe's lines of the table."""
+    if examined.has_converged:
+        for name, value, right, bugs in _quantities(examined):
+            of_bug = (_number(bugs) or "any other") if examined.bug else ""
+            yield [name, _number(value), _number(right), of_bug]
+    elif examined.gain is not None:
+        yield ["share of the best action", _number(examined.gain), _number(1), ""]
+    else:
+        yield [""] * 4
+
+
+def _quantities(examined: Examined) -> Iterator[tuple[str, float, float, float]]:
     """Each one's name, its reading, the right value, and that of the bug which the reading fits."""
     sound, *_ = examined.probe.fingerprints(examined.given)
-    unknown = [Mark(math.nan, 0, 0)] * len(sound.marks)
-    bugs = examined.fingerprint.marks if examined.fingerprint and examined.bug else unknown
-    values = examined.readings[-1].values
-    for name, value, right, bug in zip(
-        examined.probe.quantities, values, sound.marks, bugs, strict=True
-    ):
-        yield name, value, right.exact, bug.exact
+    fitting = examined.fingerprint
+    for i, name in enumerate(examined.probe.quantities):
+        of_bug = fitting.marks[i].exact if fitting and fitting.bug else math.nan
+        yield name, examined.readings[-1].values[i], sound.marks[i].exact, of_bug
 
 
 def _record(examined: Examined) -> dict[str, Any]:
-    keys = ("read", "right", "bug")
     readings = [
-        {"quantity": name, **dict(zip(keys, map(finite_or_none, values), strict=True))}
-        for name, *values in (_quantities(examined) if examined.has_converged else ())
+        {"quantity": name, "read": read, "right": finite_or_none(right), "bug": finite_or_none(bug)}
+        for name, read, right, bug in (_quantities(examined) if examined.has_converged else ())
     ]
     return {
         "name": examined.probe.name,
@@ -183,7 +182,7 @@ def _record(examined: Examined) -> dict[str, Any]:
         "measured": _measured(examined) if examined.has_converged else None,
         "remark": examined.remark or None,
         "budgets": list(examined.budgets),
-        "gain": examined.gain,
+        "gain": None if examined.gain is None else finite_or_none(examined.gain),
         "readings": readings,
     }
 

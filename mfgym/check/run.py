@@ -69,7 +69,7 @@ def _parameters_for(train: Any) -> tuple[dict[str, float], Given]:
         if name in parameters and parameters[name].kind in by_keyword and name not in chosen
     }
     values = settings | chosen
-    return settings, Given(*(values.get(name) for name in PARAMETERS))
+    return settings, Given(values.get("gamma"), values.get("gae_lambda"))
 
 
 class Examiner:

@@ -130,9 +130,8 @@ def weighed_together(examined: Sequence[Examined]) -> list[Examined]:
     for name, each in by_name.items():
         # Episodes that end in the wrong place change every reading of a return. A learner with a
         # very low discount has nothing to show on Terminal, and must still be told so.
-        rests_on_ends = name in ("Timeout", "Trace") or (
-            name == "Discount" and terminal.has_converged
-        )
+        rests_on_ends = name in ("Timeout", "Trace")
+        rests_on_ends |= name == "Discount" and terminal.has_converged
         cause = suspect or ("Terminal" if rests_on_ends and terminal.status != "right" else None)
         if each.status == "wrong" and cause:
             remark = f"this may follow from what {cause} shows"

@@ -9,7 +9,7 @@ One step of an env from `gym.make` goes through these files, each of which opens
     equations.py  the model's equations; a step runs them as fast_step.py, tested equal
 
 With `track_regret`, `Batch.step` also calls tracking.py, which computes the step's regret. All the
-options are listed in options.py.
+options are listed in options.py. The probes of `mfgym check` have the simulator of scripted.py.
 """
 
 from mfgym.envs.batch import Batch, Step

@@ -109,9 +109,9 @@ class ScriptedSimulator(Simulator):
         self.noise.seed(seeds, mask)
         first = self.script.start(self._draw(mask), np)
         has_ended = self.t[:, None] == self.script.steps
-        first = np.where(has_ended, self.script.carry_over(self.state, first, np), first)
+        following: Array = self.script.carry_over(self.state, first, np)
         self.clock = set_clock(self.clock, 0, mask)
-        self._move_to(first, mask)
+        self._move_to(np.where(has_ended, following, first), mask)
 
     def restart(self, t: ArrayLike, x: ArrayLike, mask: Mask | None = None) -> None:
         raise MfgymError(f"The probe {self.script.name} cannot start at a chosen state.")

@@ -106,9 +106,10 @@ def run_suite(
     def tables(stored: list[Result]) -> dict[str, str]:
         return _tables([*stored, *_controls_of(stored, control_store)])
 
-    results = run_jobs(store, jobs, tables, workers, scheduler, progress, repeat)
-    if repeat != "crashed":  # also the controls that the new runs do not need
+    if repeat != "crashed":  # first, so that a suite which is stopped keeps no old control
+        store.check_same_settings(jobs, store.results().values())
         control_store.set_aside_outdated(jobs, repeat)
+    results = run_jobs(store, jobs, tables, workers, scheduler, progress, repeat)
     _warn_of_policies_not_kept(jobs, results)
     in_folder = list(store.results().values())
     control_jobs = _control_jobs(jobs, results, in_folder) if controls else []

@@ -223,3 +223,16 @@ def test_a_hydra_config_counts_as_it_is_written():
     assert differences(code_with(), code_with(learner={"width": 9})).changes
     learners = [code_with(lambda config: config.learner, rate=rate) for rate in (0.1, 0.1, 0.2)]
     assert differences(*learners[:2]) == ([], []) and differences(*learners[1:]).doubts
+
+
+@pytest.mark.slow
+def test_a_forced_suite_that_is_stopped_keeps_no_old_control(monkeypatch):
+    def stop(*arguments):
+        raise KeyboardInterrupt
+
+    options = dict(trainers={"mine": lambda *_: "zero"}, levels=["Memory1"], seeds=[0])
+    assert run_suite("card", progress=False, **options).controls
+    monkeypatch.setattr("mfgym.benchmark.sweep.run_locally", stop)
+    with pytest.raises(KeyboardInterrupt):
+        run_suite("card", progress=False, force=True, **options)
+    assert not list(Path("card").glob("**/runs/*.json")) and table("card") == []

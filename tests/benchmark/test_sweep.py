@@ -273,6 +273,7 @@ def test_a_policy_that_changes_during_a_sweep_is_not_scored(folder):
     assert "not those that the sweep began with" in runner.run_job(job)["error"]
 
 
+@pytest.mark.slow
 def test_a_recipe_and_a_folder_of_one_name_get_a_row_each(folder, in_process):
     shutil.copytree(RELEASED / "ppo-small", "ppo")
     tiny_sweep(algos=["ppo"], policies=["ppo"], steps=100)

@@ -51,6 +51,7 @@ def test_a_seed_gives_the_same_episodes_for_the_team_as_for_its_agents(probe):
         assert reward[0] == pytest.approx(rewards[t].mean())
 
 
+@pytest.mark.slow
 @every_probe
 def test_and_in_stable_baselines_and_torchrl(probe):
     pytest.importorskip("torchrl")

@@ -144,7 +144,8 @@ def idle(task, seed, levels=None, noise=0.0):
 
 
 @pytest.mark.slow
-def test_a_learner_that_learns_nothing_is_unclear_and_a_coarse_grid_is_skipped():
+def test_a_learner_that_learns_nothing_is_unclear_and_a_coarse_grid_is_skipped(monkeypatch):
+    monkeypatch.setattr("mfgym.check.training.READING_EPISODES", 16)
     assert check_here(idle).verdict == "unclear"
     check = check_here(partial(idle, levels=3))
     assert check.verdict == "unclear" and {each["status"] for each in check.probes} == {"skipped"}

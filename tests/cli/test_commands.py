@@ -82,6 +82,7 @@ def test_flags_give_pythons_numbers(run, flags, policy, options):
     assert run(f"score {flags} --policy {policy} --episodes 3 --json") == expected
 
 
+@pytest.mark.slow
 def test_a_zip_brings_its_options_and_statistics(run):
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import VecNormalize
@@ -165,6 +166,7 @@ def test_a_mistake_is_a_line_or_two(run, line, cause):
     assert len(message.splitlines()) <= 2
 
 
+@pytest.mark.slow
 def test_missing_extra_gives_the_install_command():
     script = "import sys; sys.modules['stable_baselines3'] = None; import mfgym.cli as c; c.main()"
     command = [sys.executable, "-c", script, "train", "Coupled", "--out", "unused"]

@@ -104,6 +104,7 @@ def test_consensus_has_its_closed_form_and_leaves_the_mean_alone():
     assert slope.Kx.item() == pytest.approx(0.9 * (-0.75 + 1.25) / 0.75**2) and not slope.Kz.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [FLOCK, FORMATION, EXPLODING, EXPLODING.replace(discount=1)])
 def test_the_textbook_problems_are_the_limits_of_long_horizons(problem):
     long, longer = (solve(problem.replace(horizon=steps)).optimal_cost for steps in (400, 401))
@@ -242,6 +243,7 @@ LAST = np.eye(4)[:, 3:]
 TWO_MASSES = np.array([[0, 1, 0, 0], [-1, -0.1, 1, 0.1], [0, 0, 0, 1], [2, 0.2, -2, -0.2]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "C", "dt", "dtype"),
     [
@@ -299,6 +301,7 @@ def in_physical_units(law, problem, **length):
     return score(act, problem, 4, units="physical", dtype="float64", **length)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "law"),
     [

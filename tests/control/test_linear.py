@@ -59,6 +59,7 @@ def test_riccati_gains_cost_the_optimum_and_have_no_gradient(name):
         assert np.abs(part).max() < 1e-9 * optimum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time_varying", [False, True])
 @pytest.mark.parametrize("name", FULL)
 def test_gradient_matches_finite_differences(name, time_varying):

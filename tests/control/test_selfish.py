@@ -105,6 +105,7 @@ def test_a_best_response_gains_nothing_as_the_population_grows(name):
     assert best_response_gain(large, optimal_gains(solve(large))) > 5 * gain_large
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["infinite_average", "infinite_discounted", "types_infinite", "wide_discounted"]
 )

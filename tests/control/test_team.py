@@ -208,6 +208,7 @@ def test_the_policy_can_hold_a_mean_that_the_baseline_loses():
     assert solution.team_cost < 1.1 * solution.team_lower_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", ["inf", 60])
 def test_rounding_does_not_set_off_a_mode_that_no_noise_excites(horizon):
     """One sensor is exact, and nothing moves the states but their start."""

@@ -92,6 +92,7 @@ def test_a_long_horizon_approaches_the_infinite_one(more):
         assert cost(horizon=201) - cost(horizon=200) == pytest.approx(cost(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["SpaceHeaters", "SpaceHeatersNoisy"])
 def test_discounted_heaters_solve_although_comfort_is_uncontrollable(task):
     infinite = solve(load(task, horizon="inf", discount=0.95))
@@ -189,6 +190,7 @@ def test_a_major_agent_needs_neither_measurements_nor_a_deviation_gain():
     assert solution.baseline_cost == pytest.approx(baseline, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 def test_scales_ignore_n_and_hold_the_riccati_policy(task):
     problem = load(task)

@@ -102,6 +102,7 @@ def test_step_follows_the_equations(path, lockstep, monkeypatch):
                 np.testing.assert_allclose(y_i, measurement, atol=1e-12)
 
 
+@pytest.mark.slow
 @every_case
 def test_difference_cost_is_the_effect_of_replacing_the_agent(path, monkeypatch):
     problem = load(path)

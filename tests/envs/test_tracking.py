@@ -85,6 +85,7 @@ def test_every_interface_agrees_with_the_exact_cost(play, case):
     assert (result.episodes, result.settled, result.covers) == (200, True, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["infinite_noisy_average", "infinite_discounted", "types_full"])
 def test_on_the_same_noise_it_is_the_score(case):
     problem = load(CASES / f"{case}.toml")

@@ -247,6 +247,7 @@ def test_each_env_of_a_batch_resets_by_itself_as_it_would_alone():
             np.testing.assert_allclose(one, many[0, i], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_steps_after_the_end_and_bad_actions_cost_inf():
     env = pickle.loads(pickle.dumps(mfgym.jax_env(SMALL, horizon="inf", episode_steps=1)))
     start, idle = env.reset(KEY)[1], np.zeros((4, 1))
@@ -339,6 +340,7 @@ def test_actions_may_be_bfloat16():
     assert mfgym.score(coarse, SMALL, 10).regret == pytest.approx(expected, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_suites_runs_share_no_noise_and_a_second_env_needs_a_share():
     tasks = [Task("Credit1", seed) for seed in (0, 0, 1)]
     first, again, other = (task.jax_env().reset(KEY)[0] for task in tasks)

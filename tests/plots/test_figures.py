@@ -156,6 +156,7 @@ def test_learning_curve_is_in_percent_and_counts_what_it_cannot_draw():
     assert "regret too large to draw at 1 of 3 evaluations" in texts(figure)
 
 
+@pytest.mark.slow
 def test_saving_never_overwrites_unasked(tmp_path):
     figure = plot_trajectories("riccati", SMALL, actions=[])
     path = tmp_path / "taken.svg"

@@ -623,6 +623,7 @@ def integral_from_zero(row, state=0.0):
     return -0.2 * row[0] - 0.02 * (state + row[0]), state + row[0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_the_state_reaches_a_policy_however_it_is_wrapped(tmp_path):
     torch.jit.script(Integrator()).save(tmp_path / "m.pt")

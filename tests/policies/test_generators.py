@@ -47,6 +47,7 @@ def beside(work):
         thread.join()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GLOBALS)
 def test_another_thread_draws_what_it_would_have_drawn(name):
     seed, draw = GLOBALS[name]

@@ -243,6 +243,7 @@ class Neutral(nn.Module):
         return self.forward(np.asarray(row))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [

@@ -151,6 +151,7 @@ def test_other_wrappers_are_refused_with_the_way_out(make):
         score(model_on(make()), SMALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", [None, shifted])
 def test_envs_in_other_processes_are_read_by_name(wrapper):
     keys = {"env_kwargs": {"problem": NOISY, "history": 1}, "wrapper_class": wrapper}

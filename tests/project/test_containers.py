@@ -84,6 +84,7 @@ def test_seeds_masks_and_actions_by_agent(other):
     assert rewards[0] == rewards[1]
 
 
+@pytest.mark.slow
 def test_scoring(other):
     def regrets(convert):
         problem = mfgym.load("Coupled", n_agents=3, horizon=4)

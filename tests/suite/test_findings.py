@@ -117,7 +117,11 @@ def test_an_unclear_finding_gives_its_steps_in_order_and_names_a_small_budget():
 
 @pytest.mark.parametrize(
     ("level", "control", "step", "opening"),
-    [(0.068, 0.037, "too narrowly", "Also try"), (1.2, 0.24, "general tuning", "Try")],
+    [
+        (0.068, 0.037, "too narrowly", "Also try"),
+        (1.2, 0.24, "general tuning", "Try"),
+        (1.2, 0.9, "mfgym check", "After that"),
+    ],
 )
 def test_a_near_miss_and_an_unsolved_control_are_told(level, control, step, opening):
     (finding,) = findings_of(entry(Memory1=[level], Memory1Control=[control]))

@@ -2,6 +2,7 @@
 
 import csv
 import hashlib
+import importlib
 import re
 import runpy
 
@@ -11,7 +12,7 @@ from places import ROOT
 
 import mfgym
 from mfgym import SUITE
-from mfgym.benchmark.archive import read_archive
+from mfgym.benchmark.archive import read_archive, write_archive
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.protocol import BUDGET, scoring_episodes
 from mfgym.suite.scorecard.card import Scorecard, rows_of
@@ -115,3 +116,19 @@ def test_the_readmes_other_figures_and_its_picture_are_those_of_the_results():
     with Image.open(ROOT / "docs" / "figures" / "scorecard.png") as picture:
         digest = hashlib.sha256(FILE.read_text(encoding="utf-8").encode()).hexdigest()
         assert picture.info["Description"] == digest
+
+
+@pytest.mark.slow
+def test_a_level_is_remade_and_a_learners_other_runs_stay(tmp_path, monkeypatch, in_process):
+    monkeypatch.syspath_prepend(ROOT)
+    script = importlib.import_module("baselines.suite")
+    learner = script.Learner("evolution strategy", "baselines.evolution:train", "", seeds=1)
+    before = read_archive(learner.archive)
+    monkeypatch.setattr(script, "OUT", tmp_path)
+    monkeypatch.setattr(script, "WORK", tmp_path / "work")
+    write_archive(learner.archive, [run for run in before if run["job"]["task"] != "Roles1"])
+    assert script.levels_to_train(learner, again=["Credit1"]) == ["Credit1", "Roles1"]
+    script.train(learner, ["Roles1"], scheduler=None)
+    new = [run for run in read_archive(learner.archive) if run not in before]
+    assert [run["job"]["task"] for run in new] == ["Roles1"] and len(in_process) == 1
+    assert len(read_archive(learner.archive)) == len(before) - 10 + 1

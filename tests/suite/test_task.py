@@ -173,6 +173,7 @@ def early_resets(task):
         env.step(idle(env.reset()[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("act", "help"),
     [
@@ -235,6 +236,7 @@ def test_a_function_is_scored_with_the_options_that_it_was_trained_with():
         run(lambda task, seed: None)
 
 
+@pytest.mark.slow
 def test_an_sb3_model_that_passes_the_budget_is_stopped_and_scored_as_it_stood():
     def train(task, seed, steps):
         model = PPO("MlpPolicy", task.agent_vec_env(8), n_steps=40, n_epochs=1, seed=seed)

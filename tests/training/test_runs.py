@@ -87,6 +87,7 @@ def test_a_seed_fixes_the_weights_and_global_state_is_kept(tmp_path):
     assert np.array_equal(before[1], np.random.get_state()[1])
 
 
+@pytest.mark.slow
 def test_overwrites_only_when_asked_and_only_its_own_files(tmp_path):
     brief(tmp_path)
     (tmp_path / "notes.txt").write_text("mine")
@@ -147,6 +148,7 @@ def test_a_run_is_checked_against_the_problem(algo, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_small_teams_train_in_the_units_that_they_are_scored_in(tmp_path):
     types = [{"name": "many", "n_agents": 40}, {"name": "few", "n_agents": 4, "x_ref": -3}]
     problem = TINY.replace(n_agents=None, types=types)

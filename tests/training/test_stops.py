@@ -193,6 +193,7 @@ def test_one_command_with_resume_serves_a_job_that_is_queued_again(tmp_path):
         brief(tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_a_model_stores_its_features_constants(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(networks.SHAPE, "offset_gain", 7.0)
@@ -212,6 +213,7 @@ def test_a_run_opens_without_its_curve(text, tmp_path):
     assert (again.score.regret, again.curve) == (regret, [])
 
 
+@pytest.mark.slow
 def test_a_damaged_model_is_named(tmp_path):
     brief(tmp_path)
     path = tmp_path / "model.zip"
@@ -237,6 +239,7 @@ def test_a_damaged_model_is_named(tmp_path):
         check()
 
 
+@pytest.mark.slow
 def test_a_curve_that_lacks_a_figure_is_damaged(tmp_path):
     curve = [{k: v for k, v in point.items() if k != "regret"} for point in brief(tmp_path).curve]
     (tmp_path / "curve.json").write_text(json.dumps({"format_version": 1, "curve": curve}))
@@ -244,6 +247,7 @@ def test_a_curve_that_lacks_a_figure_is_damaged(tmp_path):
         assert load_run(tmp_path).curve == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"cpu_seconds": None}, {"steps": "x"}, {"hidden": [3]}])
 def test_damaged_settings_are_named_on_resuming(change, tmp_path, monkeypatch):
     with signalled(monkeypatch, 100):
