@@ -29,6 +29,9 @@ from mfgym.problem import Array
 
 SIZE = 0.8
 SIGNS = np.array([1.0, -1.0, -1.0, 1.0])
+# Weights on the future. A learner that looks past an episode's end has noisier ones.
+WHOLE, ROUGHLY_WHOLE = Mark(1, 0.75, 1.35), near(1, 0.45)
+NONE, REVERSED = near(0, 0.3), near(-1, 0.45)
 
 
 def _deposit(t: Values, u: Values, xp: Any) -> Values:
@@ -95,20 +98,20 @@ class Terminal(ShownDeposits):
         return Reading(float(second) / given.gamma_or_usual, values)
 
     def fingerprints(self, given: Given) -> list[Fingerprint]:
-        whole, none, reversed_ = Mark(1, 0.75, 1.35), near(0, 0.3), near(-1, 0.45)
-        roughly = near(1, 0.45)  # a learner with such a bug has noisier values
         fingerprints = [
-            Fingerprint(None, (whole, whole, none)),
-            Fingerprint("bootstraps_after_termination", (roughly, roughly, roughly)),
-            Fingerprint("ignores_episode_ends", (roughly, roughly, reversed_)),
-            Fingerprint("done_one_step_early", (roughly, none, reversed_)),
-            Fingerprint("done_one_step_late", (none, roughly, reversed_)),
+            Fingerprint(None, (WHOLE, WHOLE, NONE)),
+            Fingerprint(
+                "bootstraps_after_termination", (ROUGHLY_WHOLE, ROUGHLY_WHOLE, ROUGHLY_WHOLE)
+            ),
+            Fingerprint("ignores_episode_ends", (ROUGHLY_WHOLE, ROUGHLY_WHOLE, REVERSED)),
+            Fingerprint("done_one_step_early", (ROUGHLY_WHOLE, NONE, REVERSED)),
+            Fingerprint("done_one_step_late", (NONE, ROUGHLY_WHOLE, REVERSED)),
         ]
         if given.has_reset_steps:
             # Half of the steps that look like step 1 then earn nothing, and reverse the deposit.
             value, trace = (1 - given.gamma_or_usual) / 2, given.gae_lambda or 0
             diluted = Mark(trace + (1 - trace) * value, -0.3, 0.7)
-            fingerprints.append(Fingerprint("learns_from_autoreset_step", (diluted, whole, none)))
+            fingerprints.append(Fingerprint("learns_from_autoreset_step", (diluted, WHOLE, NONE)))
         return fingerprints
 
     def describe(self, reading: Reading, given: Given) -> str:
@@ -126,12 +129,11 @@ class Timeout(Terminal):
     terminates = False
 
     def fingerprints(self, given: Given) -> list[Fingerprint]:
-        whole = Mark(1, 0.75, 1.35)
         return [
             # A critic with memory has never met a fifth step, and knows its value less well.
-            Fingerprint(None, (whole, whole, near(1, 0.45))),
-            Fingerprint("time_limit_as_termination", (whole, whole, near(0, 0.25))),
-            Fingerprint("bootstraps_from_reset", (whole, whole, near(-1, 0.45))),
+            Fingerprint(None, (WHOLE, WHOLE, ROUGHLY_WHOLE)),
+            Fingerprint("time_limit_as_termination", (WHOLE, WHOLE, near(0, 0.25))),
+            Fingerprint("bootstraps_from_reset", (ROUGHLY_WHOLE, ROUGHLY_WHOLE, REVERSED)),
         ]
 
 

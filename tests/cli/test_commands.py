@@ -179,7 +179,7 @@ def test_version_and_help(run):
     assert run("--version") == f"mfgym {mfgym.__version__}\n"
     commands = re.findall(r"^  (\w+)  ", run("-h").partition("Commands:")[2], re.M)
     helps = {command: run(f"{command} -h") for command in commands}
-    assert len(helps) == 10
+    assert len(helps) == 11
     assert all(algo in "".join(helps["train"].split()) for algo in ALGOS)
     assert re.findall(r"--[\w-]+ +(?:TEXT|INTEGER|PATH|<)", "".join(helps.values())) == []
 

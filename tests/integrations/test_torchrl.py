@@ -177,6 +177,7 @@ def test_score_is_torchrls_own_rollout(name, problem):
 
 
 def test_exploration_is_scored_on_request_and_repeats():
+    torch.manual_seed(0)
     policy = POLICIES["shared"](torchrl_env(SMALL), "agent")
     first, again = (score(policy, SMALL, 5, deterministic=False).regret for _ in range(2))
     assert first == again > score(policy, SMALL, 5).regret
