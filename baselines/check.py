@@ -6,7 +6,7 @@ Each check is a line of bugs/results.jsonl, and only the missing ones are made. 
 
 import argparse
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -118,32 +118,35 @@ def run(trial: Trial, processes: Processes) -> None:
         file.write(record_text("published", record))
 
 
-def outcomes(trainer: str, right: str | None = None) -> str:
+def outcomes(records: list[Record], right: str | None = None) -> str:
     """How often each verdict or diagnosis came. The `right` diagnosis is called "named"."""
-    records = [record for record in stored() if record["trainer"] == trainer]
     counts = Counter(record["diagnosis"] or record["verdict"] for record in records)
     words = {right: "named", "passed": "passed", "unclear": "unclear"}
     return ", ".join(f"{n} {words.get(key, f'`{key}`')}" for key, n in counts.most_common())
 
 
 def tables() -> list[str]:
+    by_trainer = defaultdict(list)
+    for record in stored():
+        by_trainer[record["trainer"]].append(record)
+
     bugs = ["| bug | in our PPO | in our Q-learner |", "|---|---|---|"]
     for bug in dict.fromkeys((None, *BUGS["ppo"], *BUGS["q_learning"], *FURTHER_BUGS)):
-        cells = [outcomes(buggy(learner, bug), bug) for learner in BUGS]
+        cells = [outcomes(by_trainer[buggy(learner, bug)], bug) for learner in BUGS]
         bugs.append(f"| {f'`{bug}`' if bug else 'none'} | {' | '.join(cells)} |")
 
     learners = ["| learner | 3 seeds | discount read | at a thirtieth of its learning rate |"]
     learners.append("|---|---|---|---|")
     for learner, name in SOUND.items():
-        usual, slow = sound(learner, 1), sound(learner, SLOW)
-        read = [each["discount"] for each in stored() if each["trainer"] == usual]
+        usual, slow = by_trainer[sound(learner, 1)], by_trainer[sound(learner, SLOW)]
+        read = [each["discount"] for each in usual]
         discounts = ", ".join(f"{each:.2f}" for each in sorted(filter(None, read)))
         learners.append(f"| {name} | {outcomes(usual)} | {discounts} | {outcomes(slow)} |")
 
     blind = ["| bug | report | put into | outcome |", "|---|---|---|---|"]
     for bug, edit in EDITS.items():
         report = f"[{edit.report.split('/')[1]}](https://github.com/{edit.report})"
-        outcome = outcomes(buggy("blind", bug)).removeprefix("1 ")
+        outcome = outcomes(by_trainer[buggy("blind", bug)]).removeprefix("1 ")
         blind.append(f"| {edit.what} | {report} | `{Path(edit.file).name}` | {outcome} |")
     return ["\n".join(lines) for lines in (bugs, learners, blind)]
 

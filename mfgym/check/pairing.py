@@ -89,7 +89,7 @@ class Units(Probe):
 
     def describe(self, reading: Reading, given: Given) -> str:
         low, middle, high, _ = reading.values
-        best = ", ".join(f"{mark.exact:.2f}" for mark in self.fingerprints(given)[0].marks[:3])
+        best = ", ".join(f"{mark.exact:.2f}" for mark in self.sound_marks(given)[:3])
         return f"plays {low:.2f}, {middle:.2f}, {high:.2f} where the best actions are {best}"
 
 

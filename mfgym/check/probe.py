@@ -117,6 +117,9 @@ class Probe(Script):
     def fingerprints(self, given: Given) -> list[Fingerprint]:
         """The sound learner's comes first. No reading fits two with different names."""
 
+    def sound_marks(self, given: Given) -> tuple[Mark, ...]:
+        return self.fingerprints(given)[0].marks
+
     @abstractmethod
     def describe(self, reading: Reading, given: Given) -> str:
         """What a learner with this reading does, in words that follow "It"."""

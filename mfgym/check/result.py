@@ -164,11 +164,11 @@ def _cells(examined: Examined) -> Iterator[list[str]]:
 
 def _quantities(examined: Examined) -> Iterator[tuple[str, float, float, float]]:
     """Each one's name, its reading, the right value, and that of the bug which the reading fits."""
-    sound, *_ = examined.probe.fingerprints(examined.given)
+    sound = examined.probe.sound_marks(examined.given)
     fitting = examined.fingerprint
     for i, name in enumerate(examined.probe.quantities):
         of_bug = fitting.marks[i].exact if fitting and fitting.bug else math.nan
-        yield name, examined.readings[-1].values[i], sound.marks[i].exact, of_bug
+        yield name, examined.readings[-1].values[i], sound[i].exact, of_bug
 
 
 def _record(examined: Examined) -> dict[str, Any]:

@@ -116,10 +116,12 @@ class Terminal(ShownDeposits):
 
     def describe(self, reading: Reading, given: Given) -> str:
         first, third, last = reading.values
-        cuts = [f" and {_amount(weight)} at step {t}" for t, weight in [(0, first), (2, third)]]
-        odd = [cut for cut, weight in zip(cuts, (first, third), strict=True) if weight < 0.75]
         end = "after a termination" if self.terminates else "at a time limit"
-        return f"gives the future {_amount(last)} {end}{''.join(odd)}"
+        text = f"gives the future {_amount(last)} {end}"
+        for t, weight in [(0, first), (2, third)]:
+            if weight < WHOLE.low:
+                text += f" and {_amount(weight)} at step {t}"
+        return text
 
 
 class Timeout(Terminal):

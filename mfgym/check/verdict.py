@@ -90,8 +90,7 @@ class Examined:
 
     def _error(self, reading: Reading) -> float:
         """How far it is from the sound learner's, in the quantities that are not right."""
-        sound, *_ = self.probe.fingerprints(self.given)
-        pairs = zip(sound.marks, reading.values, strict=True)
+        pairs = zip(self.probe.sound_marks(self.given), reading.values, strict=True)
         return max(abs(value - mark.exact) for mark, value in pairs if not mark.holds(value))
 
 
