@@ -85,6 +85,7 @@ class Probe(Script):
     box = 4.0
     grid = 1.0
     fewest_levels = 7  # of discrete actions, with which its fingerprints can be told apart
+    trainings_to_blame = 2  # of which the last two must show the bug
     quantities: tuple[str, ...]  # what is read, in words
 
     def __init__(self, unit: float = 1.0) -> None:

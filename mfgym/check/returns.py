@@ -157,6 +157,9 @@ class Discount(ShownDeposits):
     observation_size = 8  # the step, and the balance in that step's column
     state_size = 1
     fewest_levels = 11
+    # A critic that lags reads as a low discount too, and may lag as much in the harder second
+    # training. The third is both easier and longer.
+    trainings_to_blame = 3
     quantities = ("discount", "misfit of one discount to all steps")
     FEE = 6.0
     TOLERANCE, CLEARLY_WRONG = 0.05, 0.1

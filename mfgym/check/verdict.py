@@ -78,6 +78,8 @@ class Examined:
             return (
                 "right" if abs(latest.values[0] - before.values[0]) <= SAME_DISCOUNT else "unclear"
             )
+        if len(self.readings) < self.probe.trainings_to_blame:
+            return "unclear"
         return "wrong" if self._error(latest) >= RECEDING * self._error(before) else "unclear"
 
     @property

@@ -68,14 +68,16 @@ def test_a_failure_leads_with_the_measurement_and_then_names_the_bug():
     ("readings", "verdict"),
     [
         (discounts(0.64), "unclear"),  # seen once
-        (discounts(0.64, 0.65), "failed"),
-        (discounts(0.99, 1.0), "failed"),
+        (discounts(0.63, 0.62), "unclear"),  # as a slow PPO's lagging critic reads
+        (discounts(0.63, 0.62, 0.77), "passed"),
+        (discounts(0.64, 0.65, 0.64), "failed"),
+        (discounts(0.99, 1.0, 1.0), "failed"),
         (discounts(0.64, 0.79), "passed"),
-        (discounts(0.5, 0.68), "unclear"),  # still going away
+        (discounts(0.5, 0.5, 0.68), "unclear"),  # still going away
         (discounts(0.5, 0.66, 0.66), "failed"),
-        (discounts(0.73, 0.73), "unclear"),  # neither right nor clearly wrong
-        (discounts(0.64, 0.64, gain=0.4), "unclear"),
-        (discounts(0.64, 0.64, gain=2.0), "unclear"),
+        (discounts(0.73, 0.73, 0.73), "unclear"),  # neither right nor clearly wrong
+        (discounts(0.64, 0.64, 0.64, gain=0.4), "unclear"),
+        (discounts(0.64, 0.64, 0.64, gain=2.0), "unclear"),
         ([Reading(0, (np.nan, np.nan))] * 2, "unclear"),
     ],
 )
@@ -93,12 +95,12 @@ def test_a_learner_that_has_not_converged_is_told_what_to_change():
 def test_the_first_bug_is_named_and_one_that_may_follow_from_another_is_not():
     early, odd = Reading(1, (1, 0, -1)), Reading(1, (1, 0.5, -0.4))
     assert (
-        check_with(Terminal=[early] * 2, Discount=discounts(0, 0)).diagnosis
+        check_with(Terminal=[early] * 2, Discount=discounts(0, 0, 0)).diagnosis
         == "done_one_step_early"
     )
     for terminal in ([early], [odd] * 2):
-        assert check_with(Terminal=terminal, Discount=discounts(0, 0)).verdict == "unclear"
-    myopic = check_with(Terminal=[Reading(0.0, (9, 9, 9))], Discount=discounts(0, 0))
+        assert check_with(Terminal=terminal, Discount=discounts(0, 0, 0)).verdict == "unclear"
+    myopic = check_with(Terminal=[Reading(0.0, (9, 9, 9))], Discount=discounts(0, 0, 0))
     assert (myopic.diagnosis, myopic.discount) == ("wrong_discount", 0)
 
 
@@ -123,7 +125,7 @@ def test_probes_after_a_suspect_wait_and_hopeless_ones_are_not_repeated():
     slow, hopeless = Reading(0.4, (1, 0)), Reading(0.1, (1, 0))
     assert chosen(Sight=[slow], Discount=discounts(0.6), Trace=[slow]) == ["Sight", "Discount"]
     assert chosen(Sight=[hopeless], Trace=[slow]) == ["Trace"]
-    assert chosen(Discount=discounts(0.6, 0.6), Trace=[slow]) == []
+    assert chosen(Discount=discounts(0.6, 0.6, 0.6), Trace=[slow]) == []
 
 
 class InThisProcess:
