@@ -83,6 +83,7 @@ def train(task: Task, seed: int, **changes: Any) -> LinearLaw:
     weights = np.zeros((types.max() + 1, inputs, len(env.layout.action_bound)))
 
     for spread in np.geomspace(settings.spread, settings.last_spread, all_pairs // pairs):
+        task.checkpoint(LinearLaw(weights, env.layout))
         noise = spread / np.sqrt(inputs) * rng.standard_normal((pairs, *weights.shape))
         trials = np.concatenate([noise, -noise])
         ranks = centred_ranks(play_episode(env, task, (weights + trials)[:, types]))

@@ -265,6 +265,7 @@ def train(task: Task, seed: int) -> Controller:
     controller = Controller(env.layout)
     rounds = []
     for _ in range(ROUNDS):
+        task.checkpoint(controller)
         rounds.append(collect(env, task, controller, rng))
         episodes = join(rounds)
         subsystems = split_into_subsystems(episodes, types, sees_means="mean" in env.layout.fields)

@@ -176,8 +176,10 @@ def train(
     agent = Agent(flatdim(env.observation_space), flatdim(env.action_space), settings)
     optimiser = torch.optim.Adam(agent.parameters(), settings.learning_rate, eps=1e-5)
 
+    policy = TrainedAgent(agent, box_of(env))
     rollouts = task.budget // (teams * team_episode)
     for done in range(rollouts):
+        task.checkpoint(policy)
         optimiser.param_groups[0]["lr"] = settings.learning_rate * (1 - done / rollouts)
         rollout = collect_rollout(env, agent, task.episode_steps, settings)
         for _ in range(settings.epochs):
@@ -188,4 +190,4 @@ def train(
                 norm = nn.utils.clip_grad_norm_(agent.parameters(), settings.max_gradient_norm)
                 if norm.isfinite():  # the loss overflows after an episode that has diverged
                     optimiser.step()
-    return TrainedAgent(agent, box_of(env))
+    return policy

@@ -12,6 +12,7 @@ learned curvatures a, b > 0, the team's action value
 
 is fitted to r + gamma mean_i V(o_i'). It is largest at u_i = mu(o_i), so each agent acts alone.
 Only training is centralised: it pools the team's values and rewards, and correlates its noise.
+Where a task allows messages, each agent is also told the mean of its team's observations.
 
 It needs the `jax` extra. It sees only observations and rewards, and it assumes that:
 
@@ -19,13 +20,15 @@ It needs the `jax` extra. It sees only observations and rewards, and it assumes 
 - observations are of order 1, good actions lie in the action box, and a good policy's reward is of
   order -0.1 a step, as with units="neutral" and reward_scale="auto";
 - the state is hidden if observations have a `last_action` field, agents differ only by their `type`
-  field, and the horizon is finite if there is a `time_left` field.
+  field, and the horizon is finite if there is a `time_left` field;
+- what agents need to tell each other is the mean of their `own` fields.
 
 Its linear and quadratic paths suit linear-quadratic problems, but it knows nothing of the dynamics.
 """
 
 import argparse
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -100,6 +103,7 @@ class Switches(NamedTuple):
     depth: bool = True  # Representation: one hidden layer
     periodic_units: bool = True  # Representation: tanh units
     reward_averaging: bool = True  # Altruism: an agent with a reward of its own fits its Q to that
+    pooling: bool = True  # Communication: each agent has only its own observation
     parameter_noise: bool = True  # Credit: independent action noise
     preconditioning: bool = True  # correlated inputs: Adam's scaling, weight by weight
 
@@ -111,6 +115,7 @@ class Setup(NamedTuple):
     episode_steps: int
     action_size: int
     input_size: int
+    pooled_size: int  # how many of an observation's first columns are averaged over the team
     frame_size: int  # how many of an observation's first columns are remembered
     past_size: int  # of all the remembered frames
     heads: int
@@ -207,19 +212,26 @@ def setup_for(env: JaxEnv, switches: Switches) -> Setup:
     fields = env.layout.fields
     remembers = switches.history and "last_action" in fields
     frame_size = fields["last_action"].stop if remembers else 0
+    pooled_size = fields["own"].stop if switches.pooling and "mean" not in fields else 0
     type_columns = range(env.row_size)[fields.get("type", slice(0))]
     is_finite = "time_left" in fields
     return Setup(
         switches=switches,
         episode_steps=env.episode_steps,
         action_size=env.action_size,
-        input_size=env.row_size + HISTORY * frame_size + (2 if is_finite else 1),
+        input_size=env.row_size + pooled_size + HISTORY * frame_size + (2 if is_finite else 1),
+        pooled_size=pooled_size,
         frame_size=frame_size,
         past_size=HISTORY * frame_size,
         heads=len(type_columns) if type_columns and switches.type_heads else 1,
         type_columns=type_columns,
         time_column=fields["time_left"].start if is_finite else None,
     )
+
+
+def team_mean(by_agent: Array) -> Array:
+    """From (..., agents, columns) to (..., 1, columns)."""
+    return by_agent.mean(axis=-2, keepdims=True)
 
 
 def observe(setup: Setup, observations: Array, past: Array) -> tuple[Array, Array]:
@@ -230,6 +242,9 @@ def observe(setup: Setup, observations: Array, past: Array) -> tuple[Array, Arra
     """
     constant = jnp.ones_like(observations[..., :1])
     columns = [observations, past, constant]
+    if setup.pooled_size:
+        messages = observations[..., : setup.pooled_size]
+        columns.append(jnp.broadcast_to(team_mean(messages), messages.shape))
     if setup.time_column is not None:
         # The best action changes most in the last few steps, which `time_left` hardly tells apart.
         steps_left = setup.episode_steps * observations[..., setup.time_column, None]
@@ -316,6 +331,8 @@ class GreedyPolicy(mfgym.Policy):
 
     def __init__(self, setup: Setup, network: Network, env: JaxEnv) -> None:
         self.env_options = env.policy_options
+        self.acts_for = "team" if setup.pooled_size else "agent"
+        self.agents = env.n_agents if setup.pooled_size else 1  # in an entry of a batch
         self.setup = setup
         self.network = network
         self.action_bound = env.action_bound
@@ -327,12 +344,14 @@ class GreedyPolicy(mfgym.Policy):
         episode_start: NDArray[np.bool_] | None = None,
         deterministic: bool = True,
     ) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+        batch = len(observation)
         if state is None:
-            state = np.zeros((len(observation), self.setup.past_size), np.float32)
+            state = np.zeros((batch, self.agents, self.setup.past_size), np.float32)
         elif episode_start is not None:
-            state = np.where(episode_start[:, None], 0, state)
-        actions, past = act(self.setup, self.network, observation, state)
-        return np.asarray(actions) * self.action_bound, np.asarray(past)
+            state = np.where(episode_start[:, None, None], 0, state)
+        by_agent = observation.reshape(batch, self.agents, -1)
+        actions, past = act(self.setup, self.network, by_agent, state)
+        return (np.asarray(actions) * self.action_bound).reshape(batch, -1), np.asarray(past)
 
 
 @jax.jit(static_argnames="setup")
@@ -342,11 +361,6 @@ def act(setup: Setup, network: Network, observations: Array, past: Array) -> tup
 
 
 # Collecting
-
-
-def team_mean(by_agent: Array) -> Array:
-    """From (..., agents, columns) to (..., 1, columns)."""
-    return by_agent.mean(axis=-2, keepdims=True)
 
 
 def explore(setup: Setup, network: Network, inputs: Array, draws: Draws) -> Exploration:
@@ -593,7 +607,14 @@ def gamma_at(progress: float, switches: Switches) -> float:
     return gamma if switches.high_discount else min(gamma, LOW_GAMMA)
 
 
-def train_on(env: JaxEnv, seed: int, schedule: Schedule, switches: Switches) -> GreedyPolicy:
+def train_on(
+    env: JaxEnv,
+    seed: int,
+    schedule: Schedule,
+    switches: Switches,
+    checkpoint: Callable[[GreedyPolicy, int], None] | None = None,
+) -> GreedyPolicy:
+    """Before each round, `checkpoint` gets the policy and the agent steps so far."""
     rng = np.random.default_rng(seed)
     setup = setup_for(env, switches)
     updates = schedule.rounds * BLOCKS * BLOCK_UPDATES
@@ -607,6 +628,10 @@ def train_on(env: JaxEnv, seed: int, schedule: Schedule, switches: Switches) -> 
         return jax.device_put(rng.standard_normal(shape, dtype=np.float32))
 
     for round_index in range(schedule.rounds):
+        if checkpoint is not None:
+            episodes = round_index * schedule.teams
+            policy = GreedyPolicy(setup, state.average, env)
+            checkpoint(policy, episodes * env.n_agents * env.episode_steps)
         draws = Draws(
             own=normal(env.n_agents, env.action_size),
             shared=normal(1, env.action_size),
@@ -625,13 +650,15 @@ def train_on(env: JaxEnv, seed: int, schedule: Schedule, switches: Switches) -> 
 def train(task: Task, seed: int, **switches: bool) -> mfgym.Policy:
     """The suite's trainer. `switches` are the fields of `Switches`, and all are on by default."""
     chosen = Switches(**switches)
+    if not task.allows_messages:
+        chosen = chosen._replace(pooling=False)
     if chosen.reward_averaging:
         task.declare_averaging()
     agent_steps_per_episode = task.n_agents * task.episode_steps
     schedule = schedule_for(task.budget, agent_steps_per_episode)
     # A budget below one episode leaves the policy untrained, but an env must be given some steps.
     steps = max(schedule.rounds * schedule.teams * agent_steps_per_episode, 1)
-    return train_on(task.jax_env(steps=steps), seed, schedule, chosen)
+    return train_on(task.jax_env(steps=steps), seed, schedule, chosen, task.checkpoint)
 
 
 def main() -> None:
@@ -640,12 +667,10 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     try:
-        env = mfgym.jax_env(arguments.problem, units="neutral", reward_scale="auto")
+        task = Task(arguments.problem, arguments.seed, BUDGET)
     except mfgym.MfgymError as error:
         parser.error(str(error))
-    schedule = schedule_for(BUDGET, env.n_agents * env.episode_steps)
-    policy = train_on(env, arguments.seed, schedule, Switches())
-    print(mfgym.score(policy, arguments.problem))
+    print(task.score(train(task, arguments.seed)))
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ from mfgym.suite.scorecard.page import scorecard_page
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "baselines" / "suite"
 WORK = ROOT / "runs" / "published-suite"  # where training resumes, until its file is written
+COMMUNICATION = tuple(name for name, level in LEVELS.items() if level.allows_messages)
 
 
 class Learner(NamedTuple):
@@ -38,6 +39,7 @@ class Learner(NamedTuple):
     description: str
     seeds: int = 3
     averages_rewards: bool = False  # inside its library, where the task cannot see it
+    levels: tuple[str, ...] = SUITE
 
     @property
     def is_recipe(self) -> bool:
@@ -61,11 +63,13 @@ LEARNERS = (
         "Model-free Q-learning with value decomposition and a quadratic advantage, and an "
         "ingredient for each ability.",
         seeds=10,
+        levels=(*SUITE, *COMMUNICATION),
     ),
     Learner(
         "PPO",
         "train_scripts.suite_ppo:train",
         "Stable-Baselines3's PPO, with one network for all agents.",
+        levels=(*SUITE, *COMMUNICATION),
     ),
     Learner(
         "PPO + history",
@@ -116,6 +120,20 @@ LEARNERS = (
         "ppo-history",
         "mfgym's recipe ppo-history, which compares episodes on the same noise in teams of 3.",
     ),
+    Learner(
+        "attention PPO",
+        "baselines.attention_ppo:train",
+        "PPO in plain PyTorch, in which a team's agents attend to each other's observations.",
+        seeds=5,
+        levels=COMMUNICATION,
+    ),
+    Learner(
+        "silent reference",
+        "baselines.reference:train(pooling=False)",
+        "The reference learner without pooling, so that its agents send no messages.",
+        seeds=10,
+        levels=COMMUNICATION,
+    ),
 )
 
 
@@ -124,9 +142,9 @@ def stored_results(learner: Learner) -> list[Result]:
 
 
 def levels_to_train(learner: Learner, again: list[str]) -> list[str]:
-    """Those to be made again, and those of the suite on which it has no runs."""
+    """Those to be made again, and those on which it has no runs."""
     stored = {result["job"]["task"] for result in stored_results(learner)}
-    return [name for name in LEVELS if name in again or (name in SUITE and name not in stored)]
+    return [name for name in learner.levels if name in again or name not in stored]
 
 
 def train(learner: Learner, levels: list[str], scheduler: str | None) -> None:

@@ -14,6 +14,10 @@ class UnknownKeywordError(MfgymError, TypeError):
     """An unknown keyword. Also a TypeError, which libraries catch to retry without the keyword."""
 
 
+class NonFiniteActionError(MfgymError):
+    """An action that is NaN or infinite."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 

@@ -6,8 +6,10 @@
 It needs the `jax` extra. It sees only observations and rewards.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -166,9 +168,17 @@ def ppo_loss(networks: Networks, batch: Batch) -> Array:
 
 
 def train(
-    env: JaxEnv, seed: int, updates: int, gamma: float = GAMMA, gae_lambda: float = GAE_LAMBDA
+    env: JaxEnv,
+    seed: int,
+    updates: int,
+    gamma: float = GAMMA,
+    gae_lambda: float = GAE_LAMBDA,
+    checkpoint: Callable[[Actor, int], None] | None = None,
 ) -> Actor:
-    """Return the policy after that many updates, each on a new rollout."""
+    """Return the policy after that many updates, each on a new rollout.
+
+    Afterwards, `checkpoint` gets each earlier policy, and the agent steps that it had learned from.
+    """
     rng = np.random.default_rng(seed)
     initial_networks = Networks(
         actor=new_network(rng, (env.row_size, *HIDDEN, env.action_size)),
@@ -190,8 +200,9 @@ def train(
 
     def update(
         env: JaxEnv, minibatch_indices: Array, state: TrainState, key: Array
-    ) -> tuple[TrainState, None]:
-        rollout, last_observations = collect_rollout(env, state.networks.actor, key)
+    ) -> tuple[TrainState, list[Layer]]:
+        actor = state.networks.actor
+        rollout, last_observations = collect_rollout(env, actor, key)
         observations = jnp.concatenate([rollout.observations, last_observations[None]])
         values = forward(state.networks.critic, observations)[..., 0]
         if env.problem.finite:  # no reward follows the last step
@@ -207,17 +218,24 @@ def train(
         agent_steps = jax.tree.map(lambda array: array.reshape(batch_size, *array.shape[3:]), batch)
         minibatches = jax.tree.map(lambda array: array[minibatch_indices], agent_steps)
         state, _ = jax.lax.scan(gradient_step, state, minibatches)
-        return state, None
+        return state, actor
 
     # All that depends on the seed is an argument, so that the seeds share one compilation.
     @jax.jit
-    def learn(env: JaxEnv, networks: Networks, key: Array, minibatch_indices: Array) -> Networks:
+    def learn(
+        env: JaxEnv, networks: Networks, key: Array, minibatch_indices: Array
+    ) -> tuple[list[Layer], list[Layer]]:
         first = TrainState(networks, optimiser.init(networks))
         keys = jax.random.split(key, updates)
-        state, _ = jax.lax.scan(partial(update, env, minibatch_indices), first, keys)
-        return state.networks
+        state, actors = jax.lax.scan(partial(update, env, minibatch_indices), first, keys)
+        return state.networks.actor, actors
 
-    return Actor(learn(env, initial_networks, jax.random.key(seed), minibatch_indices).actor, env)
+    last, earlier = learn(env, initial_networks, jax.random.key(seed), minibatch_indices)
+    if checkpoint is not None:
+        earlier = jax.device_get(earlier)
+        for done in range(updates):
+            checkpoint(Actor(jax.tree.map(itemgetter(done), earlier), env), done * batch_size)
+    return Actor(last, env)
 
 
 def enter_suite(
@@ -227,7 +245,7 @@ def enter_suite(
     agent_steps_per_update = TEAMS * task.n_agents * task.episode_steps
     updates = max(task.budget // agent_steps_per_update, 1)
     env = task.jax_env(steps=updates * agent_steps_per_update)
-    return train(env, seed, updates, gamma, gae_lambda)
+    return train(env, seed, updates, gamma, gae_lambda, task.checkpoint)
 
 
 def main(task: str = "Coupled", steps: int = 200_000, seed: int = 0) -> mfgym.Score:

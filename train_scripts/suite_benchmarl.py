@@ -93,7 +93,7 @@ def train(
     gae_lambda: float = PPO_GAE_LAMBDA,
 ) -> torch.nn.Module:
     algorithm_config = algorithm_config_registry[algorithm].get_from_yaml()
-    callbacks: list[Callback] = [CalmTraining()]
+    callbacks: list[Callback] = [CalmTraining(), task.benchmarl_callback()]
     if algorithm_config.on_policy():
         algorithm_config.scale_mapping = PPO_SCALE_MAPPING
         algorithm_config.lmbda = gae_lambda

@@ -38,7 +38,7 @@ def train(
         seed=seed,
     )
     rollouts = task.budget // rollout_size  # SB3 would finish a last one, and pass the budget
-    return model.learn(rollouts * rollout_size)
+    return model.learn(rollouts * rollout_size, callback=task.sb3_callback())
 
 
 def train_with_history(task: Task, seed: int) -> PPO:

@@ -57,4 +57,4 @@ def train(task: Task, seed: int, gamma: float = GAMMA) -> SAC:
     start_near(model.actor.mu, 0.0)
     start_near(model.actor.log_std, INITIAL_LOG_STD)
     env_steps = task.budget // env.num_envs
-    return model.learn(env_steps * env.num_envs)
+    return model.learn(env_steps * env.num_envs, callback=task.sb3_callback())

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.envs.layout import Layout
-from mfgym.errors import MfgymError, is_sequence
+from mfgym.errors import MfgymError, NonFiniteActionError, is_sequence
 from mfgym.problem import Problem
 
 _TORCHRL_KEYS = ("state", "info", "next", "done", "terminated", "truncated", "is_init", "collector")
@@ -106,7 +106,7 @@ def require_finite(actions: NDArray[Any]) -> None:
     """Refuse actions (envs, n, du) that hold NaN or infinity."""
     if not np.isfinite(actions).all():
         env, agent, j = np.argwhere(~np.isfinite(actions))[0]
-        raise MfgymError(
+        raise NonFiniteActionError(
             f"The action of agent {agent} in env {env} is {actions[env, agent, j]}. Actions must "
             "be finite, not NaN or infinite: check the policy's weights and inputs."
         )

@@ -11,12 +11,13 @@ from mfgym.control import solve, typical_scales
 from mfgym.control.moments import ACTION_DEVIATIONS, CANCELLED, Spread, riccati_moments
 from mfgym.errors import MfgymError
 from mfgym.linalg import power_of_two
-from mfgym.problem import Array, Problem
+from mfgym.problem import Array, Problem, load
 
 UNITS = ("normalized", "neutral", "physical")
 # "auto" puts the best policy's reward near minus this at each step, so that a return over some
 # tens of steps is of order one, as critics with no normalisation of their own need.
 AUTO_STEP_REWARD = 1 / 16
+_LENDERS: dict[str, str] = {}  # tasks' names
 
 
 class Affine(NamedTuple):
@@ -36,8 +37,16 @@ class Scaling(NamedTuple):
     action: Array  # (types, du): the physical size of the action box
 
 
+def lend_units(lender: str, to: str) -> None:
+    """Give a task without sharing the units of another, in every env and score."""
+    _LENDERS[to] = lender
+
+
 def scaling_of(problem: Problem, units: str) -> Scaling:
     """Physical units use only the action box of the result, which is that of normalized units."""
+    for task, lender in _LENDERS.items():
+        if problem.sharing == "none" and problem == load(task):
+            problem = load(lender)
     return _neutral(problem) if units == "neutral" else _normalized(problem)
 
 

@@ -1,4 +1,4 @@
-"""A BenchMARL task for any problem, and a callback that logs the exact regret."""
+"""A BenchMARL task for any problem, and callbacks that measure the exact regret."""
 
 import hashlib
 import json
@@ -157,6 +157,21 @@ class RegretCallback(Callback):
         result = score(self.experiment.policy, problem, self.episodes, self.seed)
         self.curve.append(result.curve_point(team_steps, problem.n_agents))
         return self.curve[-1]
+
+
+class AfterUpdates(Callback):
+    """Hand the policy to `use` at the start, and when all groups have learned from a batch."""
+
+    def __init__(self, use: Callable[[Any], None]) -> None:
+        super().__init__()
+        self._use = use
+
+    def on_setup(self) -> None:
+        self._use(self.experiment.policy)
+
+    def on_train_end(self, training_td: Any, group: str) -> None:
+        if group == list(self.experiment.train_group_map)[-1]:
+            self._use(self.experiment.policy)
 
 
 class RestorableRewardSum(RewardSum):

@@ -79,18 +79,19 @@ def score(
     """
     episodes = check_episodes(episodes)
     runner = EpisodeRunner(policy, problem, episodes, seed, acts_for, deterministic, **env_options)
-    exact = exact_regret(runner)  # None, except for mfgym's own linear policies
-    sample, convergence = play_until_converged(runner, episodes, episode_steps, exact)
-    if convergence.verdict == "diverged":
-        sample = _unbounded(sample)
-    result = _summarise(sample, convergence)
-    result = _with_how_it_was_played(result, runner, convergence.beyond_precision and exact is None)
-    if exact is not None and convergence.verdict == "not converged":
-        # Episodes too short for the loop give way to the formula, unless the caller chose them.
-        if episode_steps is None or result.regret == np.inf:
-            result = _with_exact_regret(result, exact)
-    result = _with_team_regret(result, sample.episode_log, _acts_as_a_team(result, runner.batch))
+    result, episode_log, beyond_precision = _measure(runner, episodes, episode_steps)
+    result = _with_how_it_was_played(result, runner, beyond_precision)
+    result = _with_team_regret(result, episode_log, _acts_as_a_team(result, runner.batch))
     return _with_rounded_baseline(result, runner.batch.layout, episodes, seed)
+
+
+def relative_regret(
+    policy: Any, problem: ProblemLike, episodes: int, seed: int, **env_options: Any
+) -> float:
+    """That of `score`, without the time that the rest of a score takes."""
+    runner = EpisodeRunner(policy, problem, episodes, seed, **env_options)
+    result, _, _ = _measure(runner, episodes, None)
+    return result.relative_regret
 
 
 def tracked_score(env: Any, last: int | None = None) -> Score:
@@ -150,6 +151,22 @@ def tracked_score(env: Any, last: int | None = None) -> Score:
         notes.append(imprecise)
     result = _with_team_regret(replace(result, notes=(*result.notes, *notes)), first, is_team=True)
     return _with_rounded_baseline(result, layout, episodes=100, seed=0)
+
+
+def _measure(
+    runner: EpisodeRunner, episodes: int, episode_steps: int | None
+) -> tuple[Score, EpisodeLog, bool]:
+    """The regret, a log of its episodes, and whether rounding kept them from being longer."""
+    exact = exact_regret(runner)  # None, except for mfgym's own linear policies
+    sample, convergence = play_until_converged(runner, episodes, episode_steps, exact)
+    if convergence.verdict == "diverged":
+        sample = _unbounded(sample)
+    result = _summarise(sample, convergence)
+    if exact is not None and convergence.verdict == "not converged":
+        # Episodes too short for the loop give way to the formula, unless the caller chose them.
+        if episode_steps is None or result.regret == np.inf:
+            result = _with_exact_regret(result, exact)
+    return result, sample.episode_log, convergence.beyond_precision and exact is None
 
 
 def _summarise(sample: Sample, convergence: Convergence) -> Score:

@@ -66,11 +66,14 @@ class Ability:
     control: Control | None = None
     advice: Advice | None = None
     also_measures: str = ""  # what else decides a learner's regret on its levels
+    # Its levels hide what their controls show, and a policy may pool its agents' observations.
+    allows_messages: bool = False
+    on_request: bool = False  # it is run only if named, and counts in no overall figure
 
 
 @dataclass(frozen=True)
 class Level:
-    """One of the 27 levels, or its control."""
+    """A level of an ability, or its control."""
 
     ability: Ability
     number: int  # 1, 2 or 3
@@ -98,6 +101,10 @@ class Level:
         """Whether it tests what agents do when their own rewards are at odds with the team's."""
         return self.reward != "team" and not self.is_control
 
+    @property
+    def allows_messages(self) -> bool:
+        return self.ability.allows_messages and not self.is_control
+
     @cached_property
     def control(self) -> "Level":
         """The same level with its one difficulty taken out."""
@@ -124,6 +131,20 @@ class Level:
     def handicap_regret(self) -> float:
         """As a share of the optimal cost."""
         return self.handicap.cost / solve(self.problem).lower_bound - 1
+
+
+@dataclass(frozen=True)
+class OwnLevel:
+    """Any other problem, under the suite's protocol. It has no ability, and so no control."""
+
+    name: str
+    problem: Problem
+    reward = "team"
+    has_conflict = False
+    allows_messages = False
+
+
+AnyLevel = Level | OwnLevel
 
 
 def best_own_law(problem: Problem, allowed: Array, steps: int, start: ArrayLike = 0) -> Array:

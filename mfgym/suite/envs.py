@@ -12,10 +12,13 @@ from mfgym.errors import MfgymError, check_integer, require_extra
 from mfgym.integrations import torchrl_env
 from mfgym.problem import Problem
 from mfgym.suite.account import Account
-from mfgym.suite.protocol import AVERAGED, TEAM_REWARD, UNITS, scoring_episodes
+from mfgym.suite.protocol import AVERAGED, DECLARED, TEAM_REWARD, UNITS, scoring_episodes
 from mfgym.suite.supervisors import Evaluation, EvaluationLog, Training, check_observations
 
 if TYPE_CHECKING:
+    from benchmarl.experiment.callback import Callback
+    from stable_baselines3.common.callbacks import BaseCallback
+
     from mfgym.envs.parallel import MeanFieldParallelEnv
     from mfgym.integrations.benchmarl import MeanFieldTask
     from mfgym.integrations.jax.env import JaxEnv
@@ -107,6 +110,8 @@ class TrainingEnvs(Envs):
     has_conflict: whether the agents' own rewards are at odds with the team's.
     """
 
+    allows_messages = False
+
     def __init__(
         self, problem: Problem, seed: int, budget: int, reward: str, has_conflict: bool
     ) -> None:
@@ -141,8 +146,6 @@ class TrainingEnvs(Envs):
                says that they were declared. Gradients through the env mark a learner as privileged.
         """
         require_extra("jax", "jax")
-        from mfgym.suite.jax_task import DECLARED
-
         if steps is None and not self.steps_left:
             raise MfgymError(
                 "steps: none are left, and a first jax_env() takes all. Use that env again, or "
@@ -164,6 +167,23 @@ class TrainingEnvs(Envs):
         from mfgym.suite.jax_task import TaskJaxEnv
 
         return TaskJaxEnv
+
+    @abstractmethod
+    def checkpoint(self, policy: Any, steps: int | None = None) -> None:
+        """Offer the present policy for a learning curve."""
+
+    def sb3_callback(self) -> "BaseCallback":
+        """A Stable-Baselines3 callback that calls `checkpoint` after each update."""
+        require_extra("stable_baselines3", "train")
+        from mfgym.training.callbacks import AfterUpdates
+
+        return AfterUpdates(self.checkpoint)
+
+    def benchmarl_callback(self) -> "Callback":
+        """The same for a BenchMARL experiment."""
+        from mfgym.integrations.benchmarl import AfterUpdates
+
+        return AfterUpdates(self.checkpoint)
 
     def declare_help(self, what: str) -> None:
         """Mark the learner as privileged by something that the task cannot see."""

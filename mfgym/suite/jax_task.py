@@ -9,7 +9,6 @@ import numpy as np
 from mfgym.integrations.jax.env import Info, JaxEnv, State, checked_key
 from mfgym.suite.account import Account
 
-DECLARED = "its steps in the JAX env were declared by the learner, and not counted"
 GRADIENTS = "gradients through the simulator"
 
 

@@ -9,13 +9,16 @@ from typing import Any
 
 from mfgym.benchmark.jobs import POLICY_FILES, Job, Result
 from mfgym.compat.call_stack import interrupted_learner
+from mfgym.control.linear import zero_policy_cost
 from mfgym.errors import MfgymError
 from mfgym.suite.account import Account, BudgetSpent
+from mfgym.suite.checkpoints import checkpoints_in
 from mfgym.suite.keeping import files_of
+from mfgym.suite.levels import level_called
 from mfgym.suite.protocol import SCORING_SEED
 from mfgym.suite.scorecard.outcomes import to_stored
 from mfgym.suite.task import Task
-from mfgym.suite.verdict import LOOKED, env_options_of, help_taken, verdict
+from mfgym.suite.verdict import LOOKED, env_options_of, help_taken
 from mfgym.training.sources import load_policy
 
 STOPPED = "it was stopped at the budget, and the model that it was training was scored"
@@ -31,7 +34,7 @@ class SuiteJob(Job):
         return {**super().describe(), "budget": self.budget}
 
     def outcome(self) -> Result:
-        task = Task(self.task, self.seed, self.budget)
+        task = Task(level_called(self.task, self.problem), self.seed, self.budget)
         try:
             return self._outcome(task, task._account)
         finally:
@@ -42,9 +45,8 @@ class SuiteJob(Job):
             policy = self._trainer()(task, self.seed)
         except Exception as error:
             policy = model_in_training(error, account)
-        evaluated = task.evaluation._log.episode_logs
         seed = self.seed if self.kind == "policy" else SCORING_SEED
-        result = verdict(policy, evaluated, self.problem, account, self.episodes, seed)
+        result = task._verdict(policy, self.episodes, seed)
         mean, curve = account.regret_while_learning()
         if account.notes("scored"):  # by task.score, with which a trainer could pick its policy
             account.note("help", LOOKED)
@@ -61,6 +63,8 @@ class SuiteJob(Job):
             "agent_steps": account.steps_used,
             "learning_regret": to_stored(mean),
             "learning_curve": [to_stored(each) for each in curve],
+            "checkpoints": [[steps, to_stored(each)] for steps, each in checkpoints_in(account)],
+            "zero_cost": to_stored(zero_policy_cost(self.problem)),
             "help": taken,
             "libraries": _libraries(),
             **kept,

@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Number
 from pathlib import Path
 
 from mfgym.benchmark.jobs import Result, identity_of, row_of
@@ -15,9 +16,10 @@ from mfgym.benchmark.tables import as_csv
 from mfgym.benchmark.trainers import Trainers
 from mfgym.errors import MfgymError, check_integer, check_list
 from mfgym.io import print_message, record_text, waiting
-from mfgym.suite.ability import Level
+from mfgym.problem import ProblemLike
+from mfgym.suite.ability import AnyLevel
 from mfgym.suite.job import SuiteJob
-from mfgym.suite.levels import ABILITIES, LEVELS, level_named
+from mfgym.suite.levels import ABILITIES, CONTROLS, LEVELS, level_of
 from mfgym.suite.protocol import BUDGET, scoring_episodes
 from mfgym.suite.scorecard.card import Scorecard, rows_of
 from mfgym.suite.scorecard.findings import levels_to_control
@@ -38,7 +40,7 @@ def run_suite(
     algos: Sequence[str] = (),
     policies: Sequence[str] = (),
     abilities: Sequence[str] = (),
-    levels: Sequence[int | str] = (1, 2, 3),
+    levels: Sequence[int | ProblemLike] = (1, 2, 3),
     seeds: Sequence[int] = range(3),
     budget: int = BUDGET,
     workers: int | None = None,
@@ -131,34 +133,44 @@ def run_suite(
     return Scorecard(results, out / PAGE, asked_controls, _without(in_folder, ours), earlier)
 
 
-def _chosen(abilities: list[str], levels: list[int | str]) -> list[Level]:
-    """The named levels, and the numbered ones of these abilities."""
-    known = {ability.name.lower(): ability.name for ability in ABILITIES}
+def _chosen(abilities: list[str], levels: list[int | ProblemLike]) -> list[AnyLevel]:
+    """The named levels and the numbered ones of these abilities, and then any other problems."""
+    known = {ability.name.lower(): ability for ability in ABILITIES}
     for name in abilities:
         if str(name).lower() not in known:
             raise MfgymError(
-                f"ability: expected one of {', '.join(known.values())}, got {name!r}. For one "
-                "level, use --level Credit2, or --ability Credit --level 2."
+                f"ability: expected one of {', '.join(each.name for each in ABILITIES)}, got "
+                f"{name!r}. For one level, use --level Credit2, or --ability Credit --level 2."
             )
-    names = [each for each in levels if isinstance(each, str) and not each.isdigit()]
-    numbers = [int(each) if isinstance(each, str) else each for each in levels if each not in names]
+    numbers, named = [], []
+    for each in levels:
+        if isinstance(each, Number) or (isinstance(each, str) and each.isdigit()):
+            numbers.append(int(each) if isinstance(each, str) else each)
+        else:
+            named.append(level_of(each))
     if not levels or not set(numbers) <= {1, 2, 3}:
         raise MfgymError(f"level: expected some of 1, 2 and 3, or levels' names, got {levels}.")
-    named = [level_named(name) for name in names]
+    if abilities and not numbers:
+        numbers = [1, 2, 3]
+    wanted = [known[name.lower()] for name in abilities]
+    wanted = wanted or [ability for ability in ABILITIES if not ability.on_request]
+    chosen: dict[str, AnyLevel] = {
+        name: level
+        for name, level in LEVELS.items()
+        if level in named or (level.ability in wanted and level.number in numbers)
+    }
     for level in named:
-        if level.is_control:
+        if level.name in CONTROLS:
             raise MfgymError(
                 f"level: expected a level, got the control {level.name}, which is run when its "
                 f'level is failed. To try it by hand, use Task("{level.name}").'
             )
-    if abilities and not numbers:
-        numbers = [1, 2, 3]
-    wanted = {name.lower() for name in abilities or known}
-    return [
-        level
-        for level in LEVELS.values()
-        if level in named or (level.ability.name.lower() in wanted and level.number in numbers)
-    ]
+        if chosen.setdefault(level.name, level) != level:
+            raise MfgymError(
+                f"level: expected one problem under each name, got two called {level.name}. "
+                "Rename one's file, or give the Problem another name."
+            )
+    return list(chosen.values())
 
 
 def _control_jobs(

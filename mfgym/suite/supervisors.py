@@ -60,7 +60,9 @@ class Training(Supervisor):
             batch.num_envs, dtype=np.int64
         )  # each env's age is `_calls` less this
         self._agent_steps = 0  # of the call that is under way
-        self._notes = [*notes, ("options", batch.options.stored(scored_on))]
+        options = batch.options.stored(scored_on)
+        self._notes = [*notes, ("options", options)]
+        account.note("unused_options", options)
 
     def seeds(self, asked: Sequence[Seed] | None, mask: Mask | None) -> Sequence[Seed] | None:
         """Libraries number their envs' seeds upward, so runs 0 and 1 would share their noise."""

@@ -1,5 +1,6 @@
 """The suite's verdict on a policy: its score under the protocol, and the help that it had."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from mfgym.envs.tracking import EpisodeLog
@@ -91,10 +92,15 @@ def _names_its_units(policy: Any, problem: Problem) -> bool:
         return False
 
 
-def env_options_of(policy: Any, account: Account) -> dict[str, Any]:
-    """Those that the policy declares, or else those that it was trained with."""
+def env_options_of(
+    policy: Any, account: Account, unused: Sequence[dict[str, Any]] = ()
+) -> dict[str, Any]:
+    """Those that the policy declares, or else those that it was trained with.
+
+    `unused` stands in for those before the first step.
+    """
     options = declared_options(policy)
-    used = account.notes("options")
+    used = account.notes("options") or unused
     first = used[0] if used else {}
     for key in first.keys() - options.keys():
         if any(each[key] != first[key] for each in used):

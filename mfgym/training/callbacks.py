@@ -1,6 +1,7 @@
-"""A callback that logs the regret of any Stable-Baselines3 algorithm."""
+"""Callbacks that measure the regret of any Stable-Baselines3 algorithm while it learns."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
@@ -74,3 +75,17 @@ class RegretCallback(BaseCallback):
     def _on_training_end(self) -> None:
         self.record()
         self.logger.dump(self.model.num_timesteps)
+
+
+class AfterUpdates(BaseCallback):
+    """Hand the model to `use` before each rollout, when it has learned from all earlier steps."""
+
+    def __init__(self, use: Callable[[Any], None]) -> None:
+        super().__init__()
+        self._use = use
+
+    def _on_rollout_start(self) -> None:
+        self._use(self.model)
+
+    def _on_step(self) -> bool:
+        return True
