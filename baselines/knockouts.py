@@ -1,8 +1,8 @@
 """Remake the knock-out table: `python baselines/knockouts.py`, from the repository's root.
 
 The reference learner is trained with each ingredient removed in turn, on one level of every
-ability. The runs are one file, which is made only if it is missing. That needs the `jax` extra,
-and about 80 minutes of one core. From the runs come the figure, and the package's copy.
+ability. The runs are one file, and only those that it lacks are made. That needs the `jax` extra,
+and for all about 100 minutes of one core. From the runs come the figure, and the package's copy.
 """
 
 import argparse
@@ -39,8 +39,9 @@ LEVELS = [
     "Dimension3",
     "Representation2",
     "Altruism2",
+    "Communication2",
 ]
-# The switches of reference.py, and the learner with each turned off. The first nine are in the
+# The switches of reference.py, and the learner with each turned off. The first ten are in the
 # order of their abilities.
 KNOCKOUTS = {
     "decomposition": "no value decomposition",
@@ -52,24 +53,28 @@ KNOCKOUTS = {
     "linear_path": "no linear path through the network",
     "depth": "only one hidden layer",
     "reward_averaging": "no averaging of rewards",
+    "pooling": "no pooling of observations",
     "periodic_units": "tanh in place of sine activations",
     "parameter_noise": "no parameter noise",
     "preconditioning": "plain Adam as the optimiser",
 }
 
 
-def train(scheduler: str | None) -> None:
-    trainers = {switch: f"baselines.reference:train({switch}=False)" for switch in KNOCKOUTS}
-    card = run_suite(
-        WORK,
-        trainers=trainers,
-        levels=LEVELS,
-        seeds=SEEDS,
-        controls=False,
-        scheduler=scheduler,
-        rerun=True,
-    )
-    write_archive(ARCHIVE, card.results)
+def train(switch: str, scheduler: str | None) -> None:
+    """On the levels on which it has not been knocked out yet."""
+    stored = read_archive(ARCHIVE) if ARCHIVE.exists() else []
+    done = {run["job"]["task"] for run in stored if run["job"]["learner"] == switch}
+    if missing := [level for level in LEVELS if level not in done]:
+        card = run_suite(
+            WORK / switch,
+            trainers={switch: f"baselines.reference:train({switch}=False)"},
+            levels=missing,
+            seeds=SEEDS,
+            controls=False,
+            scheduler=scheduler,
+            rerun=True,
+        )
+        write_archive(ARCHIVE, [*stored, *card.results])
 
 
 def whole_learner() -> Entry:
@@ -93,7 +98,7 @@ def table_of(whole: Entry, others: list[Entry]) -> KnockoutTable:
 
 
 def draw(whole: Entry, others: list[Entry]) -> Figure:
-    figure = Figure(figsize=(12, 6), dpi=130, layout="constrained")
+    figure = Figure(figsize=(13.5, 6.4), dpi=130, layout="constrained")
     axes = figure.subplots()
     axes.set(xlim=(0, len(LEVELS)), ylim=(len(others) + 1 + GAP + 0.1, -1.4))
     axes.axis("off")
@@ -129,8 +134,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scheduler", help="a Dask scheduler's address")
     arguments = parser.parse_args()
-    if not ARCHIVE.exists():
-        train(arguments.scheduler)
+    for switch in KNOCKOUTS:
+        train(switch, arguments.scheduler)
     whole, others = whole_learner(), knocked_out()
     text = table_of(whole, others).as_text()
     write_output(Path(str(FILE)), text)

@@ -2,7 +2,7 @@
 
 Each learner's runs, with those on its controls, are one file in baselines/suite/. A learner is
 trained only on the levels that its file lacks, and on those that `--again` names. From the files
-come the package's copy, the table and the README's figure.
+come the package's copy, the table, the README's figure, and two tables for the manual.
 
 Training all needs the `benchmarl`, `jax` and `train` extras, and about nine core hours.
 """
@@ -24,8 +24,10 @@ from mfgym.suite.levels import CONTROLS
 from mfgym.suite.protocol import AVERAGED
 from mfgym.suite.scorecard.card import rows_of
 from mfgym.suite.scorecard.figures import plot_overview
-from mfgym.suite.scorecard.outcomes import FILE, Outcome, outcomes_of, published, published_text
+from mfgym.suite.scorecard.outcomes import Outcome, outcomes_of
 from mfgym.suite.scorecard.page import scorecard_page
+from mfgym.suite.scorecard.published import FILE, published, published_text
+from mfgym.suite.scorecard.text import regret_text, versions_text
 
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "baselines" / "suite"
@@ -198,6 +200,30 @@ def write_derived_files() -> None:
     plot_overview().savefig(ROOT / "docs" / "figures" / "scorecard.png", metadata=metadata)
 
 
+def versions_table() -> str:
+    """For baselines/README.md."""
+    learners = defaultdict(list)
+    for entry in published().entries:
+        has_checkpoints = all(cell.has_checkpoints for cell in entry.cells.values())
+        curves = "greedy policy" if has_checkpoints else "including exploration"
+        learners[versions_text(entry), curves].append(entry.learner)
+    lines = ["| learners | made by mfgym | learning curves |", "|---|---|---|"]
+    lines += [f"| {', '.join(names)} | {' | '.join(facts)} |" for facts, names in learners.items()]
+    return "\n".join(lines)
+
+
+def communication_table() -> str:
+    """For docs/suite.md."""
+    lines = [f"| median regret | {' | '.join(COMMUNICATION)} |", "|---|--:|--:|--:|"]
+    rows = {
+        "no team without messages beats": [LEVELS[name].silent_regret for name in COMMUNICATION]
+    }
+    for entry in published().on(list(COMMUNICATION)):
+        rows[entry.learner] = [cell.regret for cell in entry.cells.values()]
+    lines += [f"| {name} | {' | '.join(map(regret_text, row))} |" for name, row in rows.items()]
+    return "\n".join(lines)
+
+
 def main() -> None:
     names = [learner.name for learner in LEARNERS]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -211,6 +237,7 @@ def main() -> None:
         if levels and learner.name in arguments.learner and not arguments.no_training:
             train(learner, levels, arguments.scheduler)
     write_derived_files()
+    print(versions_table(), communication_table(), sep="\n\n")
 
 
 if __name__ == "__main__":

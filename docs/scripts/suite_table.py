@@ -2,7 +2,7 @@
 
 from mfgym.io import percent
 from mfgym.suite import ABILITIES, LEVELS
-from mfgym.suite.scorecard.outcomes import published
+from mfgym.suite.scorecard.published import published
 
 
 def regret_text(fraction: float) -> str:

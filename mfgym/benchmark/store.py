@@ -175,10 +175,18 @@ class Store:
     def check_same_settings(self, jobs: Sequence[Job], stored: Collection[Result]) -> None:
         """The seeds of a row must differ in nothing else, and a task must be one problem."""
         for wanted in (job.describe() for job in jobs):
-            problems = set()
+            problems = {
+                result["job"]["problem_sha256"]
+                for result in stored
+                if result["job"]["task"] == wanted["task"]
+            }
+            if problems and wanted["problem_sha256"] not in problems:
+                raise MfgymError(
+                    f"{self.runs} holds {wanted['task']} as another problem, with other keys or "
+                    "from another version of its file. Use the same, give the new one another "
+                    "name, or choose another folder."
+                )
             for had in (result["job"] for result in stored):
-                if had["task"] == wanted["task"]:
-                    problems.add(had["problem_sha256"])
                 if had.keys() != wanted.keys():
                     raise MfgymError(
                         f"{self.runs} holds another command's runs: `mfgym suite` and `mfgym "
@@ -191,11 +199,6 @@ class Store:
                         f"{', '.join(changed)}. Repeat the first command to resume it, or choose "
                         "another folder."
                     )
-            if problems and wanted["problem_sha256"] not in problems:
-                raise MfgymError(
-                    f"{self.runs} holds {wanted['task']} as another problem, with another --set "
-                    "or from another version of its file. Use the same, or choose another folder."
-                )
 
     def _set_aside(self, names: Collection[str]) -> None:
         if not names:

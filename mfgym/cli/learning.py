@@ -198,11 +198,18 @@ def suite(
     algos: Algos = None,
     policies: Policies = None,
     abilities: Annotated[
-        Names, typer.Option("--ability", metavar="NAME", help="Such as Credit. Default: all nine.")
+        Names,
+        typer.Option(
+            "--ability", metavar="NAME", help="Such as Credit. Default: all but Communication."
+        ),
     ] = None,
     levels: Annotated[
         Names,
-        typer.Option("--level", metavar="LEVEL", help="1, 2 or 3, or a name such as Memory1."),
+        typer.Option(
+            "--level",
+            metavar="LEVEL",
+            help="1, 2 or 3; a name such as Memory1; or any task or file.",
+        ),
     ] = None,
     seeds: Seeds = 3,
     first_seed: FirstSeed = 0,
@@ -228,25 +235,24 @@ def suite(
         typer.Option(
             "--baseline",
             metavar="NAME",
-            help="For --export: a published learner, or none. Default: all.",
+            help="A published learner to plot, all or none. Default: reference and PPO.",
         ),
     ] = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
-    """Find which of nine abilities a learner has, on 27 levels, beside the published results.
+    """Find which abilities a learner has, on 27 levels, beside the published results.
 
     --trainer, --algo, --policy, --ability, --level and --baseline are repeatable.
     """
     from mfgym.suite import run_suite
-    from mfgym.suite.scorecard.card import chosen_baselines, export_paths
+    from mfgym.suite.scorecard.card import export_paths
 
-    if export is None and (figure_format or baselines):
-        raise MfgymError("--format and --baseline choose what is exported. Add --export FOLDER.")
+    if export is None and figure_format:
+        raise MfgymError("--format chooses how figures are exported. Add --export FOLDER.")
     figure_format = figure_format or "pdf"
     shown = [name for name in baselines if name.lower() != "none"] if baselines else None
     if export is not None:  # so that a mistake is found before any run
-        chosen_baselines(shown)
         export_paths(export, figure_format, overwrite)
     with redirect_stdout(sys.stderr):  # A trainer's file may print as it loads.
         card = run_suite(
@@ -264,6 +270,7 @@ def suite(
             force=force,
             controls=not no_controls,
             keep_policies=keep_policies,
+            baselines=shown,
         )
     if as_json:
         names = ("rows", "findings", "learners", "comparisons")

@@ -1,4 +1,4 @@
-"""The suite: nine abilities of a cooperative learner, at three levels each."""
+"""The suite: abilities of a cooperative learner, at three levels each."""
 
 from typing import TYPE_CHECKING, Any
 

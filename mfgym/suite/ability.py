@@ -122,6 +122,12 @@ class Level:
         """That of doing nothing, as a share of the optimal cost."""
         return zero_policy_cost(self.problem) / solve(self.problem).lower_bound - 1
 
+    @property
+    def silent_regret(self) -> float:
+        """The proved least of a team whose agents act on their own observations."""
+        solution = solve(self.problem)
+        return solution.team_lower_bound / solution.lower_bound - 1
+
     @cached_property
     def handicap(self) -> Handicap:
         """Searching for it can take a few seconds."""

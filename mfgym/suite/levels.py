@@ -40,6 +40,8 @@ _LEVELS = [Level(ability, number) for ability in ABILITIES for number in (1, 2, 
 LEVELS = {level.name: level for level in _LEVELS}
 SUITE = tuple(level.name for level in _LEVELS if not level.ability.on_request)
 CONTROLS = {level.control.name: level.control for level in _LEVELS}
+_FIGURES = ("overview", "efficiency", *(ability.name for ability in ABILITIES))
+_TAKEN_NAMES = {name.lower() for name in (*LEVELS, *CONTROLS, *_FIGURES)}
 
 
 def level_of(source: ProblemLike | AnyLevel) -> AnyLevel:
@@ -65,11 +67,11 @@ def level_of(source: ProblemLike | AnyLevel) -> AnyLevel:
 
 
 def level_called(name: str, problem: Problem) -> AnyLevel:
-    """A changed problem that has kept a level's name must not pass for that level."""
+    """A problem that only bears the name of a level or a figure is marked, to tell them apart."""
     level = LEVELS.get(name) or CONTROLS.get(name)
-    if level is None:
-        return OwnLevel(name, problem)
-    return level if level.problem == problem else OwnLevel(f"{name} (changed)", problem)
+    if level is not None and level.problem == problem:
+        return level
+    return OwnLevel(f"{name} (own)" if name.lower() in _TAKEN_NAMES else name, problem)
 
 
 def level_names(ability: Ability) -> list[str]:

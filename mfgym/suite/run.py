@@ -5,23 +5,24 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Number
 from pathlib import Path
+
+import numpy as np
 
 from mfgym.benchmark.jobs import Result, identity_of, row_of
 from mfgym.benchmark.staleness import repeat_of
 from mfgym.benchmark.store import Store
 from mfgym.benchmark.sweep import learners_of, run_jobs
-from mfgym.benchmark.tables import as_csv
+from mfgym.benchmark.tables import as_csv, learner_labels
 from mfgym.benchmark.trainers import Trainers
 from mfgym.errors import MfgymError, check_integer, check_list
-from mfgym.io import print_message, record_text, waiting
+from mfgym.io import parse_record, print_message, record_text, waiting
 from mfgym.problem import ProblemLike
 from mfgym.suite.ability import AnyLevel
 from mfgym.suite.job import SuiteJob
 from mfgym.suite.levels import ABILITIES, CONTROLS, LEVELS, level_of
 from mfgym.suite.protocol import BUDGET, scoring_episodes
-from mfgym.suite.scorecard.card import Scorecard, rows_of
+from mfgym.suite.scorecard.card import Scorecard, chosen_baselines, rows_of
 from mfgym.suite.scorecard.findings import levels_to_control
 from mfgym.suite.scorecard.marl_eval import as_marl_eval, is_full_grid
 from mfgym.suite.scorecard.outcomes import entries_of, outcomes_of
@@ -50,6 +51,7 @@ def run_suite(
     controls: bool = True,
     keep_policies: bool = False,
     force: bool = False,
+    baselines: Sequence[str] | None = None,
 ) -> Scorecard:
     """Run every learner on every level with every seed, and write the scorecard into `out`.
 
@@ -57,8 +59,9 @@ def run_suite(
                in a list or in a dict by label.
     algos:     recipes of `mfgym train`, which are privileged.
     policies:  what `--policy` takes; they are scored without training.
-    abilities: names such as "Credit"; by default all.
-    levels:    numbers from 1 to 3, which select among those abilities, or names such as "Memory1".
+    abilities: names such as "Credit"; by default all but "Communication".
+    levels:    numbers from 1 to 3, which select among those abilities; names such as "Memory1";
+               or any problem, as a task's name, a file or a `Problem`.
     seeds:     of the runs on each level.
     budget:    agent steps for each run. More than the default is privileged.
     workers, scheduler: how many local processes to use, or a Dask scheduler's address.
@@ -67,6 +70,8 @@ def run_suite(
     force:     the same, for these learners' runs whether they have changed or not.
     controls:  for each ability, also run the control of the first level that a learner fails.
     keep_policies: store the policy of each run on a level in `out`, for `mfgym report`.
+    baselines: the published learners that the page plots, or ["all"]; by default the reference
+               and PPO.
 
     Returns the `Scorecard`. Finished runs in `out` are kept and failed ones are tried again. The
     files cover all the runs in `out`, so with no learner it only writes them anew.
@@ -75,6 +80,7 @@ def run_suite(
     """
     out = Path(out)
     budget = check_integer("budget", budget, 1)
+    plotted = chosen_baselines(baselines)
     chosen = _chosen(check_list("abilities", abilities), check_list("levels", levels))
     seeds = [check_integer("seeds", seed, 0) for seed in check_list("seeds", seeds)]
     if not seeds:
@@ -105,8 +111,12 @@ def run_suite(
     control_store = Store(out / CONTROLS_FOLDER, ())
     repeat = repeat_of(rerun, force)
 
+    def arrivals(stored: list[Result]) -> list[str]:
+        labels = [learner.label for learner in learners]
+        return list(dict.fromkeys([*_arrivals_in(out), *labels, *learner_labels(stored)]))
+
     def tables(stored: list[Result]) -> dict[str, str]:
-        return _tables([*stored, *_controls_of(stored, control_store)])
+        return _tables([*stored, *_controls_of(stored, control_store)], arrivals(stored))
 
     if repeat != "crashed":  # first, so that a suite which is stopped keeps no old control
         store.check_same_settings(jobs, store.results().values())
@@ -120,17 +130,22 @@ def run_suite(
             print_message("Controls, for the first level that a learner fails in each ability:")
         run_jobs(control_store, control_jobs, lambda _: {}, workers, scheduler, progress, "crashed")
     control_results = _controls_of(in_folder, control_store)
+
+    def all_files(stored: list[Result]) -> dict[str, str]:
+        entries = entries_of(outcomes_of([*stored, *control_results]), arrivals(stored))
+        page = {PAGE: scorecard_page(entries, plotted)}
+        return tables(stored) | page | _marl_eval_file(stored, results)
+
     with waiting("Drawing the scorecard", is_shown=progress):
-        store.write(
-            lambda stored: tables(stored) | _scorecard_files(stored, results, control_results)
-        )
+        store.write(all_files)
     if not jobs:
-        return Scorecard(in_folder, out / PAGE, control_results)
+        return Scorecard(in_folder, out / PAGE, control_results, arrivals=arrivals(in_folder))
     asked = {(learner.kind, learner.label) for learner in learners}
     ours = [run for run in in_folder if (run["job"]["kind"], run["job"]["learner"]) in asked]
     asked_controls = _controls_of(results, control_store)
     earlier = _without([*ours, *_controls_of(ours, control_store)], [*results, *asked_controls])
-    return Scorecard(results, out / PAGE, asked_controls, _without(in_folder, ours), earlier)
+    others = _without(in_folder, ours)
+    return Scorecard(results, out / PAGE, asked_controls, others, earlier, arrivals(in_folder))
 
 
 def _chosen(abilities: list[str], levels: list[int | ProblemLike]) -> list[AnyLevel]:
@@ -144,7 +159,7 @@ def _chosen(abilities: list[str], levels: list[int | ProblemLike]) -> list[AnyLe
             )
     numbers, named = [], []
     for each in levels:
-        if isinstance(each, Number) or (isinstance(each, str) and each.isdigit()):
+        if isinstance(each, int | np.integer | float) or (isinstance(each, str) and each.isdigit()):
             numbers.append(int(each) if isinstance(each, str) else each)
         else:
             named.append(level_of(each))
@@ -196,7 +211,11 @@ def _control_jobs(
 
 def _controls_of(results: list[Result], control_store: Store) -> list[Result]:
     """The stored runs on controls that belong to these runs on levels."""
-    wanted = {(LEVELS[task].control.name, *others) for task, *others in map(identity_of, results)}
+    wanted = {
+        (LEVELS[task].control.name, *others)
+        for task, *others in map(identity_of, results)
+        if task in LEVELS
+    }
     return [each for each in control_store.results().values() if identity_of(each) in wanted]
 
 
@@ -216,17 +235,22 @@ def _warn_of_policies_not_kept(jobs: list[SuiteJob], results: list[Result]) -> N
         print_message(f"Warning: the policy is not kept for {count} of the runs: {reason}.")
 
 
-def _tables(results: list[Result]) -> dict[str, str]:
+def _tables(results: list[Result], arrivals: list[str]) -> dict[str, str]:
     rows = rows_of(entries_of(outcomes_of(results)))
-    return dict(zip(TABLES, (record_text("sweep", {"rows": rows}), as_csv(rows)), strict=True))
+    record = record_text("sweep", {"rows": rows, "arrivals": arrivals})
+    return dict(zip(TABLES, (record, as_csv(rows)), strict=True))
 
 
-def _scorecard_files(
-    stored: list[Result], asked: list[Result], controls: list[Result]
-) -> dict[str, str]:
-    files = {PAGE: scorecard_page(entries_of(outcomes_of([*stored, *controls])))}
+def _arrivals_in(out: Path) -> list[str]:
+    """The table is made from the runs, so one that is missing or spoiled costs only the colours."""
+    path = out / TABLES[0]
+    try:
+        return list(map(str, parse_record("sweep", path.read_bytes(), path)["arrivals"]))
+    except (OSError, MfgymError, KeyError, TypeError):
+        return []
+
+
+def _marl_eval_file(stored: list[Result], asked: list[Result]) -> dict[str, str]:
     everything = outcomes_of(stored)
     grid = everything if is_full_grid(everything) else outcomes_of(asked)
-    if grid:
-        files[MARL_EVAL] = json.dumps(as_marl_eval(grid), allow_nan=False) + "\n"
-    return files
+    return {MARL_EVAL: json.dumps(as_marl_eval(grid), allow_nan=False) + "\n"} if grid else {}

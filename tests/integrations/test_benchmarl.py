@@ -152,6 +152,16 @@ def test_the_suites_trainers_learn_within_the_budget(algorithm, level, monkeypat
     result = suite_trainers.run(trainer, level, budget=64_000, episodes=10)
     assert result["agent_steps"] == 64_000 and result["help"] == []
     assert result["score"]["regret"] < 0.5 * mfgym.score("zero", level, 10).regret
+    assert [steps for steps, _ in result["checkpoints"]] == list(range(0, 64_000, 8000))
+
+
+@pytest.mark.parametrize("algorithm", ["mappo", "masac"])
+def test_an_experiment_ends_the_same_with_checkpoints_and_without(algorithm, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    run = f"train_scripts.suite_benchmarl:{algorithm}", "Roles1", 16_000
+    with_them = suite_trainers.run(*run, episodes=2)
+    monkeypatch.setattr(mfgym.suite.Task, "checkpoint", lambda *_: None)
+    assert suite_trainers.run(*run, episodes=2)["score"] == with_them["score"]
 
 
 def test_an_experiment_that_passes_the_budget_is_stopped_and_scored(tmp_path):

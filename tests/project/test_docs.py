@@ -12,7 +12,7 @@ from places import ROOT, how_to_example
 import mfgym
 from mfgym.control.linear import zero_policy_cost
 from mfgym.suite import Task
-from mfgym.suite.scorecard.outcomes import published
+from mfgym.suite.scorecard.published import published
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("baselines/*.md"))]
 EXAMPLE = re.compile(

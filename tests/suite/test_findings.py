@@ -11,7 +11,8 @@ import mfgym
 from mfgym.suite import LEVELS, Task, run_suite
 from mfgym.suite.scorecard.findings import findings_of, levels_to_control
 from mfgym.suite.scorecard.knockouts import knockouts
-from mfgym.suite.scorecard.outcomes import Outcome, entries_of, published
+from mfgym.suite.scorecard.outcomes import Outcome, entries_of
+from mfgym.suite.scorecard.published import published
 from mfgym.suite.scorecard.text import advice, evidence, explanation
 
 CRASH = None
@@ -81,7 +82,7 @@ def test_a_harder_level_clears_up_a_near_miss(first_control, harder_control, exp
 def test_a_learner_that_does_not_learn_is_unclear_on_everything():
     levels = [*LEVELS.values(), *(level.control for level in LEVELS.values())]
     idle = entry(**{level.name: [level.zero_regret] for level in levels})
-    assert [finding.finding for finding in findings_of(idle)] == ["unclear"] * 9
+    assert [finding.finding for finding in findings_of(idle)] == ["unclear"] * 10
 
 
 def test_what_the_published_learners_lack():
@@ -151,7 +152,7 @@ def test_a_finding_says_how_many_episodes_the_task_allows(name):
     task = Task(name)
     episodes = task.budget // task.n_agents // task.episode_steps
     (finding,) = findings_of(entry(**{name: [1.0]}))
-    assert f"{episodes:,} episodes of {task.episode_steps} steps" in explanation(finding)[0]
+    assert f"{episodes:,} episodes of {task.episode_steps} steps" in explanation(finding)[1]
 
 
 @pytest.mark.parametrize(("name", "own"), [("Credit1", False), ("Altruism1", True)])

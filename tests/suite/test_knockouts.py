@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 from places import ROOT
 
+import mfgym
 from mfgym.benchmark.archive import read_archive
 from mfgym.suite import ABILITIES, LEVELS
 from mfgym.suite.protocol import BUDGET, SOLVED
@@ -23,14 +24,16 @@ def test_every_switch_is_knocked_out_on_one_level_of_every_ability():
     assert [LEVELS[name].ability for name in TABLE.whole] == list(ABILITIES)
 
 
-def test_the_runs_are_of_todays_reference_learner_with_one_switch_off():
-    digest = hashlib.sha256((ROOT / SOURCE).read_text(encoding="utf-8").encode()).hexdigest()
+def test_the_runs_are_of_the_reference_learner_with_one_switch_off():
+    """A release that leaves its training as it is need not make the older ones again."""
+    today = hashlib.sha256((ROOT / SOURCE).read_text(encoding="utf-8").encode()).hexdigest()
+    for result in read_archive(SCRIPT["REFERENCE_ARCHIVE"]):
+        assert result["code"]["files"]["baselines.reference"] == today
     for result in read_archive(SCRIPT["ARCHIVE"]):
         assert result["code"]["settings"] == {result["job"]["learner"]: "False"}
-        assert result["code"]["files"]["baselines.reference"] == digest
         assert result["job"]["budget"] == BUDGET
-    for result in read_archive(SCRIPT["REFERENCE_ARCHIVE"]):
-        assert result["code"]["files"]["baselines.reference"] == digest
+        if result["versions"]["mfgym"] == mfgym.__version__:
+            assert result["code"]["files"]["baselines.reference"] == today
 
 
 def test_the_package_and_the_figure_are_those_of_the_runs_and_no_seed_is_left_out():

@@ -21,9 +21,9 @@ from mfgym.envs import Batch
 from mfgym.problem import starter
 from mfgym.suite import LEVELS
 from mfgym.suite.levels import CONTROLS
-from mfgym.suite.scorecard.outcomes import published
+from mfgym.suite.scorecard.published import published
 
-every_level = pytest.mark.parametrize("name", SUITE)
+every_level = pytest.mark.parametrize("name", LEVELS)
 OPTIONS = {"units": "neutral", "reward_scale": "auto"}
 
 
@@ -49,7 +49,7 @@ def test_a_control_keeps_the_team_and_the_horizon_and_is_not_solved_by_doing_not
     assert (control.problem, control.reward) != (level.problem, level.reward)
     assert control.problem.agent_names == level.problem.agent_names
     assert control.problem.steps == level.problem.steps
-    if level.ability.name != "Dimension":
+    if level.ability.name not in ("Dimension", "Communication"):
         assert Layout(control.problem).fields == Layout(level.problem).fields
     idle = score("zero", control.name, 60 if control.problem.n_agents < 100 else 8)
     assert_agrees(control.zero_regret * idle.lower_bound, idle.regret, idle.regret_ci)
@@ -144,7 +144,7 @@ def fingerprint(name):
         step = batch.step(actions)
     weights = np.arange(1, batch.row_size + 1)
     figures = (
-        solve(name).optimal_cost,
+        solve(name).lower_bound,
         abs(step.rows @ weights).sum(),
         batch.agent_rewards(step).sum(),
     )
@@ -152,7 +152,7 @@ def fingerprint(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*SUITE, *CONTROLS])
+@pytest.mark.parametrize("name", [*LEVELS, *CONTROLS])
 def test_the_levels_are_frozen(name):
     """Published results stand on them: a changed level needs a new id."""
     frozen = json.loads((TESTS / "suite" / "frozen_levels.json").read_bytes())

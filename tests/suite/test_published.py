@@ -17,13 +17,14 @@ from mfgym.suite.job import SuiteJob
 from mfgym.suite.protocol import BUDGET, scoring_episodes
 from mfgym.suite.scorecard.card import Scorecard, rows_of
 from mfgym.suite.scorecard.findings import levels_to_control
-from mfgym.suite.scorecard.outcomes import FILE, published
+from mfgym.suite.scorecard.published import FILE, published
 from mfgym.suite.scorecard.text import learner_text, regret_text
 
 README = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
 ENTRIES = {entry.learner: entry for entry in published().entries}
 SCRIPT = runpy.run_path(str(ROOT / "baselines" / "suite.py"))
-UNPRIVILEGED = [entry for entry in ENTRIES.values() if not entry.help]
+ON_THE_27 = {entry.learner: entry for entry in published().on(list(SUITE))}
+UNPRIVILEGED = [entry for entry in ON_THE_27.values() if not entry.help]
 
 
 def test_the_runs_are_of_todays_levels_and_protocol():
@@ -43,11 +44,14 @@ def test_the_package_holds_every_run_and_no_seed_is_left_out(learner):
     cells = [*entry.cells.values(), *entry.controls.values()]
 
     def facts(runs):
-        return [(r.learner, r.level, r.seed, r.regret, r.error, r.help, r.notes) for r in runs]
+        return [
+            (r.learner, r.level, r.seed, r.regret, r.error, r.help, r.notes, r.version)
+            for r in runs
+        ]
 
     shipped = [run for cell in cells for run in cell.runs]
     assert facts(shipped) == facts(SCRIPT["stored_outcomes"](learner))
-    assert list(entry.cells) == list(SUITE)
+    assert list(entry.cells) == list(learner.levels)
     assert all([run.seed for run in cell.runs] == list(range(learner.seeds)) for cell in cells)
 
 
@@ -59,6 +63,11 @@ def test_the_table_and_the_count_of_split_rows_are_those_of_the_runs():
     split = sum(0 < row["solved_share"] < 1 for row in rows)
     page = (ROOT / "baselines/README.md").read_text(encoding="utf-8")
     assert f"In {split} of the {len(rows)} rows" in page
+
+
+def test_the_manual_says_which_version_made_the_runs_and_what_communication_is_worth():
+    assert SCRIPT["versions_table"]() in (ROOT / "baselines/README.md").read_text(encoding="utf-8")
+    assert SCRIPT["communication_table"]() in (ROOT / "docs/suite.md").read_text(encoding="utf-8")
 
 
 def test_every_learner_has_the_controls_that_its_findings_need():
@@ -83,7 +92,7 @@ def test_the_tutorial_quotes_a_published_finding():
 
 def test_the_learners_that_average_rewards_are_marked():
     marked = [name for name, entry in ENTRIES.items() if learner_text(entry).endswith("†")]
-    assert marked == [name for name, entry in ENTRIES.items() if entry.cells["Altruism3"].solved]
+    assert marked == [name for name, entry in ON_THE_27.items() if entry.cells["Altruism3"].solved]
 
 
 def test_every_first_level_is_solved_without_privilege():
@@ -93,7 +102,7 @@ def test_every_first_level_is_solved_without_privilege():
 
 
 def test_no_learner_solves_all_and_history_lifts_ppo_on_memory():
-    assert max(entry.solved for entry in ENTRIES.values()) < len(SUITE)
+    assert max(entry.solved for entry in ON_THE_27.values()) < len(SUITE)
     without, remembering = (ENTRIES[name].cells for name in ("PPO", "PPO + history"))
     for name in ("Memory1", "Memory2"):
         assert 2 * remembering[name].regret < published().handicaps[name] < without[name].regret
@@ -104,7 +113,7 @@ def test_no_learner_solves_all_and_history_lifts_ppo_on_memory():
     ["reference", "PPO", "recurrent PPO", "MAPPO", "MASAC", "evolution strategy", "least squares"],
 )
 def test_the_readme_counts_the_solved_levels(learner):
-    assert re.search(rf"(?i)\b{learner},? solves {ENTRIES[learner].solved}\b", README)
+    assert re.search(rf"(?i)\b{learner},? solves {ON_THE_27[learner].solved}\b", README)
 
 
 def test_the_readmes_other_figures_and_its_picture_are_those_of_the_results():
@@ -112,7 +121,7 @@ def test_the_readmes_other_figures_and_its_picture_are_those_of_the_results():
     assert f"from {regret_text(without.regret)} to {regret_text(remembering.regret)}" in README
     seeds = [learner.seeds for learner in SCRIPT["LEARNERS"]]
     assert f"the median of {min(seeds)} to {max(seeds)} seeds" in README
-    assert {name[-1] for name, cell in ENTRIES["PPO"].cells.items() if cell.solved} == {"1"}
+    assert {name[-1] for name, cell in ON_THE_27["PPO"].cells.items() if cell.solved} == {"1"}
     with Image.open(ROOT / "docs" / "figures" / "scorecard.png") as picture:
         digest = hashlib.sha256(FILE.read_text(encoding="utf-8").encode()).hexdigest()
         assert picture.info["Description"] == digest

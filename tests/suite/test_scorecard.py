@@ -20,6 +20,7 @@ from mfgym.cli import main
 from mfgym.suite import Scorecard, Task, run_suite
 from mfgym.suite.run import _chosen
 from mfgym.suite.scorecard.figures import plot_efficiency
+from mfgym.suite.scorecard.findings import findings_of
 from mfgym.suite.scorecard.marl_eval import ENVIRONMENT, as_marl_eval, is_full_grid
 from mfgym.suite.scorecard.outcomes import (
     WORSE_THAN_TRAINED,
@@ -27,10 +28,10 @@ from mfgym.suite.scorecard.outcomes import (
     Outcome,
     entries_of,
     outcomes_of,
-    published,
 )
 from mfgym.suite.scorecard.page import scorecard_page
-from mfgym.suite.scorecard.text import caveats, cell_text, regret_text
+from mfgym.suite.scorecard.published import published
+from mfgym.suite.scorecard.text import advice, caveats, cell_text, explanation, regret_text
 
 TIMID, FAILS = "suite_trainers:timid", "suite_trainers:fails_on_seed_one"
 SMALL = {"abilities": ["coordination"], "levels": [1], "budget": 12_800, "progress": False}
@@ -108,7 +109,7 @@ def test_the_page_stands_alone_and_shows_everyone(card):
     for name in (
         TIMID,
         "built to lack the ability",
-        *(entry.learner for entry in published().entries),
+        *(entry.learner for entry in published().on(["Coordination1"])),
         "its budget was 12,800",
     ):
         assert name in page
@@ -186,7 +187,7 @@ def test_the_command_resumes_and_extends_a_folder(card, tmp_path, capsys):
         ({"abilities": ["Credit2"]}, "--ability Credit --level 2"),
         ({"abilities": "Credit"}, r"such as \['Credit'\]"),
         ({"levels": [4]}, "some of 1, 2 and 3"),
-        ({"levels": ["Memory4"]}, "level: expected one of Credit1"),
+        ({"levels": ["Memory4"]}, "level: expected a level such as Credit1"),
         ({"levels": ["Memory1Control"]}, "got the control"),
         ({"seeds": 3}, r"range\(3\)"),
         ({"trainers": [lambda task: None]}, "to take a task, a seed"),
@@ -254,7 +255,7 @@ def test_levels_are_chosen_by_name_too(abilities, levels, chosen):
 def test_figures_and_tables_are_exported_with_the_chosen_baselines(card, run, tmp_path):
     out = shutil.copytree(card.page.parent, tmp_path / "card")
     assert "'MAPPO', 'MASAC'" in run(f"suite --out {out} --export p --baseline DQN", status=2)
-    assert "Add --export" in run(f"suite --out {out} --baseline PPO", status=2)
+    assert "Add --export" in run(f"suite --out {out} --format svg", status=2)
     assert "expected a folder" in run(f"suite --out {out} --export p.pdf", status=2)
     run(
         f"suite --out {out} --export paper --format svg --baseline mappo", status=1
@@ -277,5 +278,42 @@ def test_figures_and_tables_are_exported_with_the_chosen_baselines(card, run, tm
 
 def test_every_learner_has_a_colour_of_its_own():
     yours = entries_of(Outcome("Credit1", f"mine{i}", 0, 0.1 * i) for i in range(12))
-    dots = plot_efficiency(yours).axes[0].get_lines()
-    assert len({dot.get_color() for dot in dots}) == 12 + len(published().entries)
+    baselines = published().on(["Credit1"])
+    dots = plot_efficiency(yours, baselines).axes[0].get_lines()
+    assert len({dot.get_color() for dot in dots}) == 12 + len(baselines)
+
+
+def colours_in(figure):
+    return {line.get_label().rstrip("*†‡"): line.get_color() for line in figure.axes[0].get_lines()}
+
+
+@pytest.mark.slow
+def test_a_plot_has_two_published_learners_unless_asked_and_only_the_levels_that_were_run(card):
+    usual, asked = (card.figure("Coordination", each) for each in (None, ["SAC", "PPO"]))
+    assert colours_in(usual).keys() & published().about.keys() == {"reference", "PPO"}
+    assert colours_in(asked).keys() & published().about.keys() == {"SAC", "PPO"}
+    assert colours_in(asked)["PPO"] == colours_in(usual)["PPO"]
+    assert len(colours_in(card.figure("Coordination", ["all"]))) > 11
+    titles = [axes.get_title() for axes in usual.axes]
+    assert titles == ["last policy", "Coordination1,\nincluding exploration"]
+
+
+@pytest.mark.slow
+def test_a_learner_keeps_its_colour_when_others_come(tmp_path):
+    def colours(*names):
+        options = dict(levels=["Credit1"], seeds=[0], progress=False, force=True)
+        return colours_in(run_suite(tmp_path, policies=names, **options).figure("Credit"))
+
+    first, second, both = colours("zero"), colours("riccati"), colours()
+    assert both["zero"] == first["zero"] != second["riccati"] == both["riccati"]
+
+
+@pytest.mark.slow
+def test_a_finding_opens_with_two_numbers_and_advice_is_only_for_what_is_not_solved():
+    runs = [("Roles1", 0.01), ("Memory1", 0.9), ("Memory1Control", 0.02)]
+    (entry,) = entries = entries_of(Outcome(level, "x", 0, regret) for level, regret in runs)
+    lacks, has = findings_of(entry)
+    assert re.findall(r"[\d.]+%|\. ", explanation(lacks)[0]) == ["90%", "2%"]
+    page = scorecard_page(entries)
+    assert lacks.ability.advice.ingredient in page and has.ability.advice.ingredient not in page
+    assert advice(has) == ""

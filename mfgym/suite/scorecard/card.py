@@ -9,29 +9,31 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mfgym.benchmark.jobs import Result
-from mfgym.benchmark.tables import as_csv
+from mfgym.benchmark.jobs import Result, for_file_name
+from mfgym.benchmark.tables import as_csv, finite_or_none
 from mfgym.errors import MfgymError, check_list
 from mfgym.io import aligned, check_output, show_as_text, wrapped, write_output
 from mfgym.plots import save_figure
-from mfgym.suite.levels import ABILITIES, level_names
+from mfgym.suite.levels import CONTROLS, LEVELS, SUITE, level_names
 from mfgym.suite.scorecard import text
-from mfgym.suite.scorecard.figures import plot_ability, plot_efficiency, plot_overview
+from mfgym.suite.scorecard.figures import plot_efficiency, plot_overview
 from mfgym.suite.scorecard.findings import Finding, findings_of
 from mfgym.suite.scorecard.latex import as_latex
+from mfgym.suite.scorecard.level_figures import plot_levels
+from mfgym.suite.scorecard.marl_eval import curve_kind
 from mfgym.suite.scorecard.outcomes import (
     Cell,
     Entry,
     Outcome,
-    abilities_of,
     entries_of,
     entries_on,
-    handicap_regret,
+    grouped,
+    lacks_checkpoints,
     levels_of,
     outcomes_of,
     pairs_of,
-    published,
 )
+from mfgym.suite.scorecard.published import baselines_on, handicap_regret, published
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
 TABLES = ("table.csv", "table.tex")
@@ -47,6 +49,7 @@ class Scorecard:
     controls: the runs on the levels' controls.
     others:   the runs of the folder's other learners, which are printed only for comparison.
     earlier:  these learners' other runs in the folder. Their seeds count in the rows of `results`.
+    arrivals: the folder's learners in the order in which they came, which fixes their colours.
     """
 
     results: list[Result]
@@ -54,6 +57,7 @@ class Scorecard:
     controls: list[Result] = field(default_factory=list)
     others: list[Result] = field(default_factory=list)
     earlier: list[Result] = field(default_factory=list)
+    arrivals: list[str] = field(default_factory=list)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -86,9 +90,10 @@ class Scorecard:
         }
 
     def figure(self, name: str = "overview", baselines: Sequence[str] | None = None) -> Figure:
-        """A matplotlib figure: "overview", "efficiency", or an ability's name.
+        """A matplotlib figure: "overview", "efficiency", an ability's name or your own problem's.
 
-        baselines: the names of the published learners to show; by default all.
+        baselines: the names of the published learners to show, or ["all"]. By default the overview
+                   has all, and the others have the reference and PPO.
         """
         names = _figure_names(self._entries)
         if name not in names:
@@ -98,8 +103,7 @@ class Scorecard:
             return plot_overview(self._entries, shown)
         if name == "efficiency":
             return plot_efficiency(self._entries, shown)
-        (ability,) = (each for each in ABILITIES if each.name == name)
-        return plot_ability(ability, self._entries, shown)
+        return plot_levels(grouped(levels_of(self._entries))[name], self._entries, shown)
 
     def export(
         self,
@@ -110,14 +114,14 @@ class Scorecard:
     ) -> list[Path]:
         """Write every figure, and the table as CSV and as LaTeX, into `folder`.
 
-        baselines:     the names of the published learners to show; by default all.
+        baselines:     as for `figure`. By default the tables have all.
         figure_format: "pdf", "svg" or "png".
 
         Returns the paths. An existing file is refused without `overwrite`.
         """
         names = _figure_names(self._entries)
         paths = export_paths(Path(folder), figure_format, overwrite, names)
-        shown = entries_on(chosen_baselines(baselines), levels_of(self._entries))
+        shown = baselines_on(levels_of(self._entries), chosen_baselines(baselines))
         if not self._entries and not shown:
             raise MfgymError("baselines: expected at least one, since no learner has been run.")
         *figure_paths, csv_path, latex_path = paths
@@ -139,7 +143,7 @@ class Scorecard:
         asked = self._outcomes[: len(self.results)]
         entries = [
             entry.on(run.level for run in asked if run.learner == entry.learner)
-            for entry in entries_of(self._outcomes)
+            for entry in entries_of(self._outcomes, self.arrivals)
         ]
         return [entry for entry in entries if entry.cells]
 
@@ -155,10 +159,14 @@ class Scorecard:
         blocks += map(_regret_table, entries)
         if pairs := pairs_of(entries):
             blocks.append("\n".join(wrapped(text.pair_text(pair)) for pair in pairs))
-        blocks.append(_comparison_table(entries_of(self._outcomes), levels_of(entries)))
+        blocks += _comparison_tables(entries_of(self._outcomes), levels_of(entries))
         if not entries:
             blocks.append(f"{self.page.parent} holds no runs yet: name a learner.")
-        ending = [wrapped(text.MEANING), f"The scorecard is {self.page}"]
+        ending = [wrapped(text.MEANING)]
+        if lacks_checkpoints(entries):
+            kind = curve_kind([run for run in self._outcomes if run.level not in CONTROLS])
+            ending.append(wrapped(f"{text.NO_CHECKPOINTS} {text.MARL_EVAL_CURVES.get(kind, '')}"))
+        ending.append(f"The scorecard is {self.page}")
         if policies := self.policies:
             (_, level, _), path = next(iter(policies.items()))
             command = f"mfgym report {level} --policy {path} --out report.html"
@@ -168,16 +176,21 @@ class Scorecard:
 
 def rows_of(entries: Sequence[Entry]) -> list[dict[str, Any]]:
     return [
-        cell.to_dict() | {"handicap_regret": handicap_regret(level)}
+        cell.to_dict() | {"handicap_regret": finite_or_none(handicap_regret(level))}
         for entry in entries
         for level, cell in entry.cells.items()
     ]
 
 
-def chosen_baselines(names: Sequence[str] | None) -> list[Entry]:
+def chosen_baselines(names: Sequence[str] | None) -> list[Entry] | None:
+    """None leaves the choice to each figure and table."""
     if names is None:
+        return None
+    names = check_list("baselines", names)
+    named = [published().entry(name) for name in names if str(name).lower() != "all"]
+    if len(named) < len(names):
         return published().entries
-    return [published().entry(name) for name in dict.fromkeys(check_list("baselines", names))]
+    return list({entry.learner: entry for entry in named}.values())
 
 
 def export_paths(
@@ -190,12 +203,15 @@ def export_paths(
         raise MfgymError(
             f"export: expected a folder, for all the figures and tables, got the file {folder}."
         )
-    paths = [folder / name for name in (*(f"{each}.{figure_format}" for each in figures), *TABLES)]
+    pictures = [f"{for_file_name(each)}.{figure_format}" for each in figures]
+    paths = [folder / name for name in (*pictures, *TABLES)]
     return [check_output(path, (path.suffix,), overwrite) for path in paths]
 
 
 def _figure_names(entries: Sequence[Entry]) -> list[str]:
-    return ["overview", "efficiency", *(ability.name for ability in abilities_of(entries))]
+    levels = levels_of(entries)
+    overall = ["efficiency"] if set(levels) & set(SUITE) else []
+    return ["overview", *overall, *grouped(levels)]
 
 
 def _advice_record(finding: Finding) -> dict[str, str]:
@@ -210,13 +226,24 @@ def _advice_record(finding: Finding) -> dict[str, str]:
 
 
 def _regret_table(entry: Entry) -> str:
-    lines = [["ability", "finding", "regret: level 1", "level 2", "level 3"]]
-    for finding in findings_of(entry):
-        names = level_names(finding.ability)
-        cells = [_marked_if_solved(entry.cells.get(name)) for name in names]
-        lines.append([finding.ability.name, text.finding_text(finding), *cells])
-    table = [f"{entry.learner}: {text.headline(entry)}", *aligned(lines)]
-    return "\n".join([*table, *map(wrapped, text.caveats(entry))])
+    steps = ["steps to solve"] if any(cell.has_checkpoints for cell in entry.cells.values()) else []
+
+    def figures(levels: list[str]) -> list[str]:
+        cells = [entry.cells.get(name) for name in levels]
+        to_solve = [" / ".join(map(text.steps_text, cells))] if steps else []
+        return [*map(_marked_if_solved, cells), *to_solve]
+
+    lines = [f"{entry.learner}: {text.headline(entry)}"]
+    if findings := findings_of(entry):
+        header = ["ability", "finding", "regret: level 1", "level 2", "level 3", *steps]
+        rows = [
+            [each.ability.name, text.finding_text(each), *figures(level_names(each.ability))]
+            for each in findings
+        ]
+        lines += aligned([header, *rows])
+    if rows := [[name, *figures([name])] for name in entry.cells if name not in LEVELS]:
+        lines += aligned([["problem", "regret", *steps], *rows])
+    return "\n".join([*lines, *map(wrapped, text.caveats(entry))])
 
 
 def _explained(finding: Finding) -> str:
@@ -229,15 +256,27 @@ def _marked_if_solved(cell: Cell | None) -> str:
     return f"{text.cell_text(cell)} solved" if cell and cell.solved else text.cell_text(cell)
 
 
+def _comparison_tables(yours: Sequence[Entry], levels: list[str]) -> list[str]:
+    """One for the levels that count in the overall figures, and one for each group of others."""
+    overall = [name for name in levels if name in SUITE]
+    others = grouped(name for name in levels if name not in SUITE).values()
+    tables = [_comparison_table(yours, names) for names in (overall, *others) if names]
+    return [table for table in tables if table]
+
+
 def _comparison_table(yours: Sequence[Entry], levels: list[str]) -> str:
     """A learner that has run only some of the levels is left out: its figures would not compare."""
     entries = [entry for entry in entries_on(yours, levels) if len(entry.cells) == len(levels)]
-    entries += published().on(levels)
+    baselines = published().on(levels)
+    if not baselines and len(entries) < 2:
+        return ""
+    entries += baselines
     detailed = levels if len(levels) <= MOST_LEVEL_COLUMNS else []
-    lines = [["beside the published learners", *detailed, "efficiency", "solved"]]
+    overall = ["efficiency"] if levels[0] in SUITE else []
+    title = "beside the published learners" if baselines else "your learners"
+    lines = [[title, *detailed, *overall, "solved"]]
     for entry in entries:
         regrets = [text.median_text(entry.cells.get(name)) for name in detailed]
-        efficiency = text.estimate_text(entry.efficiency)
-        solved = f"{entry.solved} of {len(entry.cells)}"
-        lines.append([text.learner_text(entry), *regrets, efficiency, solved])
+        efficiency = [text.estimate_text(entry.efficiency)] if overall else []
+        lines.append([text.learner_text(entry), *regrets, *efficiency, text.solved_text(entry)])
     return "\n".join([*aligned(lines), *text.footnotes(entries)])

@@ -7,7 +7,7 @@ from typing import Any
 
 from mfgym.benchmark.tables import finite_or_none
 from mfgym.suite.ability import Ability, Level
-from mfgym.suite.levels import ABILITIES, LEVELS
+from mfgym.suite.levels import ABILITIES, LEVELS, level_names
 from mfgym.suite.protocol import SOLVED
 from mfgym.suite.scorecard.outcomes import Cell, Entry
 
@@ -88,7 +88,7 @@ def findings_of(entry: Entry) -> list[Finding]:
     """One for each ability of which the learner has run a level."""
     findings = []
     for ability in ABILITIES:
-        levels = [LEVELS[name] for name in entry.cells if LEVELS[name].ability is ability]
+        levels = [LEVELS[name] for name in level_names(ability) if name in entry.cells]
         if levels:
             findings.append(_finding_from(levels, entry))
     return findings

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from mfgym.io import FORMAT_VERSIONS
-from mfgym.suite.levels import LEVELS
-from mfgym.suite.scorecard.outcomes import Cell, Entry, levels_of
+from mfgym.suite.levels import SUITE
+from mfgym.suite.scorecard.outcomes import Cell, Entry, levels_of, zero_regret
 from mfgym.suite.scorecard.text import (
     MEANING,
     caveats,
@@ -13,6 +13,8 @@ from mfgym.suite.scorecard.text import (
     median_text,
     regret_text,
     seeds_text,
+    solved_text,
+    steps_text,
 )
 
 _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -32,7 +34,8 @@ def as_latex(entries: Sequence[Entry]) -> str:
     comments = [
         f"mfgym scorecard, format_version {FORMAT_VERSIONS['sweep']}. It needs booktabs.",
         MEANING,
-        "Solved levels are bold.",
+        "Solved levels are bold. In brackets are the agent steps after which one stays solved.",
+        f"The last three rows count only the suite's {len(SUITE)} levels.",
         *footnotes(entries),
     ]
     for entry in entries:
@@ -41,13 +44,14 @@ def as_latex(entries: Sequence[Entry]) -> str:
     lines = [f"% {' '.join(comment.split())}" for comment in comments]
     lines += [f"\\begin{{tabular}}{{l{'r' * (len(entries) + 1)}}}", r"\toprule"]
     lines += [_row("median regret", *names, "doing nothing"), r"\midrule"]
+    runs = [run for entry in entries for run in entry.runs]
     for name in levels_of(entries):
         cells = [_cell(entry.cells.get(name)) for entry in entries]
-        lines.append(_row(name, *cells, _escaped(regret_text(LEVELS[name].zero_regret))))
+        lines.append(_row(name, *cells, _escaped(regret_text(zero_regret(name, runs)))))
     lines += [
         r"\midrule",
-        _row("levels solved", *(f"{entry.solved}/{len(entry.cells)}" for entry in entries), ""),
-        _row("IQM efficiency", *(f"{entry.efficiency.value:.2f}" for entry in entries), ""),
+        _row("levels solved", *(solved_text(entry.overall, "/") for entry in entries), ""),
+        _row("IQM efficiency", *map(_efficiency, entries), ""),
         _row(r"95\% interval", *map(_interval, entries), ""),
         r"\bottomrule",
         r"\end{tabular}",
@@ -57,11 +61,18 @@ def as_latex(entries: Sequence[Entry]) -> str:
 
 def _cell(cell: Cell | None) -> str:
     text = _escaped(median_text(cell))
-    return f"\\textbf{{{text}}}" if cell and cell.solved else text
+    if cell is None or not cell.solved:
+        return text
+    steps = f" ({steps_text(cell)})" if cell.has_checkpoints else ""
+    return f"\\textbf{{{text}}}{steps}"
+
+
+def _efficiency(entry: Entry) -> str:
+    return f"{entry.efficiency.value:.2f}" if entry.efficiency else "-"
 
 
 def _interval(entry: Entry) -> str:
-    interval = entry.efficiency.interval
+    interval = entry.efficiency.interval if entry.efficiency else None
     return "-" if interval is None else "{:.2f}--{:.2f}".format(*interval)
 
 

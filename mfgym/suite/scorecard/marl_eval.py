@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from mfgym.suite.protocol import CURVE_POINTS
+from mfgym.suite.scorecard.curves import Checkpoint, on_grid
 from mfgym.suite.scorecard.outcomes import Outcome, efficiency
 
 # The layout has no place for a format version, so this name carries it.
 ENVIRONMENT = "mfgym_suite_v1"
+WITH_EXPLORATION = "efficiency_with_exploration"
+CurveKind = Literal["greedy", "with exploration"] | None  # None: only the last policies
 
 
 def is_full_grid(outcomes: Sequence[Outcome]) -> bool:
@@ -19,40 +22,55 @@ def is_full_grid(outcomes: Sequence[Outcome]) -> bool:
     return len(outcomes) == math.prod(len(set(axis)) for axis in axes)
 
 
+def curve_kind(outcomes: Sequence[Outcome]) -> CurveKind:
+    """marl-eval draws all curves on one axis and wants one for every run, so all are of a kind."""
+    if any(run.checkpoints for run in outcomes):
+        return "greedy" if all(run.greedy_curve for run in outcomes) else None
+    has_declared_steps = any(
+        run.agent_steps and math.isnan(run.learning_regret) for run in outcomes
+    )
+    return None if has_declared_steps else "with exploration"
+
+
 def as_marl_eval(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """The one metric is efficiency, which lies between 0 and 1 and needs no normalising."""
+    """The metric is efficiency, which lies between 0 and 1 and needs no normalising."""
+    kind = curve_kind(outcomes)
+    # A curve that includes exploration says so in its name. Older scripts ask for the first.
+    metrics = ["efficiency", *([WITH_EXPLORATION] if kind == "with exploration" else [])]
+    budget = max(run.budget for run in outcomes)  # which all curves cover, in equal steps
+
+    def values(regret: float) -> dict[str, list[float]]:
+        return {metric: [float(efficiency(regret))] for metric in metrics}
+
     levels: dict[str, Any] = {}
-    # Declared steps have no curve, and marl-eval wants as many points for every run.
-    has_curves = not any(run.agent_steps and math.isnan(run.learning_regret) for run in outcomes)
-    # It draws all curves on one axis of equal steps, so they all cover the largest budget.
-    budget = max(run.budget for run in outcomes)
     for run in outcomes:
+        points = [Checkpoint(run.budget, run.regret)]
+        if kind == "greedy":
+            points = on_grid(run.greedy_curve, budget)
+        elif kind == "with exploration":
+            points = _training_curve(run, budget)
+        record = {
+            f"step_{number}": {"step_count": point.steps, **values(point.regret)}
+            for number, point in enumerate(points, 1)
+        }
         runs = levels.setdefault(run.level, {}).setdefault(run.learner.replace(",", ";"), {})
-        runs[f"seed_{run.seed}"] = _steps(run, budget) if has_curves else _last_only(run)
+        runs[f"seed_{run.seed}"] = record | {"absolute_metrics": values(run.regret)}
     return {ENVIRONMENT: levels}
 
 
-def _last_only(run: Outcome) -> dict[str, Any]:
-    last = {"efficiency": [efficiency(run.regret)]}
-    return {"step_1": {"step_count": run.budget, **last}, "absolute_metrics": last}
-
-
-def _steps(run: Outcome, budget: int) -> dict[str, Any]:
-    """The mean regret over each of equal parts of the largest `budget`, as an efficiency."""
+def _training_curve(run: Outcome, budget: int) -> list[Checkpoint]:
+    """The mean regret over each of equal parts of the largest `budget`."""
     regrets = _filled_curve(run)
     own_edges = np.linspace(0, run.budget, CURVE_POINTS + 1)
-    steps = {}
+    points = []
     for point in range(CURVE_POINTS):
         first, last = point * budget / CURVE_POINTS, (point + 1) * budget / CURVE_POINTS
         # The steps of this part that each of the run's own points covers, and then those after it.
         overlaps = np.diff(np.clip([*own_edges, budget], first, last)).round(6)
         covered = overlaps > 0
         regret = np.average(np.array([*regrets, run.regret])[covered], weights=overlaps[covered])
-        steps[f"step_{point + 1}"] = {
-            "step_count": (point + 1) * budget // CURVE_POINTS,
-            "efficiency": [efficiency(float(regret))],
-        }
-    return {**steps, "absolute_metrics": {"efficiency": [efficiency(run.regret)]}}
+        points.append(Checkpoint((point + 1) * budget // CURVE_POINTS, float(regret)))
+    return points
 
 
 def _filled_curve(run: Outcome) -> list[float]:

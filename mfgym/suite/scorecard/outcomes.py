@@ -3,14 +3,12 @@
 An `Outcome` is one run, a `Cell` a learner's runs on one level, and an `Entry` all of its cells.
 """
 
-import json
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
-from importlib.resources import files
+from functools import cached_property
 from itertools import combinations
 from statistics import fmean, median
 from typing import Any, NamedTuple
@@ -20,12 +18,10 @@ import numpy as np
 from mfgym.benchmark.jobs import Result
 from mfgym.benchmark.tables import finite_or_none, learner_labels, notes_of
 from mfgym.benchmark.versions import MIXED, are_mixed
-from mfgym.errors import MfgymError
-from mfgym.io import parse_record, versioned
 from mfgym.problem import Array
-from mfgym.suite.ability import Ability
-from mfgym.suite.levels import ABILITIES, CONTROLS, LEVELS, SUITE
+from mfgym.suite.levels import CONTROLS, LEVELS, SUITE
 from mfgym.suite.protocol import AVERAGED, BUDGET, CURVE_POINTS, SOLVED, TEAM_REWARD
+from mfgym.suite.scorecard.curves import Checkpoint, Curve, steps_to_solve
 from mfgym.suite.scorecard.statistics import (
     Estimate,
     Improvement,
@@ -34,12 +30,15 @@ from mfgym.suite.scorecard.statistics import (
     probability_of_improvement,
 )
 
-FILE = files("mfgym.suite.scorecard") / "published.json"
 # Beyond these regrets the digits say nothing more, and runs are tied.
 LEAST_REGRET, DIVERGED_REGRET = 1e-4, 1e3
 # Training includes exploration, so the last policy is seldom worse than the curve's last points.
 FAR_WORSE = 3.0
 LATEST_POINTS = 3
+AS_TEAM = (
+    "it is judged by the team's regret, which leaves out what no agents can avoid who act on their "
+    "own observations"
+)
 WORSE_THAN_TRAINED = (
     "the policy that it returned is far worse than the one that it last trained with. If that had "
     "wrappers or transforms on its env, make them part of the policy, or use task.evaluation"
@@ -50,7 +49,7 @@ WORSE_THAN_TRAINED = (
 class Outcome:
     """One run. Regrets are shares of the optimal cost: infinite if diverged, NaN for no step."""
 
-    level: str  # or a control
+    level: str  # or a control, or the user's own problem
     learner: str
     seed: int
     regret: float  # infinite too if the run crashed, so that crashing never pays
@@ -58,10 +57,18 @@ class Outcome:
     budget: int = BUDGET
     agent_steps: int = 0
     learning_regret: float = math.nan
-    curve: tuple[float, ...] = (math.nan,) * CURVE_POINTS
+    curve: tuple[float, ...] = (math.nan,) * CURVE_POINTS  # of training, exploration included
     help: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     individual: float = math.nan  # the part of the regret; the rest is collective
+    checkpoints: tuple[Checkpoint, ...] = ()  # if there are any, the last policy ends them
+    zero_regret: float = math.nan  # that of doing nothing
+    version: str = ""  # of the mfgym that made the run
+
+    @property
+    def greedy_curve(self) -> Curve:
+        """Empty if that is not known. A fixed policy's or a crashed run's regret never changes."""
+        return self.checkpoints if self.agent_steps else (Checkpoint(0, self.regret),)
 
 
 @dataclass(frozen=True)
@@ -76,7 +83,7 @@ class Cell:
 
     @property
     def efficiency(self) -> float:
-        return median(efficiency(run.regret) for run in self.runs)
+        return float(median(efficiency(run.regret) for run in self.runs))
 
     @property
     def solved(self) -> bool:
@@ -141,6 +148,21 @@ class Cell:
         known = [run.learning_regret for run in self.runs if not math.isnan(run.learning_regret)]
         return median(known) if known else math.nan
 
+    @property
+    def has_checkpoints(self) -> bool:
+        runs = self.runs
+        return any(run.checkpoints for run in runs) and all(run.greedy_curve for run in runs)
+
+    @property
+    def steps_to_solve(self) -> int | None:
+        if not self.has_checkpoints:
+            return None
+        return steps_to_solve([run.greedy_curve for run in self.runs])
+
+    @property
+    def versions(self) -> list[str]:
+        return sorted({run.version for run in self.runs} - {""})
+
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: what is not finite is None, as is all of a cell whose every run crashed."""
         first = self.runs[0]
@@ -155,7 +177,7 @@ class Cell:
         }
         return {
             "task": first.level,
-            "ability": LEVELS[first.level].ability.name,
+            "ability": LEVELS[first.level].ability.name if first.level in LEVELS else None,
             "learner": first.learner,
             **{key: finite_or_none(value) for key, value in figures.items()},
             "solved": self.solved,
@@ -170,7 +192,9 @@ class Cell:
             "diverged": self.diverged,
             "individual": finite_or_none(individual),
             "collective": finite_or_none(collective),
-            "zero_regret": finite_or_none(LEVELS[first.level].zero_regret),
+            "zero_regret": finite_or_none(zero_regret(first.level, self.runs)),
+            "steps_to_solve": self.steps_to_solve,
+            "mfgym_version": "; ".join(self.versions),
         }
 
 
@@ -181,6 +205,7 @@ class Entry:
     learner: str
     cells: dict[str, Cell]  # by level, in the suite's order
     controls: dict[str, Cell] = field(default_factory=dict)  # by the control's name
+    place: int = 0  # in the order in which the learners came, which gives it its colour
 
     @property
     def runs(self) -> list[Outcome]:
@@ -190,10 +215,17 @@ class Entry:
     def solved(self) -> int:
         return sum(cell.solved for cell in self.cells.values())
 
+    @property
+    def overall(self) -> "Entry":
+        """On those of its levels that count in overall figures: the 27."""
+        return self.on(SUITE)
+
     @cached_property
-    def efficiency(self) -> Estimate:
-        """The interquartile mean over its levels and seeds."""
-        cells = self.cells.values()
+    def efficiency(self) -> Estimate | None:
+        """The interquartile mean over the levels that count, if it has run any."""
+        cells = self.overall.cells.values()
+        if not cells:
+            return None
         return interquartile_mean([efficiency(_regrets_of(cell)) for cell in cells])
 
     @property
@@ -216,14 +248,15 @@ class Entry:
         return replace(self, cells={name: c for name, c in self.cells.items() if name in wanted})
 
     def to_dict(self) -> dict[str, Any]:
-        low, high = self.efficiency.interval or (None, None)
+        value, interval = self.efficiency or (None, None)
+        low, high = interval or (None, None)
         return {
             "learner": self.learner,
-            "iqm_efficiency": self.efficiency.value,
+            "iqm_efficiency": value,
             "iqm_low": low,
             "iqm_high": high,
-            "levels": len(self.cells),
-            "solved": self.solved,
+            "levels": len(self.overall.cells),
+            "solved": self.overall.solved,
             "privileged": bool(self.help),
             "averages_rewards": self.averages_rewards,
         }
@@ -257,24 +290,6 @@ class Pair(NamedTuple):
         }
 
 
-@dataclass(frozen=True)
-class Published:
-    entries: list[Entry]
-    about: dict[str, str]  # a sentence on each learner
-    sources: dict[str, str]  # the file that holds each learner
-    handicaps: dict[str, float]  # each level's `handicap_regret`, which is slow to search for
-
-    def on(self, levels: list[str]) -> list[Entry]:
-        return entries_on(self.entries, levels)
-
-    def entry(self, learner: str) -> Entry:
-        for entry in self.entries:
-            if entry.learner.lower() == str(learner).lower():
-                return entry
-        known = ", ".join(repr(entry.learner) for entry in self.entries)
-        raise MfgymError(f"baseline: expected one of {known}, got {learner!r}.")
-
-
 def outcomes_of(results: Sequence[Result]) -> list[Outcome]:
     labels = learner_labels(results)
     by_learner = defaultdict(list)
@@ -287,8 +302,8 @@ def outcomes_of(results: Sequence[Result]) -> list[Outcome]:
     ]
 
 
-def entries_of(outcomes: Iterable[Outcome]) -> list[Entry]:
-    """The learners in the order in which they first appear."""
+def entries_of(outcomes: Iterable[Outcome], arrivals: Sequence[str] = ()) -> list[Entry]:
+    """The learners in the order in which they first appear. `arrivals` gives them their places."""
     runs: dict[str, dict[str, list[Outcome]]] = defaultdict(lambda: defaultdict(list))
     for outcome in outcomes:
         runs[outcome.learner][outcome.level].append(outcome)
@@ -296,8 +311,10 @@ def entries_of(outcomes: Iterable[Outcome]) -> list[Entry]:
     def cells(mine: dict[str, list[Outcome]], names: Iterable[str]) -> dict[str, Cell]:
         return {name: Cell(tuple(mine[name])) for name in names if name in mine}
 
+    places = list(dict.fromkeys([*arrivals, *runs]))
     entries = [
-        Entry(name, cells(mine, LEVELS), cells(mine, CONTROLS)) for name, mine in runs.items()
+        Entry(name, cells(mine, _in_order(mine)), cells(mine, CONTROLS), places.index(name))
+        for name, mine in runs.items()
     ]
     return [entry for entry in entries if entry.cells]
 
@@ -325,58 +342,29 @@ def pairs_of(entries: Sequence[Entry]) -> list[Pair]:
     return pairs
 
 
-def abilities_of(entries: Iterable[Entry]) -> list[Ability]:
-    """Those of `levels_of`."""
-    names = {LEVELS[name].ability.name for name in levels_of(entries)}
-    return [ability for ability in ABILITIES if ability.name in names]
-
-
 def levels_of(entries: Iterable[Entry]) -> list[str]:
-    """The levels that any of them has run, in the suite's order; all, if they have run none."""
-    known = {name for entry in entries for name in entry.cells}
-    return [name for name in LEVELS if name in known] or list(SUITE)
+    """The levels that any of them has run; the 27, if they have run none."""
+    return _in_order({name for entry in entries for name in entry.cells}) or list(SUITE)
 
 
-@cache
-def published() -> Published:
-    content = parse_record("published", FILE.read_bytes(), str(FILE))
-    outcomes = []
-    for run in content["runs"]:
-        run |= {key: tuple(run[key]) for key in ("help", "notes")}
-        run |= {key: from_stored(run[key]) for key in ("regret", "learning_regret")}
-        run["individual"] = from_stored(run.get("individual"))
-        run["curve"] = tuple(map(from_stored, run["curve"]))
-        outcomes.append(Outcome(**run))
-    return Published(
-        entries_of(outcomes), content["about"], content["sources"], content["handicaps"]
-    )
+def grouped(levels: Iterable[str]) -> dict[str, list[str]]:
+    """By their ability's name. Each of the user's own problems stands alone, under its name."""
+    groups = defaultdict(list)
+    for name in levels:
+        groups[LEVELS[name].ability.name if name in LEVELS else name].append(name)
+    return dict(groups)
 
 
-def handicap_regret(level: str) -> float:
-    """The published figure spares a search, and a level without one is searched."""
-    known = published().handicaps
-    return known[level] if level in known else LEVELS[level].handicap_regret
+def lacks_checkpoints(entries: Iterable[Entry]) -> bool:
+    return not all(run.greedy_curve for entry in entries for run in entry.runs)
 
 
-def published_text(
-    outcomes: Iterable[Outcome], about: Mapping[str, str], sources: Mapping[str, str]
-) -> str:
-    """What `FILE` is to hold, with a line for each run."""
-
-    def short(regret: float) -> float | None:
-        return to_stored(float(f"{regret:.3g}"))
-
-    runs = [
-        vars(run)
-        | {"regret": to_stored(run.regret), "learning_regret": to_stored(run.learning_regret)}
-        | {"curve": list(map(short, run.curve)), "individual": to_stored(run.individual)}
-        for run in outcomes
-    ]
-    handicaps = {name: float(f"{level.handicap_regret:.6g}") for name, level in LEVELS.items()}
-    facts = {"about": about, "sources": sources, "handicaps": handicaps}
-    head = json.dumps(versioned("published", facts))
-    lines = ",\n".join(json.dumps(run, separators=(",", ":"), allow_nan=False) for run in runs)
-    return f'{head[:-1]}, "runs": [\n{lines}\n]}}\n'
+def zero_regret(level: str, runs: Iterable[Outcome]) -> float:
+    """That of doing nothing. Only its runs know it of the user's own problem."""
+    if level in LEVELS:
+        return LEVELS[level].zero_regret
+    known = (run.zero_regret for run in runs if run.level == level and run.error is None)
+    return next(known, math.nan)
 
 
 def to_stored(regret: float) -> float | None:
@@ -391,8 +379,14 @@ def from_stored(regret: float | None) -> float:
 
 
 def efficiency(regret: Any) -> Any:
-    """The optimal cost over the policy's cost."""
-    return 1 / (1 + regret)
+    """The optimal cost over the policy's cost. Only sampling puts a team's regret below 0."""
+    return 1 / (1 + np.maximum(regret, 0))
+
+
+def _in_order(names: Collection[str]) -> list[str]:
+    """The suite's levels, and then the user's own problems."""
+    own = sorted(name for name in names if name not in LEVELS and name not in CONTROLS)
+    return [*(name for name in LEVELS if name in names), *own]
 
 
 def _regrets_of(cell: Cell) -> Array:
@@ -402,37 +396,54 @@ def _regrets_of(cell: Cell) -> Array:
 
 def _outcome(result: Result, label: str) -> Outcome:
     job = result["job"]
-    run = job["task"], label, job["seed"]
+    version = result.get("versions", {}).get("mfgym", "")
+    run = Outcome(job["task"], label, job["seed"], math.inf, budget=job["budget"], version=version)
     if result["error"] is not None:
-        lost = (math.inf,) * CURVE_POINTS  # or the seeds that survive would stand for all
-        crashed = Outcome(*run, math.inf, result["error"], job["budget"], 0, math.inf, lost)
-        return replace(crashed, notes=tuple(notes_of(result)))
+        return replace(
+            run,
+            error=result["error"],
+            learning_regret=math.inf,
+            curve=(math.inf,) * CURVE_POINTS,  # or the seeds that survive would stand for all
+            notes=tuple(notes_of(result)),
+        )
     score = result["score"]
+    as_team = score.get("judged_as_team", False)
+    bound = score["team_lower_bound" if as_team else "lower_bound"]
+
+    def judged(central: float | None) -> float:
+        """A run's curves are stored as shares of the central bound."""
+        regret = from_stored(central)
+        return (1 + regret) * score["lower_bound"] / bound - 1 if as_team else regret
+
     taken = list(result["help"])
     if job["budget"] > BUDGET:
         taken.append(f"a budget of {job['budget']:,}")
-    regret = math.inf if score["relative_regret"] is None else score["relative_regret"]
-    if score["diverged"] and regret < DIVERGED_REGRET:  # or the tables would not count it
-        regret = math.inf
-    individual = math.nan
-    if math.isfinite(regret):
-        individual = score["individual"] / score["lower_bound"]
-    curve = tuple(map(from_stored, result["learning_curve"]))
+    regret = score["relative_team_regret" if as_team else "relative_regret"]
+    if regret is None or (score["diverged"] and regret < DIVERGED_REGRET):
+        regret = math.inf  # or the tables would not count it as diverged
+    has_parts = math.isfinite(regret) and not as_team  # the two parts are the central regret's
+    curve = tuple(map(judged, result["learning_curve"]))
+    steps = result["agent_steps"]
+    points = [Checkpoint(at, judged(each)) for at, each in result.get("checkpoints", ())]
+    if points:
+        points = [*(each for each in points if each.steps < steps), Checkpoint(steps, regret)]
     latest = [each for each in curve if not math.isnan(each)][-LATEST_POINTS:]
     remarks = {
         "its agents read each other's observations": score["centralised"],
         f"its actions lie on {score['action_levels']} levels": score["action_levels"],
         "it evaluated itself": result["self_evaluated"],
         WORSE_THAN_TRAINED: regret > FAR_WORSE * max(latest, default=math.inf) + SOLVED,
+        AS_TEAM: as_team,
     }
-    return Outcome(
-        *run,
+    return replace(
+        run,
         regret=regret,
-        budget=job["budget"],
-        agent_steps=result["agent_steps"],
-        learning_regret=from_stored(result["learning_regret"]),
+        agent_steps=steps,
+        learning_regret=judged(result["learning_regret"]),
         curve=curve,
         help=tuple(taken),
         notes=(*notes_of(result), *(remark for remark, holds in remarks.items() if holds)),
-        individual=individual,
+        individual=score["individual"] / bound if has_parts else math.nan,
+        checkpoints=tuple(points),
+        zero_regret=from_stored(result.get("zero_cost")) / bound - 1,
     )

@@ -6,25 +6,19 @@ from collections.abc import Iterable
 
 from mfgym.envs.layout import observation_in_words
 from mfgym.io import percent
-from mfgym.suite.levels import level_names
+from mfgym.suite.ability import Ability
+from mfgym.suite.levels import SUITE, level_names
 from mfgym.suite.protocol import BUDGET, SOLVED
 from mfgym.suite.scorecard.findings import CLEARLY_BETTER, LEARNED, Finding, Reason
 from mfgym.suite.scorecard.knockouts import SOURCE, knockouts
-from mfgym.suite.scorecard.outcomes import (
-    DIVERGED_REGRET,
-    LEAST_REGRET,
-    Cell,
-    Entry,
-    Outcome,
-    Pair,
-    handicap_regret,
-)
+from mfgym.suite.scorecard.outcomes import DIVERGED_REGRET, LEAST_REGRET, Cell, Entry, Outcome, Pair
+from mfgym.suite.scorecard.published import handicap_regret
 from mfgym.suite.scorecard.statistics import Estimate
 
 MEANING = (
     "Regret is the cost above the proved optimum, as a share of it. A level is solved if the "
     f"median over seeds is at most {SOLVED:.0%}. Efficiency is the optimal cost over the policy's, "
-    "as the interquartile mean of all runs, with a 95% interval."
+    f"as the interquartile mean of all runs on the {len(SUITE)} levels, with a 95% interval."
 )
 FINDINGS_RULE = (
     "A learner has an ability if it solves every level of it that was run. Otherwise it is given "
@@ -43,6 +37,15 @@ MARKS = {
     "†": "averages the rewards on Altruism",
     "‡": "had a smaller budget",
 }
+NO_CHECKPOINTS = (
+    "Without checkpoints, a learning curve includes exploration, and the steps to solve a level "
+    "are not known. For the greedy policy's curve, call task.checkpoint(policy) after each update."
+)
+MARL_EVAL_CURVES = {
+    "with exploration": "The curves in marl_eval.json include exploration.",
+    None: "marl_eval.json holds no curves, since those of its learners are not all of one kind.",
+}
+OWN_PROBLEM = "This is your own problem, so it has no finding, and is in no overall figure."
 HANDICAP = "built to lack the ability"
 CRASHED = "Runs crashed, and count as efficiency 0. Each run's file holds its error"
 
@@ -74,7 +77,21 @@ def cell_text(cell: Cell | None) -> str:
     return f"{median_text(cell)} ({'; '.join(details)})" if details else median_text(cell)
 
 
-def estimate_text(estimate: Estimate) -> str:
+def steps_text(cell: Cell | None) -> str:
+    """The agent steps after which it stays solved."""
+    steps = cell.steps_to_solve if cell else None
+    if steps is None:
+        return "-"
+    return f"{steps / 1000:,.0f}k" if steps >= 10_000 else f"{steps:,}"
+
+
+def solved_text(entry: Entry, out_of: str = " of ") -> str:
+    return f"{entry.solved}{out_of}{len(entry.cells)}" if entry.cells else "-"
+
+
+def estimate_text(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "-"
     if estimate.interval is None:
         return f"{estimate.value:.2f}"
     low, high = estimate.interval
@@ -107,12 +124,28 @@ def seeds_text(entry: Entry) -> str:
     return f"{most} seeds" if fewest == most else f"{fewest} to {most} seeds"
 
 
+def versions_text(entry: Entry) -> str:
+    """Those of mfgym that made its runs."""
+
+    def of(cells: dict[str, Cell]) -> str:
+        return " and ".join(sorted({each for cell in cells.values() for each in cell.versions}))
+
+    levels, controls = of(entry.cells), of(entry.controls)
+    return levels if controls in ("", levels) else f"{levels} (controls: {controls})"
+
+
 def headline(entry: Entry) -> str:
+    estimate, overall = entry.efficiency, entry.overall
+    if estimate is None:
+        return f"{solved_text(entry)} levels solved, {seeds_text(entry)}"
     text = (
-        f"efficiency {estimate_text(entry.efficiency)}, {entry.solved} of {len(entry.cells)} "
-        f"levels solved, {seeds_text(entry)}"
+        f"efficiency {estimate_text(estimate)}, {solved_text(overall)} levels solved, "
+        f"{seeds_text(overall)}"
     )
-    return text if entry.efficiency.interval else f"{text} (an interval needs more)"
+    if not estimate.interval:
+        text += " (an interval needs more)"
+    others = entry.on(entry.cells.keys() - overall.cells.keys())
+    return f"{text}, and {solved_text(others)} further levels solved" if others.cells else text
 
 
 def caveats(entry: Entry) -> list[str]:
@@ -155,20 +188,41 @@ def finding_text(finding: Finding) -> str:
     return f"{'lacks it' if finding.finding == 'lacks' else 'unclear'} at level {number}"
 
 
-def evidence(finding: Finding) -> str:
-    """The figures behind a finding."""
+def summary(finding: Finding) -> str:
+    """The one sentence that opens a finding, with its two numbers."""
     level, cell, control = finding.level, finding.cell, finding.control
     assert level.ability.control is not None
-    text = f"On {level.name} {_did(cell)}"
-    if control is not None:
-        text += f". On its control, where {level.ability.control.where}, {_did(control)}"
-        if only_there := [each for each in control.help if each not in cell.help]:
-            text += f", privileged there by {' and '.join(only_there)}"
+    if control is None:
+        return on_level(level.name, cell)
+    text = (
+        f"On {level.name} {_did(cell)}, and on its control, where {level.ability.control.where}, "
+        f"{_did(control)}"
+    )
+    if only_there := [each for each in control.help if each not in cell.help]:
+        text += f", privileged there by {' and '.join(only_there)}"
+    return f"{text}."
+
+
+def on_level(name: str, cell: Cell) -> str:
+    if cell.steps_to_solve is not None:
+        return f"On {name} {_did(cell)}, and stays solved after {steps_text(cell)} agent steps."
+    return f"On {name} {_did(cell)}, where up to {SOLVED:.0%} counts as solved."
+
+
+def evidence(finding: Finding) -> str:
+    """All the figures behind a finding."""
+    return f"{summary(finding)} {for_scale(finding)}"
+
+
+def for_scale(finding: Finding) -> str:
+    level, cell = finding.level, finding.cell
     handicap = handicap_regret(level.name)
-    text += (
-        f". For scale, doing nothing {_has(level.zero_regret)}, and a policy that was built to "
+    text = (
+        f"For scale, doing nothing {_has(level.zero_regret)}, and a policy that was built to "
         f"lack this ability {_has(handicap)}."
     )
+    if level.allows_messages:
+        text += f" No team without messages has less than {regret_text(level.silent_regret)}."
     individual, collective = cell.parts
     has_both_parts = level.problem.n_types < level.problem.n_agents  # else each agent is a mean
     if has_both_parts and not cell.solved and individual + collective < DIVERGED_REGRET:
@@ -224,14 +278,22 @@ def _how_to_clear_up(finding: Finding) -> str:
 
 
 def advice(finding: Finding) -> str:
+    """There is none for an ability that the learner has."""
+    if finding.finding == "has":
+        return ""
+    opening = "Try" if finding.finding == "lacks" else "After that, try"
+    if finding.reason is Reason.LIKE_CONTROL:
+        opening = "Also try"
+    return advice_on(finding.ability, opening)
+
+
+def advice_on(ability: Ability, opening: str = "Try") -> str:
     """The ingredient that helps, how to put it in, and the knock-out table's figures for it."""
-    known = finding.ability.advice
+    known = ability.advice
     if known is None:
         return ""
-    openings = {"has": "What helps here is", "lacks": "Try", "unclear": "After that, try"}
-    opening = "Also try" if finding.reason is Reason.LIKE_CONTROL else openings[finding.finding]
     text = f"{opening} {known.ingredient}. {known.how}"
-    knockout = knockouts().behind_advice(finding.ability)
+    knockout = knockouts().behind_advice(ability)
     if knockout is None:
         return text
     return (
@@ -243,7 +305,8 @@ def advice(finding: Finding) -> str:
 
 def explanation(finding: Finding) -> list[str]:
     """All that is said of a finding, in paragraphs."""
-    paragraphs = setting(finding), evidence(finding), next_step(finding), advice(finding)
+    background = f"{setting(finding)} {for_scale(finding)}"
+    paragraphs = summary(finding), background, next_step(finding), advice(finding)
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
