@@ -45,9 +45,6 @@ class ProbeTask(TrainingEnvs):
     def evaluation(self) -> NoReturn:
         raise MfgymError("task.evaluation: a check reads the policy itself, so return that.")
 
-    def checkpoint(self, policy: Any, steps: int | None = None) -> None:
-        """A probe has no learning curve."""
-
     def score(self, policy: Any) -> NoReturn:
         raise MfgymError("task.score: a probe has no regret. Leave the call out for a check.")
 

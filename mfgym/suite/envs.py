@@ -16,15 +16,14 @@ from mfgym.suite.protocol import AVERAGED, DECLARED, TEAM_REWARD, UNITS, scoring
 from mfgym.suite.supervisors import Evaluation, EvaluationLog, Training, check_observations
 
 if TYPE_CHECKING:
-    from benchmarl.experiment.callback import Callback
-    from stable_baselines3.common.callbacks import BaseCallback
-
     from mfgym.envs.parallel import MeanFieldParallelEnv
+    from mfgym.integrations.benchmarl import AfterUpdates as BenchMARLCallback
     from mfgym.integrations.benchmarl import MeanFieldTask
     from mfgym.integrations.jax.env import JaxEnv
     from mfgym.integrations.torchrl import TorchRLEnv
     from mfgym.suite.jax_task import TaskJaxEnv
     from mfgym.training import AgentVecEnv, TeamVecEnv
+    from mfgym.training.callbacks import AfterUpdates as SB3Callback
 
 # These give a learner nothing that it could not make for itself.
 FREE_KEYWORDS = {name for name, traits in OPTIONS.items() if traits.is_free}
@@ -168,18 +167,17 @@ class TrainingEnvs(Envs):
 
         return TaskJaxEnv
 
-    @abstractmethod
     def checkpoint(self, policy: Any, steps: int | None = None) -> None:
-        """Offer the present policy for a learning curve."""
+        """Offer the present policy for a learning curve. Only a level has one."""
 
-    def sb3_callback(self) -> "BaseCallback":
+    def sb3_callback(self) -> "SB3Callback":
         """A Stable-Baselines3 callback that calls `checkpoint` after each update."""
         require_extra("stable_baselines3", "train")
         from mfgym.training.callbacks import AfterUpdates
 
         return AfterUpdates(self.checkpoint)
 
-    def benchmarl_callback(self) -> "Callback":
+    def benchmarl_callback(self) -> "BenchMARLCallback":
         """The same for a BenchMARL experiment."""
         from mfgym.integrations.benchmarl import AfterUpdates
 

@@ -107,5 +107,5 @@ def test_an_env_option_needs_a_field_and_its_implementation(package):
 def test_an_ability_needs_no_published_result(package):
     (package / "suite/abilities/thrift.py").write_text(ABILITY)
     edit(package / "suite/levels.py", "    stability,\n", "    stability,\n    thrift,\n")
-    edit(package / "suite/levels.py", "altruism.ABILITY,\n", "altruism.ABILITY, thrift.ABILITY\n")
+    edit(package / "suite/levels.py", "altruism.ABILITY,\n", "altruism.ABILITY, thrift.ABILITY,\n")
     assert "on Thrift: unclear at level 1" in output_of(USE_ABILITY, package.parent)

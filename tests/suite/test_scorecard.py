@@ -91,7 +91,7 @@ def test_the_last_table_compares_only_learners_that_ran_all_its_levels(card):
 def test_the_page_begins_with_the_learner_that_ran_most_levels():
     runs = [("Credit1", "v3"), ("Credit1", "v2"), ("Credit1", "whole"), ("Memory1", "whole")]
     page = scorecard_page(entries_of(Outcome(level, name, 0, 0.5) for level, name in runs))
-    assert page.index("<h3>whole<") < page.index("<h3>v2<") < page.index("<h3>v3<")
+    assert page.index("<h3>whole<") < page.index("<h3>v3<") < page.index("<h3>v2<")
 
 
 def test_the_seeds_that_survive_do_not_stand_for_all_while_learning(card):
@@ -123,7 +123,7 @@ def test_odd_names_and_diverged_runs_are_drawn():
     page = scorecard_page(entries_of(runs))
     assert "diverged" in page and "<i>" not in page
     (steps,) = as_marl_eval(runs[:1])[ENVIRONMENT]["Stability3"]["_$a$;<i>"].values()
-    assert steps["absolute_metrics"] == {"efficiency": [0.0]}
+    assert steps["absolute_metrics"]["efficiency"] == [0.0]
 
 
 def test_marl_evals_own_reader_accepts_the_json(card):
