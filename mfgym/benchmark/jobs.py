@@ -95,6 +95,11 @@ def run_file_name(task: str, kind: str, learner: str, seed: int) -> str:
     return f"{for_file_name(label)}_{digest}_seed{seed}.json"
 
 
+def problem_file(task: str, problem_sha256: str) -> str:
+    """Where a sweep's folder keeps a copy of a problem."""
+    return f"problems/{for_file_name(task)}_{problem_sha256[:6]}.json"
+
+
 def for_file_name(label: str) -> str:
     return re.sub(r"[^A-Za-z0-9_-]+", "-", label)[-80:]
 

@@ -13,8 +13,8 @@ from mfgym.benchmark.jobs import (
     RUN_FILE,
     Job,
     Result,
-    for_file_name,
     identity_of,
+    problem_file,
     run_file_name,
 )
 from mfgym.benchmark.staleness import Repeat, review
@@ -139,8 +139,7 @@ class Store:
     def _write_problems(self, jobs: Sequence[Job]) -> None:
         """A run holds only its problem's digest, and the file or the --set behind it may go."""
         for job in jobs:
-            name = f"{for_file_name(job.task)}_{job.problem_sha256[:6]}.json"
-            if not (path := self.out / "problems" / name).exists():
+            if not (path := self.out / problem_file(job.task, job.problem_sha256)).exists():
                 write_output(path, record_text("problem", job.problem.to_dict()))
 
     def _note_as_stale(self, name: str, note: str | None) -> None:

@@ -122,3 +122,12 @@ def test_a_file_is_resumed_and_once_changed_is_never_mixed_with_its_old_runs(run
         assert "mine as another problem" in run(f"{line} {more}", status=2)
     (tmp_path / "mine.toml").unlink()
     assert run("suite --out card --json")["rows"][0]["seeds"] == 2
+
+
+@pytest.mark.slow
+def test_a_recipe_trains_on_an_infinite_horizon_and_its_kept_policy_is_reported(run):
+    pytest.importorskip("stable_baselines3")
+    line = "suite --out card --algo ppo --level CommonNoise --seeds 1 --budget 20000"
+    command = run(f"{line} --keep-policies").split("To explain a kept policy: mfgym ")[1]
+    run(f"{command} --episodes 2")
+    assert len(run_suite("card", progress=False).results[0]["checkpoints"]) > 1

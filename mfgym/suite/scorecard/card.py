@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mfgym.benchmark.jobs import Result, for_file_name
+from mfgym.benchmark.jobs import Result, for_file_name, problem_file
 from mfgym.benchmark.tables import as_csv, finite_or_none
 from mfgym.errors import MfgymError, check_list
 from mfgym.io import aligned, check_output, show_as_text, wrapped, write_output
@@ -167,10 +167,8 @@ class Scorecard:
             kind = curve_kind([run for run in self._outcomes if run.level not in CONTROLS])
             ending.append(wrapped(f"{text.NO_CHECKPOINTS} {text.MARL_EVAL_CURVES.get(kind, '')}"))
         ending.append(f"The scorecard is {self.page}")
-        if policies := self.policies:
-            (_, level, _), path = next(iter(policies.items()))
-            command = f"mfgym report {level} --policy {path} --out report.html"
-            ending.append(f"To explain a kept policy: {command}")
+        if kept := next((run for run in self.results if "policy" in run), None):
+            ending.append(f"To explain a kept policy: {_report_command(kept, self.page.parent)}")
         return "\n\n".join([*blocks, "\n".join(ending)])
 
 
@@ -212,6 +210,14 @@ def _figure_names(entries: Sequence[Entry]) -> list[str]:
     levels = levels_of(entries)
     overall = ["efficiency"] if set(levels) & set(SUITE) else []
     return ["overview", *overall, *grouped(levels)]
+
+
+def _report_command(result: Result, folder: Path) -> str:
+    job = result["job"]
+    problem = job["task"]
+    if problem not in LEVELS:  # its own file may have changed since
+        problem = folder / problem_file(problem, job["problem_sha256"])
+    return f"mfgym report {problem} --policy {folder / result['policy']} --out report.html"
 
 
 def _advice_record(finding: Finding) -> dict[str, str]:

@@ -48,8 +48,7 @@ def plot_levels(
     panels = _panels(levels, styled[: len(yours)], styled[len(yours) :])
     columns = 2 if narrow else 1 + len(levels)
     rows = math.ceil((1 + len(panels)) / columns)
-    legend_height = 0.11 * len(styled) if narrow or columns < 4 else 0
-    heights = [(2.0 if narrow else 2.7) + legend_height / rows] * rows
+    heights = [(1.8 if narrow else 2.3) + 0.15 * len(styled)] * rows  # more lines need more room
     figure, grid = panel_grid(heights, columns, 2.4 if narrow else 2.65, least_width=0)
     last, *others = grid.flat
     _draw_last_policies(last, levels, styled)
