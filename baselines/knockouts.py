@@ -17,9 +17,10 @@ from mfgym.benchmark.archive import read_archive, write_archive
 from mfgym.envs.drawing import INK
 from mfgym.io import write_output
 from mfgym.suite import ABILITIES, run_suite
+from mfgym.suite.scorecard.entries import Entry, entries_of
 from mfgym.suite.scorecard.figures import CELL_MEANING, GAP, cell_legend, draw_cell
 from mfgym.suite.scorecard.knockouts import FILE, KnockoutTable
-from mfgym.suite.scorecard.outcomes import Entry, entries_of, outcomes_of
+from mfgym.suite.scorecard.outcomes import outcomes_of
 
 ROOT = Path(__file__).parents[1]
 ARCHIVE = ROOT / "baselines" / "knockouts.jsonl.gz"

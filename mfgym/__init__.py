@@ -8,7 +8,7 @@ from mfgym.control import Solution, solve
 from mfgym.envs import Consensus, Layout, parallel_env
 from mfgym.envs import register_envs as _register_envs
 from mfgym.errors import MfgymError
-from mfgym.integrations import jax_env, torchrl_env
+from mfgym.integrations import jax_env, share_env, torchrl_env
 from mfgym.policies import (
     LinearPolicy,
     OptimalValues,
@@ -63,6 +63,7 @@ __all__ = [
     "parallel_env",
     "rollout",
     "score",
+    "share_env",
     "solve",
     "sweep_population",
     "torchrl_env",

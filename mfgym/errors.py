@@ -18,6 +18,13 @@ class NonFiniteActionError(MfgymError):
     """An action that is NaN or infinite."""
 
 
+class CannotEnter(MfgymError):
+    """A learner does not apply to this problem, as when it would have too many discrete actions.
+
+    If a trainer raises it before its first step, the level is "not run" and the probe is skipped.
+    """
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 

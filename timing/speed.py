@@ -1,6 +1,6 @@
 """Time the simulator against the cost of its own random numbers. Prints docs/speed.md's tables.
 
-    python timing/speed.py [--peers | --torchrl | --jax]
+    python timing/speed.py [--peers | --torchrl | --jax | --agents]
 
 Times are process CPU time on one thread, so other work on the machine matters little. Things
 that are compared take turns, and each figure is the median of its turns.
@@ -22,15 +22,19 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
+from itertools import product
 from multiprocessing import get_context
-from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box, Tuple
 from gymnasium.vector import VectorEnv
 
 import mfgym
 from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv
+from mfgym.integrations.agent_lists import DEFAULTS as LEARNING_OPTIONS
+from mfgym.integrations.mappo import ShareEnv
 from mfgym.linalg import Array
 from mfgym.suite import Task
 
@@ -197,6 +201,29 @@ def time_options() -> None:
         print_row(name, f"{with_it * 1e6:,.0f}", f"{with_it / without:.1f}")
 
 
+def time_envs_by_agent() -> None:
+    """With the same options in each, and the actions that its codebase would pass."""
+    print_header("one env, over the PettingZoo env", "Tuple env", "`share_env`")
+    for task, levels in product(("Coordination1", "Dimension1", "Credit2"), (None, 21)):
+        options: dict[str, Any] = {"problem": task, "action_levels": levels, **LEARNING_OPTIONS}
+        steps = mfgym.load(task).steps
+        jobs = [
+            pettingzoo_job(mfgym.parallel_env(**options), steps),
+            tuple_job(gym.make("mfgym-tuple/MeanFieldLQG-v0", **options), steps),
+            share_job(mfgym.share_env(**options), steps),
+        ]
+        pettingzoo, *others = median_seconds(*jobs, turns=101)
+        name = f"{task}, {levels} levels" if levels else f"{task}, continuous"
+        print_row(name, *(f"{each / pettingzoo:.2f}" for each in others))
+
+
+def time_discrete_jax() -> None:
+    print_header(f"{BATCH:,} JAX envs", "21 levels, over continuous actions")
+    for task in ("Coupled", "SpaceHeaters", "Swarm"):
+        discrete, continuous = median_seconds(jax_case(task, 21).job, jax_case(task).job)
+        print_row(task, f"{discrete / continuous:.2f}")
+
+
 def time_torchrl() -> None:
     from torchrl.envs import PettingZooWrapper, SerialEnv
 
@@ -317,10 +344,28 @@ def roles_job(reward: str) -> Job:
 
 
 def pettingzoo_job(env: "ParallelEnv", steps: int) -> Job:
-    """Plays one episode, with its reset, on fixed small actions."""
+    """Plays one episode, with its reset, on fixed actions."""
     env.reset(seed=0)
-    actions = {agent: 0.1 * env.action_space(agent).sample() for agent in env.agents}
+    actions = {agent: fixed_action(env.action_space(agent)) for agent in env.agents}
+    return episode_job(env, actions, steps)
 
+
+def tuple_job(env: gym.Env, steps: int) -> Job:
+    return episode_job(env, list(map(fixed_action, cast(Tuple, env.action_space))), steps)
+
+
+def share_job(env: ShareEnv, steps: int) -> Job:
+    actions = np.array(list(map(fixed_action, env.action_space))).reshape(env.n_agents, -1)
+    return episode_job(env, actions, steps)
+
+
+def fixed_action(space: gym.Space[Any]) -> Any:
+    """A small one, or any on a grid."""
+    action = space.sample()
+    return 0.1 * action if isinstance(space, Box) else action
+
+
+def episode_job(env: Any, actions: Any, steps: int) -> Job:
     def job() -> None:
         env.reset()
         for _ in range(steps):
@@ -380,13 +425,15 @@ def compiled_job(
     return lambda: jax.block_until_ready(play(jax.random.key(0)))
 
 
-def jax_case(task: str) -> Case:
-    env = mfgym.jax_env(task)
+def jax_case(task: str, levels: int | None = None) -> Case:
+    env = mfgym.jax_env(task, action_levels=levels)
 
     def step(
         key: "jax.Array", observations: "jax.Array", state: "State"
     ) -> tuple["jax.Array", "State", "jax.Array"]:
         actions = -0.1 * observations[:, : env.action_size]
+        if levels:  # a policy that is about as cheap
+            actions = levels // 2 + (actions > 0)
         observations, state, reward, _done, _info = env.step(key, state, actions)
         return observations, state, reward
 
@@ -484,12 +531,16 @@ def main() -> None:
     parser.add_argument("--peers", action="store_true", help="time VMAS and MPE2, if installed")
     parser.add_argument("--torchrl", action="store_true", help="time the TorchRL env")
     parser.add_argument("--jax", action="store_true", help="time the JAX env, and JaxMARL's")
+    parser.add_argument("--agents", action="store_true", help="time EPyMARL's and MAPPO's envs")
     arguments = parser.parse_args()
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.machine()}")
     if arguments.torchrl:
         time_torchrl()
     elif arguments.jax:
         time_jax()
+        time_discrete_jax()
+    elif arguments.agents:
+        time_envs_by_agent()
     elif arguments.peers:
         time_peers()
     else:

@@ -225,7 +225,7 @@ class Store:
 def _read_result(path: Path) -> Result:
     result = versioned("sweep", parse_record("sweep", path.read_bytes(), path))
     has_score = "cpu_seconds" in result and _has_keys(result.get("score"), _SCORE_KEYS)
-    has_ended = "error" in result and (result["error"] or has_score)
+    has_ended = "error" in result and (result["error"] or has_score or "not_run" in result)
     if not (has_ended and _has_keys(result.get("job"), _JOB_KEYS)):
         raise MfgymError(f"{path} is not a sweep's whole result. Restore it, or move it away.")
     if was_interrupted(result):

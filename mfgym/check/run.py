@@ -15,7 +15,7 @@ from mfgym.benchmark.runner import usable_cores
 from mfgym.benchmark.trainers import TrainerLike, check_not_importing, trainers_of
 from mfgym.check.probe import Given
 from mfgym.check.result import Check
-from mfgym.check.training import Crashed, Trained, habits_of, train_on
+from mfgym.check.training import Crashed, NotEntered, Outcome, habits_of, train_on
 from mfgym.check.verdict import PROBES, Examined, next_to_train, weighed_together
 from mfgym.errors import MfgymError, check_integer
 from mfgym.io import progress_bar, ticking
@@ -131,7 +131,7 @@ class Examiner:
         return self._processes.run(work, (train_on.__module__, *self.libraries))
 
 
-def _after(examined: Examined, budget: int, outcome: Trained | Crashed) -> Examined:
+def _after(examined: Examined, budget: int, outcome: Outcome) -> Examined:
     probe = examined.probe
     if isinstance(outcome, Crashed):
         remark = (
@@ -139,6 +139,8 @@ def _after(examined: Examined, budget: int, outcome: Trained | Crashed) -> Exami
             f"of {probe.steps} steps and a budget of {budget:,} agent steps.\n\n{outcome.traceback}"
         )
         return replace(examined, status="crashed", remark=remark.rstrip())
+    if isinstance(outcome, NotEntered):
+        return replace(examined, status="skipped", remark=outcome.reason)
     levels = outcome.action_levels
     if levels is not None and levels < probe.fewest_levels:
         remark = f"{levels} action levels are too coarse. Use {probe.fewest_levels} or more"

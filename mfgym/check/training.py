@@ -18,7 +18,7 @@ from mfgym.envs import Batch, MeanFieldVectorEnv, Step
 from mfgym.envs.clock import Mask
 from mfgym.envs.core import Supervisor
 from mfgym.envs.scripted import ScriptedProblem
-from mfgym.errors import MfgymError
+from mfgym.errors import CannotEnter, MfgymError
 from mfgym.scoring.episodes import EpisodeRunner
 from mfgym.suite.account import Account, BudgetSpent
 from mfgym.suite.envs import TrainingEnvs
@@ -138,15 +138,27 @@ class Crashed:
     traceback: str
 
 
+@dataclass(frozen=True)
+class NotEntered:
+    reason: str
+
+
+Outcome = Trained | Crashed | NotEntered
+
+
 def train_on(
     probe: Probe, trainer: UserTrainer, settings: dict[str, float], seed: int, budget: int
-) -> Trained | Crashed:
+) -> Outcome:
     """Call this in a worker. `settings` are keywords for the trainer."""
     task = ProbeTask(probe, seed, budget)
     what = "raised an error"
     try:
         try:
             policy = trainer.load()(task, seed, **settings)
+        except CannotEnter as reason:
+            if task._account.has_stepped:
+                raise
+            return NotEntered(str(reason).rstrip("."))
         except Exception as error:
             policy = model_in_training(error, task._account)
         what = "returned a policy that cannot be played"

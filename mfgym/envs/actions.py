@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfgym.envs.layout import Layout
-from mfgym.errors import MfgymError, NonFiniteActionError, is_sequence
+from mfgym.errors import CannotEnter, MfgymError, NonFiniteActionError, is_sequence
 from mfgym.problem import Problem
 
+MOST_JOINT_ACTIONS = 4096
 _TORCHRL_KEYS = ("state", "info", "next", "done", "terminated", "truncated", "is_init", "collector")
 
 
@@ -53,10 +54,33 @@ def team_actions(tensordict: Any, layout: Layout, envs: int) -> NDArray[Any]:
             raise MfgymError(f"Actions must be under the key {(name, 'action')}; there are none.")
         actions = shaped(actions, shape, shape[:2]) if levels else shaped(actions, shape)
         if levels and actions.ndim == 2:
-            rest = [actions // levels**i % levels for i in reversed(range(du - 1))]
-            actions = np.stack([actions // levels ** (du - 1), *rest], axis=-1)
+            actions = split_joint_actions(actions, layout)
         parts.append(actions)
     return np.concatenate(parts, axis=1)
+
+
+def count_joint_actions(layout: Layout) -> int:
+    """The combinations of an agent's levels, for a learner that chooses one action of a list."""
+    levels, du = layout.action_levels, layout.problem.du
+    assert levels is not None
+    if du > 1 and levels**du > MOST_JOINT_ACTIONS:
+        raise CannotEnter(
+            f"action_levels: {levels} for each of {du} components make more than the limit of "
+            f"{MOST_JOINT_ACTIONS:,} joint actions. Use fewer, or continuous actions."
+        )
+    return int(levels**du)
+
+
+def split_joint_actions(indices: Any, layout: Layout, xp: Any = np) -> Any:
+    """Each component's level (..., du). The last counts fastest, as in `np.unravel_index`.
+
+    An index that is out of range, or no whole number, gives a level that is neither.
+    """
+    components = []
+    for _ in range(layout.problem.du - 1):
+        indices, level = divmod(indices, layout.action_levels)
+        components.append(level)
+    return xp.stack([indices, *reversed(components)], axis=-1)
 
 
 def groups_of(problem: Problem) -> dict[str, slice]:

@@ -20,6 +20,7 @@ from mfgym.control import typical_scales
 from mfgym.control.modes import free_to_drift
 from mfgym.control.system import mean_field_system
 from mfgym.envs.actions import require_finite, shaped
+from mfgym.envs.bounding import bounded
 from mfgym.envs.clock import Clock, Mask, selected, set_clock
 from mfgym.envs.consensus import Averaging
 from mfgym.envs.layout import OBSERVATION_BOUND, Layout, Observations, observation_box
@@ -171,6 +172,8 @@ class Batch:
                 tracker.mark_capped(elapsed - 1, capped & self._diverged)
             if self.may_have_ended:
                 tracker.end_episodes(terminated | truncated, self._diverged, active)
+        if self.options.bounded_observations:
+            observations = bounded(observations)
         return Step(observations, cost, rewards, terminated, truncated, self._diverged.copy())
 
     def reset(
@@ -236,9 +239,16 @@ class Batch:
 
     def observation_space(self, agents: int) -> Box:
         """The space of this many agents' observations, flattened."""
-        return with_space_info(
-            observation_box(agents * self.row_size, dtype=self.dtype), self.space_info
-        )
+        return self._box(agents, self.options.bounded_observations)
+
+    def state_space(self, bounds_state: bool) -> Box:
+        """That of all the observations, flattened."""
+        return self._box(self.problem.n_agents, bounds_state or self.options.bounded_observations)
+
+    def _box(self, agents: int, is_bounded: bool) -> Box:
+        bound = 1.0 if is_bounded else OBSERVATION_BOUND
+        box = observation_box(agents * self.row_size, dtype=self.dtype, bound=bound)
+        return with_space_info(box, self.space_info)
 
     def action_space(self, agents: int) -> Space[Any]:
         """The space of this many agents' actions, flattened."""
@@ -276,7 +286,8 @@ class Batch:
         self._diverged[selected(mask)] = False
         self._any_diverged = bool(self._diverged.any())
         self._builder.start(mask)
-        return self._builder.observations(clip=self._any_diverged or mask is not None)
+        observations = self._builder.observations(clip=self._any_diverged or mask is not None)
+        return bounded(observations) if self.options.bounded_observations else observations
 
     def _count_at_edge(self) -> NDArray[np.int64] | int:
         """How many components of each env's last actions lie at the box's edge or beyond."""

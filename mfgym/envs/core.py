@@ -135,9 +135,13 @@ class EnvCore(Batch):
         if steps != self.episode_steps:
             self.set_episode_steps(steps)
 
+    @property
+    def hides_regret(self) -> bool:
+        return self._supervisor.hides_regret
+
     def info(self, step: Step | None) -> dict[str, NDArray[Any]]:
         info = super().info(step)
-        if self._supervisor.hides_regret:
+        if self.hides_regret:
             info.pop("regret", None)
         return info
 
@@ -156,6 +160,12 @@ class EnvCore(Batch):
             warnings.warn('render() needs an env made with render_mode="rgb_array".', stacklevel=3)
             return None
         return self._renderer.draw(env, self.episode_steps)
+
+
+def checked_seed(seed: Any) -> int | None:
+    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise MfgymError(f"seed must be a whole number of at least 0, or None; got {seed!r}.")
+    return None if seed is None else int(seed)
 
 
 class Supervisor:

@@ -138,14 +138,24 @@ class Layout:
     def off_grid(self, levels: NDArray[Any]) -> Array:
         """The points of the action box that the indices `levels` (..., du) stand for."""
         assert self.action_levels is not None
-        wrong = (levels < 0) | (levels >= self.action_levels) | (levels != np.rint(levels))
+        wrong = self.is_no_level(levels)
         if wrong.any():
             raise MfgymError(
                 f"With action_levels={self.action_levels}, actions must be whole numbers from 0 to "
                 f"{self.action_levels - 1}; got {levels[wrong][0]}. No action is "
                 f"{self.action_levels // 2}."
             )
-        return (levels / (self.action_levels // 2) - 1) * self.action_bound
+        return self.grid_points(levels)
+
+    def is_no_level(self, levels: Any, xp: Any = np) -> Any:
+        has_fractions = levels.dtype.kind not in "iu"
+        is_outside = (levels < 0) | (levels >= self.action_levels)
+        return is_outside | (levels != xp.rint(levels)) if has_fractions else is_outside
+
+    def grid_points(self, levels: Any, xp: Any = np) -> Any:
+        """`off_grid` without its check."""
+        assert self.action_levels is not None
+        return (levels / (self.action_levels // 2) - 1) * xp.asarray(self.action_bound)
 
     def matches(self, other: "Layout") -> bool:
         """Whether observations and actions mean the same in both."""
@@ -235,9 +245,9 @@ def observation_in_words(problem: Problem) -> str:
     return f"{listed}, with the states scrambled by a nonlinear warp" if problem.warp else listed
 
 
-def observation_box(*shape: int, dtype: str = "float32") -> Box:
+def observation_box(*shape: int, dtype: str = "float32", bound: float = OBSERVATION_BOUND) -> Box:
     """The space of observations of this shape."""
-    return Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, shape, np.dtype(dtype).type)
+    return Box(-bound, bound, shape, np.dtype(dtype).type)
 
 
 def warped(columns: Array, layers: int, xp: Any = np) -> Array:

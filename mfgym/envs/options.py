@@ -73,6 +73,7 @@ class EnvOptions:
         "Make actions discrete, with this many points on an even grid.",
         check=partial(check_integer, least=3),
         is_free=True,
+        in_jax=True,
     )
     history: int = option(
         0,
@@ -89,6 +90,13 @@ class EnvOptions:
     )
     consensus: Consensus | Mapping[str, Any] | None = option(
         None, "Agents estimate the mean over a graph, such as ring or complete.", is_free=True
+    )
+    bounded_observations: bool = option(
+        False,
+        "Observe tanh(x / 4) in place of each column x.",
+        check=flag,
+        is_free=True,
+        in_jax=True,
     )
     dtype: str = option(
         "float32",
@@ -139,6 +147,15 @@ class EnvOptions:
             value = getattr(self, name)
             if traits.check is not None and value is not DEFAULTS[name]:
                 object.__setattr__(self, name, traits.check(name, value))
+        if self.bounded_observations:
+            self.require_scaled_units("bounded_observations")
+
+    def require_scaled_units(self, key: str) -> None:
+        if self.units == "physical":
+            raise MfgymError(
+                f"{key}: expected observations of order 1, got physical units, which the bound "
+                'would flatten. Use units="neutral".'
+            )
 
     @property
     def for_policy(self) -> dict[str, Any]:

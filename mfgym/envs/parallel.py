@@ -10,6 +10,7 @@ from pettingzoo import ParallelEnv
 
 from mfgym.envs.actions import stacked
 from mfgym.envs.batch import Step
+from mfgym.envs.bounding import bounded, must_bound_state
 from mfgym.envs.core import METADATA, EnvCore
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError
@@ -22,13 +23,20 @@ class MeanFieldParallelEnv(ParallelEnv):
     """`MeanFieldEnv` with an entry for each agent. Agents are named by type, as in "heater_0".
 
     It also takes `reward`: "team", "local" or "difference". `info["cost"]` is always the team's.
-    `state()` is all observations, flattened: if they are noisy, it too hides the true states.
+    `state()` is all observations, flattened: if they are noisy, it too hides the true states. With
+    `bounded_state`, it is tanh(all observations / 4).
     """
 
     metadata = {**METADATA, "name": "mfgym_v0", "is_parallelizable": True}
+    _bounds_state = False  # in older pickles
 
     def __init__(
-        self, problem: ProblemLike | None = None, render_mode: str | None = None, **keywords: Any
+        self,
+        problem: ProblemLike | None = None,
+        render_mode: str | None = None,
+        *,
+        bounded_state: bool = False,
+        **keywords: Any,
     ) -> None:
         self._core = core = EnvCore(problem, 1, render_mode, keywords, per_agent=True)
         core.serves_pettingzoo = True
@@ -42,7 +50,8 @@ class MeanFieldParallelEnv(ParallelEnv):
         action_space = core.action_space(1)
         self.observation_spaces = {a: copy.copy(core.row_space) for a in self.possible_agents}
         self.action_spaces = {a: copy.copy(action_space) for a in self.possible_agents}
-        self.state_space = core.observation_space(self.problem.n_agents)
+        self._bounds_state = must_bound_state(bounded_state, core.options)
+        self.state_space = core.state_space(self._bounds_state)
         self._state: Observations | None = None
 
     def step(
@@ -77,7 +86,7 @@ class MeanFieldParallelEnv(ParallelEnv):
     def state(self) -> Observations:
         if self._state is None:
             raise MfgymError("state() came before the first reset: call reset() first.")
-        return self._state.copy()
+        return bounded(self._state) if self._bounds_state else self._state.copy()
 
     def render(self) -> Any:
         return self._core.frame(0)

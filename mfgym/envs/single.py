@@ -3,14 +3,12 @@
 from typing import Any
 
 import gymnasium
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mfgym.compat.call_stack import time_limit_around
 from mfgym.envs.actions import shaped
-from mfgym.envs.core import METADATA, EnvCore, JsonSafeSpec
+from mfgym.envs.core import METADATA, EnvCore, JsonSafeSpec, checked_seed
 from mfgym.envs.layout import Observations
-from mfgym.errors import MfgymError
 from mfgym.problem import ProblemLike
 
 
@@ -57,10 +55,8 @@ class MeanFieldEnv(gymnasium.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-            raise MfgymError(f"seed must be a whole number of at least 0, or None; got {seed!r}.")
         core = self._core
-        super().reset(seed=None if seed is None else int(seed))
+        super().reset(seed=checked_seed(seed))
         core.limit_to(time_limit_around(self))
         self.episode_steps, self.episode_log = core.episode_steps, core.episode_log
         # The noise comes from `np_random`, also when the caller has assigned a generator to it.

@@ -225,6 +225,8 @@ class EpisodeLog:
     a state of the caller's choice. Neither kind is a sample of the policy's cost.
     """
 
+    last_ended: Episodes | None = None  # those that ended most recently, if they are a sample
+
     def __init__(
         self, solution: Solution, window: EpisodeWindow, num_envs: int, setting: TrackedEnv
     ) -> None:
@@ -326,6 +328,7 @@ class EpisodeLog:
         self._in_progress[ended] = False
         self.placed += int((ended & self._is_placed).sum())
         episodes = running[ended & ~self._is_placed]
+        self.last_ended = episodes if len(episodes) else None
         if len(episodes):
             self._finished.append(episodes)
             self._finished_count += len(episodes)

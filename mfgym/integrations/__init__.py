@@ -1,8 +1,12 @@
-"""mfgym for TorchRL, BenchMARL, JAX and JaxMARL. Each is an extra, imported only when used."""
+"""mfgym for other libraries, and for the codebases EPyMARL, MAPPO and HARL.
+
+TorchRL, BenchMARL, JAX and JaxMARL are extras, each imported only when it is used.
+"""
 
 from typing import TYPE_CHECKING, Any
 
 from mfgym.errors import require_extra
+from mfgym.integrations.mappo import ShareEnv
 from mfgym.problem import ProblemLike
 
 if TYPE_CHECKING:
@@ -50,3 +54,21 @@ def jax_env(problem: ProblemLike | None = None, **options: Any) -> "JaxEnv":
     from mfgym.integrations.jax.env import JaxEnv
 
     return JaxEnv(problem, **options)
+
+
+def share_env(problem: ProblemLike | None = None, **options: Any) -> ShareEnv:
+    """One team, as MAPPO's own code and HARL step it.
+
+    problem: a Problem, a task's name, a file or a dict.
+    options: those of `mfgym.parallel_env`. By default it has neutral units and scaled rewards,
+             and tracks regret.
+
+    Returns an env whose `reset` gives three values, and whose `step` gives six.
+
+    >>> env = mfgym.share_env("Credit1", action_levels=21)
+    >>> env.seed(0)
+    >>> observations, shared, available = env.reset()
+    >>> observations.shape, shared.shape, available.shape
+    ((16, 3), (16, 48), (16, 21))
+    """
+    return ShareEnv(problem, **options)

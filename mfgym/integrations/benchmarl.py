@@ -225,6 +225,11 @@ def _task_name(env: TorchRLEnv, config: dict[str, Any]) -> str:
         "problem": problem.to_dict(),
         "scaled_for": batch.layout.scaled_for.to_dict(),
     }
+    # Options that came later count only if they are on, so that released names stay.
+    if not batch.options.bounded_observations:
+        del identity["bounded_observations"]
+    if env.bounds_state:
+        identity["bounded_state"] = True
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
     stem = re.sub(r"[^\w-]+", "-", problem.name)  # it also names a folder
     return f"{stem}_{problem.n_agents}agents_{digest}"

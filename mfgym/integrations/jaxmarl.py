@@ -9,9 +9,13 @@ require_extra("jaxmarl", "jaxmarl")
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 from jaxmarl.environments.multi_agent_env import MultiAgentEnv  # noqa: E402
-from jaxmarl.environments.spaces import Box  # noqa: E402
+from jaxmarl.environments.spaces import Box, Discrete  # noqa: E402
 
-from mfgym.envs.actions import check_agents  # noqa: E402
+from mfgym.envs.actions import (  # noqa: E402
+    check_agents,
+    count_joint_actions,
+    split_joint_actions,
+)
 from mfgym.envs.layout import OBSERVATION_BOUND  # noqa: E402
 from mfgym.errors import MfgymError  # noqa: E402
 from mfgym.integrations.jax.env import JaxEnv, State  # noqa: E402
@@ -22,7 +26,9 @@ ByAgent = dict[str, jax.Array]
 class JaxMARLEnv(MultiAgentEnv):
     """Wraps what `mfgym.jax_env` or a suite task's `jax_env` returns.
 
-    Each entry of an info has one value for each agent, as JaxMARL's baselines expect. Example:
+    Each entry of an info has one value for each agent, as JaxMARL's baselines expect. With
+    `action_levels`, an agent's action is one index, which counts through all its components'
+    levels. Example:
 
         env = JaxMARLEnv(mfgym.jax_env("Coupled", n_agents=4, reward_scale="auto"))
         observations, state = env.reset(jax.random.key(0))  # {"agent_0": array, ...}
@@ -36,9 +42,13 @@ class JaxMARLEnv(MultiAgentEnv):
         self.agents = env.problem.agent_names
         dtype = jnp.dtype(env.dtype)
         bound = jnp.asarray(env.action_bound, env.dtype)
-        observation_space = Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (env.row_size,), dtype)
+        largest = 1.0 if env.options.bounded_observations else OBSERVATION_BOUND
+        observation_space = Box(-largest, largest, (env.row_size,), dtype)
         self.observation_spaces = dict.fromkeys(self.agents, observation_space)
-        self.action_spaces = dict.fromkeys(self.agents, Box(-bound, bound, bound.shape, dtype))
+        action_space: Box | Discrete = Box(-bound, bound, bound.shape, dtype)
+        if env.layout.action_levels:
+            action_space = Discrete(count_joint_actions(env.layout))
+        self.action_spaces = dict.fromkeys(self.agents, action_space)
 
     @jax.jit(static_argnums=0)
     def reset(self, key: jax.Array) -> tuple[ByAgent, Any]:
@@ -72,14 +82,16 @@ class JaxMARLEnv(MultiAgentEnv):
     def _stacked(self, actions: Any) -> jax.Array:
         check_agents(actions, self.agents)
         arrays = {agent: jnp.atleast_1d(jnp.asarray(actions[agent])) for agent in self.agents}
-        size = self.jax_env.action_size
+        layout = self.jax_env.layout
+        size = 1 if layout.action_levels else self.jax_env.action_size
         for agent, action in arrays.items():
             if (action.size, action.shape[-1]) != (size, size):
                 raise MfgymError(
                     f"The action of {agent} must have shape ({size},); got {action.shape}. For "
                     "several envs, apply jax.vmap to step."
                 )
-        return jnp.stack([action.ravel() for action in arrays.values()])
+        stacked = jnp.stack([action.ravel() for action in arrays.values()])
+        return split_joint_actions(stacked[:, 0], layout, jnp) if layout.action_levels else stacked
 
     def _in_dicts(
         self,

@@ -10,14 +10,14 @@ from torchrl.data import Bounded, Categorical, Composite, MultiCategorical, Unbo
 from torchrl.envs import EnvBase
 
 from mfgym.envs import Step
-from mfgym.envs.actions import groups_of, team_actions
+from mfgym.envs.actions import count_joint_actions, groups_of, team_actions
+from mfgym.envs.bounding import bounded, must_bound_state
 from mfgym.envs.core import EnvCore
 from mfgym.envs.layout import Observations
 from mfgym.errors import MfgymError, UnknownKeywordError, check_integer
 from mfgym.problem import ProblemLike
 
 DONE_KEYS = ("done", "terminated", "truncated")
-MOST_JOINT_LEVELS = 4096
 
 
 class TorchRLEnv(EnvBase):
@@ -31,8 +31,10 @@ class TorchRLEnv(EnvBase):
 
     `joint_levels` numbers all combinations of an agent's levels, for learners such as QMIX that
     choose one of a list. `set_seed(s)` and `reset(seed=s)` give env i the episodes of a Gymnasium
-    env's seed s + i.
+    env's seed s + i. With `bounded_state`, the state is tanh(all observations / 4).
     """
+
+    bounds_state = False  # in older pickles
 
     def __init__(
         self,
@@ -42,12 +44,14 @@ class TorchRLEnv(EnvBase):
         seed: int | None = None,
         device: Any = None,
         joint_levels: bool = False,
+        bounded_state: bool = False,
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
         core = EnvCore(problem, num_envs, render_mode, keywords, per_agent=True)
         super().__init__(device=device, batch_size=torch.Size([core.num_envs]))
         self.batch = core
+        self.bounds_state = must_bound_state(bounded_state, core.options)
         self.episode_log = core.episode_log
         self.problem = core.problem
         self.layout = core.layout
@@ -129,12 +133,7 @@ class TorchRLEnv(EnvBase):
             return Bounded(-bound, bound.clone(), (*shape, du), dtype=torch.float32)
         if du > 1 and not joint_levels:
             return MultiCategorical([levels] * du, (*shape, du))
-        if du > 1 and levels**du > MOST_JOINT_LEVELS:
-            raise MfgymError(
-                f"action_levels: {levels} for each of {du} components make {levels**du:,} actions, "
-                f"above the limit of {MOST_JOINT_LEVELS:,}. Use fewer, or continuous actions."
-            )
-        return Categorical(levels**du, shape)
+        return Categorical(count_joint_actions(self.layout), shape)
 
     def _result(self, observations: Observations, step: Step | None) -> TensorDict:
         """What a step returns, or with no `step` a reset."""
@@ -146,7 +145,8 @@ class TorchRLEnv(EnvBase):
             terminated, truncated = self._terminated.copy(), self._truncated.copy()
         dones = {"done": terminated | truncated, "terminated": terminated, "truncated": truncated}
         result = self._tensors({key: flags[:, None] for key, flags in dones.items()}, envs)
-        result["state"] = torch.from_numpy(observations.reshape(envs, -1).copy())
+        state = observations.reshape(envs, -1)
+        result["state"] = torch.from_numpy(bounded(state) if self.bounds_state else state.copy())
         info = self.batch.info(step)
         result["info"] = self._tensors({key: values[:, None] for key, values in info.items()}, envs)
         for group, agents in self._groups.items():

@@ -148,6 +148,11 @@ def _adapt_tensordict(policy: Any, setting: Setting) -> Adapter:
 
 def _adapt_analytic(policy: RowPolicy, setting: Setting) -> Adapter:
     """It knows nothing of the history and Kalman columns, which come last."""
+    if setting.batch.options.bounded_observations:
+        raise MfgymError(
+            f"bounded_observations: {type(policy).__name__} reads observations as they are. Leave "
+            "the option out: it changes no cost."
+        )
     width = policy.layout.row_size
     if not policy.layout.matches(setting.batch.layout):  # another grid, or units for another n
         policy = copy.copy(policy)

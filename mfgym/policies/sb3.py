@@ -332,6 +332,8 @@ def stored_layers(model: Any, batch: Batch) -> list[Layer]:
 
 def _fit_the_env(observations: NDArray[Any], batch: Batch, tolerance: float) -> bool | None:
     """Whether they obey this env's rules. None if no rule applies."""
+    if batch.options.bounded_observations:
+        return None
     layout, problem = batch.layout, batch.problem
     observations = np.asarray(observations, dtype=float).reshape(-1, batch.row_size)
     rules = []

@@ -26,7 +26,8 @@ from mfgym.problem.loading import is_added_task
 from mfgym.problem.values import MAX_SIMULATION_BYTES
 
 # These are accepted, so that one dict of options serves the env and `score`, and change no score.
-IDLE_OPTIONS = OPTIONS.keys() - {*POLICY_OPTIONS, "episode_steps"} | {"joint_levels", "render_mode"}
+IDLE_OPTIONS = OPTIONS.keys() - {*POLICY_OPTIONS, "episode_steps"}
+IDLE_OPTIONS |= {"joint_levels", "bounded_state", "render_mode"}
 # Limits on one batch, unless a single episode is beyond them.
 BATCH_AGENTS = 2**15
 BATCH_EPISODES = 1024

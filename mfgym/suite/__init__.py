@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mfgym.errors import CannotEnter
 from mfgym.suite.ability import Ability, Handicap, Level
 from mfgym.suite.account import BudgetSpent
 from mfgym.suite.levels import ABILITIES, LEVELS, SUITE, register_levels
@@ -16,6 +17,7 @@ __all__ = [
     "SUITE",
     "Ability",
     "BudgetSpent",
+    "CannotEnter",
     "Handicap",
     "Level",
     "Scorecard",

@@ -61,6 +61,11 @@ class Account:
     def steps_used(self) -> int:
         return _total(self._counters())
 
+    @property
+    def has_stepped(self) -> bool:
+        """Whether an env has counted a step. Those of the JAX env are only declared."""
+        return self.steps_used > sum(self.notes("declared"))
+
     def check(self, agent_steps: int) -> None:
         """Refuse a step of this size unless the budget covers it."""
         counters = self._counters()

@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Any
 from mfgym.envs import MeanFieldEnv, MeanFieldVectorEnv, parallel_env
 from mfgym.envs.batch import usual_steps
 from mfgym.envs.options import DEFAULTS, OPTIONS, POLICY_OPTIONS
+from mfgym.envs.registration import GENERAL, TUPLE_NAMESPACE
 from mfgym.errors import MfgymError, check_integer, require_extra
 from mfgym.integrations import torchrl_env
+from mfgym.integrations.epymarl import TupleEnv
+from mfgym.integrations.mappo import ShareEnv
 from mfgym.problem import Problem
 from mfgym.suite.account import Account
 from mfgym.suite.protocol import AVERAGED, DECLARED, TEAM_REWARD, UNITS, scoring_episodes
@@ -27,7 +30,8 @@ if TYPE_CHECKING:
 
 # These give a learner nothing that it could not make for itself.
 FREE_KEYWORDS = {name for name, traits in OPTIONS.items() if traits.is_free}
-FREE_KEYWORDS |= {"joint_levels", "seed", "device", "render_mode", "autoreset_mode", "bootstrap"}
+FREE_KEYWORDS |= {"joint_levels", "bounded_state", "autoreset_mode", "bootstrap"}
+FREE_KEYWORDS |= {"seed", "device", "render_mode"}
 PRIVILEGES = {name: traits.privilege for name, traits in OPTIONS.items()} | {
     "copies": "repeated noise",
     "pieces": "resets to chosen states",
@@ -77,6 +81,25 @@ class Envs(ABC):
         from mfgym.integrations.benchmarl import MeanFieldTask
 
         return MeanFieldTask(**self._keywords(options, per_agent=True))
+
+    def tuple_env(self, **options: Any) -> TupleEnv:
+        """A Gymnasium env with an entry for each agent, by default with 21 action levels."""
+        return TupleEnv(**self._keywords(options, per_agent=True))
+
+    def epymarl_env_args(self, **options: Any) -> dict[str, Any]:
+        """The `env_args` with which EPyMARL's "gymma" makes `tuple_env`, in any process."""
+        env = self.tuple_env(**options)  # so that any refusal comes in the trainer's process
+        key = f"mfgym:{TUPLE_NAMESPACE}/{GENERAL}-v0"
+        fixed = {"key": key, "time_limit": env.episode_steps, "pretrained_wrapper": None}
+        return fixed | self._keywords(options, per_agent=True)
+
+    def share_env(self, common_reward: bool = True, **options: Any) -> ShareEnv:
+        """An env for MAPPO's own code and HARL.
+
+        common_reward: pay every agent the team's reward, also where a level pays each its own.
+                       By default, HARL would take the first agent's reward for the team's.
+        """
+        return ShareEnv(**self._keywords(options, per_agent=not common_reward))
 
     def _keywords(self, options: dict[str, Any], per_agent: bool) -> dict[str, Any]:
         keywords, unusual = self._options(options, per_agent)
@@ -156,6 +179,7 @@ class TrainingEnvs(Envs):
         check_observations(env.layout, env.options, self._problem)
         self._account.check(steps)
         self._account.charge(steps, math.nan)
+        self._account.note("declared", steps)
         self._account.note("note", DECLARED)
         self._account.note("options", env.options.stored(self._problem))
         for key, value in unusual.items():

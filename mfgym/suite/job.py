@@ -10,7 +10,7 @@ from typing import Any
 from mfgym.benchmark.jobs import POLICY_FILES, Job, Result
 from mfgym.compat.call_stack import interrupted_learner
 from mfgym.control.linear import zero_policy_cost
-from mfgym.errors import MfgymError
+from mfgym.errors import CannotEnter, MfgymError
 from mfgym.suite.account import Account, BudgetSpent
 from mfgym.suite.checkpoints import checkpoints_in
 from mfgym.suite.keeping import files_of
@@ -43,6 +43,10 @@ class SuiteJob(Job):
     def _outcome(self, task: Task, account: Account) -> Result:
         try:
             policy = self._trainer()(task, self.seed)
+        except CannotEnter as reason:
+            if account.has_stepped:  # or a learner could withdraw the seeds that go badly
+                raise
+            return {"not_run": str(reason)}
         except Exception as error:
             policy = model_in_training(error, account)
         seed = self.seed if self.kind == "policy" else SCORING_SEED
@@ -54,6 +58,7 @@ class SuiteJob(Job):
         kept = {}
         if self.keeps_policy:
             kept = self._policy_files(None if result.seed is None else policy, account)
+        rounding = task._rounding(result)
         stored = result.to_dict()
         del stored["by_step"]
         stored["notes"] = list(dict.fromkeys([*result.notes, *account.notes("note")]))
@@ -65,6 +70,7 @@ class SuiteJob(Job):
             "learning_curve": [to_stored(each) for each in curve],
             "checkpoints": [[steps, to_stored(each)] for steps, each in checkpoints_in(account)],
             "zero_cost": to_stored(zero_policy_cost(self.problem)),
+            "rounding": rounding and [to_stored(rounding.regret), rounding.enough_levels],
             "help": taken,
             "libraries": _libraries(),
             **kept,

@@ -8,6 +8,7 @@ BUDGET = 500_000  # agent steps
 ALLOWANCE = 0.05
 UNITS = "neutral"
 SOLVED = 0.05  # the median regret, as a share of the optimal cost, up to which a level is solved
+MOST_ROUNDING = 0.10  # a grid of actions whose rounding alone costs more solves nothing
 SCORING_SEED = 0
 CURVE_POINTS = 20
 CHECKPOINT_STEPS = 16_000  # agent steps, which are all the scoring episodes of most levels

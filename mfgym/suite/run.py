@@ -23,9 +23,10 @@ from mfgym.suite.job import SuiteJob
 from mfgym.suite.levels import ABILITIES, CONTROLS, LEVELS, level_of
 from mfgym.suite.protocol import BUDGET, scoring_episodes
 from mfgym.suite.scorecard.card import Scorecard, chosen_baselines, rows_of
+from mfgym.suite.scorecard.entries import entries_of
 from mfgym.suite.scorecard.findings import levels_to_control
 from mfgym.suite.scorecard.marl_eval import as_marl_eval, is_full_grid
-from mfgym.suite.scorecard.outcomes import entries_of, outcomes_of
+from mfgym.suite.scorecard.outcomes import outcomes_of
 from mfgym.suite.scorecard.page import scorecard_page
 
 CONTROLS_FOLDER = "controls"
@@ -202,7 +203,7 @@ def _control_jobs(
     }
     control_jobs = []
     for job, run in zip(jobs, outcomes[: len(jobs)], strict=True):
-        if job.kind != "policy" and (run.learner, run.level) in needed:
+        if job.kind != "policy" and run.not_run is None and (run.learner, run.level) in needed:
             control = LEVELS[job.task].control
             job = replace(job, task=control.name, problem=control.problem, keeps_policy=False)
             control_jobs.append(job)
@@ -229,7 +230,7 @@ def _warn_of_policies_not_kept(jobs: list[SuiteJob], results: list[Result]) -> N
     reasons = Counter(
         result.get("policy_not_kept", earlier)
         for job, result in zip(jobs, results, strict=True)
-        if job.keeps_policy and result["error"] is None and "policy" not in result
+        if job.keeps_policy and "score" in result and "policy" not in result
     )
     for reason, count in reasons.items():
         print_message(f"Warning: the policy is not kept for {count} of the runs: {reason}.")
@@ -253,4 +254,6 @@ def _arrivals_in(out: Path) -> list[str]:
 def _marl_eval_file(stored: list[Result], asked: list[Result]) -> dict[str, str]:
     everything = outcomes_of(stored)
     grid = everything if is_full_grid(everything) else outcomes_of(asked)
+    not_entered = {run.level for run in grid if run.not_run is not None}
+    grid = [run for run in grid if run.level not in not_entered]
     return {MARL_EVAL: json.dumps(as_marl_eval(grid), allow_nan=False) + "\n"} if grid else {}

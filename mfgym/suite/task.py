@@ -8,6 +8,7 @@ from mfgym.scoring import Score
 from mfgym.suite.ability import AnyLevel
 from mfgym.suite.checkpoints import Checkpoints
 from mfgym.suite.envs import EvaluationEnvs, TrainingEnvs
+from mfgym.suite.grid import Rounding, rounding_of
 from mfgym.suite.levels import level_of
 from mfgym.suite.protocol import BUDGET, SCORING_SEED
 from mfgym.suite.verdict import help_taken, verdict
@@ -51,20 +52,25 @@ class Task(TrainingEnvs):
         """The suite's own verdict on what a trainer has returned, with any help in its notes.
 
         The policy is played on the scoring episodes, in the units and with the options of this
-        task's envs. A `headline.relative` of at most 0.05 solves the level. A trainer that calls
-        this itself is marked as privileged.
+        task's envs. A `headline.relative` of at most 0.05 solves the level, and for discrete
+        actions a note gives the limit. A trainer that calls this itself is marked as privileged.
         """
         account = self._account
         account.note("scored", True)
         result = self._verdict(policy, self.evaluation.episodes, SCORING_SEED)
         privileges = [f"privileged by {each}" for each in help_taken(account)]
         notes = *result.notes, *privileges, *account.notes("note")
+        if rounding := self._rounding(result):
+            notes += (str(rounding),)
         return replace(result, notes=tuple(dict.fromkeys(notes)))
 
     def model(self) -> Problem:
         """The level's matrices. A learner that asks for them is marked as privileged."""
         self.declare_help("the model")
         return self._problem
+
+    def _rounding(self, result: Score) -> Rounding | None:
+        return rounding_of(result, self._level, self.evaluation.episodes, SCORING_SEED)
 
     def _verdict(self, policy: Any, episodes: int, seed: int) -> Score:
         logs = self.evaluation._log.episode_logs

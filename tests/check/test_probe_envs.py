@@ -125,3 +125,18 @@ def test_its_spaces_hold_the_box_or_the_grid():
 def test_what_has_no_meaning_on_a_probe_is_refused(use):
     with pytest.raises(MfgymError, match="probe|a check"):
         use(task_for(Units()))
+
+
+@every_probe
+def test_and_in_the_envs_of_epymarl_and_mappo(probe):
+    observations, rewards, ends = in_pettingzoo(probe)
+    task = task_for(probe)
+    by_tuple, shared = task.tuple_env(action_levels=None), task.share_env(common_reward=False)
+    shared.seed(3)
+    seen = by_tuple.reset(seed=3)[0], shared.reset()[0]
+    for t, actions in enumerate(ACTIONS[:4]):
+        assert np.array_equal(seen, [observations[t]] * 2)
+        first, second = by_tuple.step(actions), shared.step(actions)
+        assert first[1] == second[2].ravel().tolist() == rewards[t].tolist()
+        assert first[4].get("episode_limit", False) == second[4][0]["bad_transition"] == ends[t, 1]
+        seen = first[0], second[0]

@@ -15,6 +15,7 @@ import mfgym
 from mfgym import MfgymError
 from mfgym.envs import Batch
 from mfgym.suite import BudgetSpent, Task
+from mfgym.suite.protocol import DECLARED
 from mfgym.suite.scorecard.marl_eval import as_marl_eval
 from mfgym.suite.scorecard.outcomes import outcomes_of
 
@@ -22,7 +23,7 @@ jax = pytest.importorskip("jax")  # it needs NumPy 2, which `make test-lowest` l
 jnp = jax.numpy
 
 from mfgym.integrations.jax import random_numbers  # noqa: E402
-from mfgym.suite.jax_task import DECLARED, GRADIENTS  # noqa: E402
+from mfgym.suite.jax_task import GRADIENTS  # noqa: E402
 
 KEY = jax.random.key(0)
 SMALL = mfgym.load("Coupled", n_agents=4, horizon=7)
@@ -294,7 +295,7 @@ def step_with(state=None, actions=None, **options):
     ("call", "message"),
     [
         (lambda: mfgym.jax_env("CoupledNoisy", kalman=True), "kalman: the JAX env does not"),
-        (lambda: mfgym.jax_env(SMALL, action_levels=5), "action_levels: the JAX env does not"),
+        (lambda: mfgym.jax_env(SMALL, action_levels=4), "action_levels: expected an odd"),
         (lambda: mfgym.jax_env(SMALL, consensus={"graph": "ring"}), "consensus: the JAX env"),
         (lambda: mfgym.jax_env(SMALL, num_envs=8), "jax.vmap"),
         (lambda: mfgym.jax_env(SMALL, dtype="float64"), "jax_enable_x64"),
@@ -411,6 +412,38 @@ def test_jaxmarl_runs_it_under_its_own_wrapper():
     np.testing.assert_array_equal(again.x, before.x)
     with pytest.raises(MfgymError, match=r"bus_0 must have shape \(1,\)"):
         env.step(key, state, actions | {"bus_0": jnp.zeros(2)})
+
+
+def test_discrete_actions_are_the_numpy_envs_points_and_others_cost_infinitely_much():
+    options = {"problem": "Dimension1", "units": "neutral"}
+    plain, discrete = mfgym.jax_env(**options), mfgym.jax_env(**options, action_levels=5)
+    levels = np.array([[0, 4], [1, 2], [3, 3], [4, 1]])
+    points = Batch(**options, action_levels=5).layout.off_grid(levels)
+    _, state = plain.reset(KEY)
+    ours, theirs = discrete.step(KEY, state, levels), plain.step(KEY, state, points)
+    np.testing.assert_allclose(ours[0], theirs[0], atol=1e-6)
+    assert ours[2] == pytest.approx(theirs[2]) and discrete.policy_options["action_levels"] == 5
+    for wrong in (5, -1, 0.5):
+        assert discrete.step(KEY, state, np.where(levels == 0, wrong, levels))[2] == -np.inf
+
+
+@pytest.mark.slow
+def test_jaxmarls_q_learners_get_joint_actions_and_a_bounded_state():
+    from jaxmarl.wrappers.baselines import CTRolloutManager
+
+    from mfgym.integrations.jaxmarl import JaxMARLEnv
+
+    options = {"problem": "Dimension1", "units": "neutral", "action_levels": 5}
+    env = JaxMARLEnv(mfgym.jax_env(**options, bounded_observations=True))
+    manager, plain = CTRolloutManager(env, batch_size=1), mfgym.jax_env(**options)
+    assert manager.max_action_space == 25
+    (key,), joint = jax.random.split(KEY, 1), np.array([0, 7, 13, 24])
+    actions = dict(zip(env.agents, joint[:, None], strict=True))
+    observations, _, rewards, _, _ = manager.batch_step(KEY, manager.batch_reset(KEY)[1], actions)
+    levels = np.column_stack(np.unravel_index(joint, (5, 5)))
+    rows, _, reward, _, _ = plain.step(key, plain.reset(key)[1], levels)
+    np.testing.assert_allclose(observations["__all__"][0], np.tanh(rows.ravel() / 4), atol=1e-6)
+    assert rewards["agent_0"][0] == pytest.approx(reward)
 
 
 @jax.jit

@@ -17,8 +17,9 @@ from mfgym import MfgymError
 from mfgym.suite import Task, run_suite
 from mfgym.suite.checkpoints import checkpoints_in
 from mfgym.suite.scorecard.curves import Checkpoint, on_grid, steps_to_solve
+from mfgym.suite.scorecard.entries import entries_of
 from mfgym.suite.scorecard.marl_eval import ENVIRONMENT, WITH_EXPLORATION, as_marl_eval
-from mfgym.suite.scorecard.outcomes import Outcome, entries_of, outcomes_of
+from mfgym.suite.scorecard.outcomes import Outcome, outcomes_of
 
 
 def curve(*points):

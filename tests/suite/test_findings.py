@@ -9,9 +9,10 @@ from places import ROOT
 
 import mfgym
 from mfgym.suite import LEVELS, Task, run_suite
+from mfgym.suite.scorecard.entries import entries_of
 from mfgym.suite.scorecard.findings import findings_of, levels_to_control
 from mfgym.suite.scorecard.knockouts import knockouts
-from mfgym.suite.scorecard.outcomes import Outcome, entries_of
+from mfgym.suite.scorecard.outcomes import Outcome
 from mfgym.suite.scorecard.published import published
 from mfgym.suite.scorecard.text import advice, evidence, explanation
 

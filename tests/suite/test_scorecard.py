@@ -19,16 +19,11 @@ from mfgym.benchmark import run_benchmark
 from mfgym.cli import main
 from mfgym.suite import Scorecard, Task, run_suite
 from mfgym.suite.run import _chosen
+from mfgym.suite.scorecard.entries import Cell, entries_of
 from mfgym.suite.scorecard.figures import plot_efficiency
 from mfgym.suite.scorecard.findings import findings_of
 from mfgym.suite.scorecard.marl_eval import ENVIRONMENT, as_marl_eval, is_full_grid
-from mfgym.suite.scorecard.outcomes import (
-    WORSE_THAN_TRAINED,
-    Cell,
-    Outcome,
-    entries_of,
-    outcomes_of,
-)
+from mfgym.suite.scorecard.outcomes import WORSE_THAN_TRAINED, Outcome, outcomes_of
 from mfgym.suite.scorecard.page import scorecard_page
 from mfgym.suite.scorecard.published import published
 from mfgym.suite.scorecard.text import advice, caveats, cell_text, explanation, regret_text

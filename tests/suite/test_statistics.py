@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 from scipy.stats import trim_mean
 
-from mfgym.suite.scorecard.outcomes import Outcome, entries_of, pairs_of
+from mfgym.suite.scorecard.entries import entries_of, pairs_of
+from mfgym.suite.scorecard.outcomes import Outcome
 from mfgym.suite.scorecard.statistics import (
     interquartile_mean,
     median_interval,

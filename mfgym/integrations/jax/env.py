@@ -16,6 +16,7 @@ from mfgym.envs.batch import (
     usual_steps,
     warn_of_narrow_box,
 )
+from mfgym.envs.bounding import bounded
 from mfgym.envs.observations import check_history
 from mfgym.envs.options import DEFAULTS, OPTIONS, EnvOptions, flag, split_options
 from mfgym.envs.precision import precision_warning
@@ -79,7 +80,9 @@ class JaxEnv:
         self.dtype = given["dtype"] = self._xp.dtype
         self.options = options = EnvOptions(**given)
         self.problem = problem = problem_from(problem, keys)
-        self.layout = layout = Layout(problem, options.units, scaled_for=options.scaled_for)
+        self.layout = layout = Layout(
+            problem, options.units, options.action_levels, options.scaled_for
+        )
         self.reward_scale = reward_factor(options.reward_scale, layout.scaled_for)
         check_history(options, layout, num_envs=1)
         self._history = options.history
@@ -117,6 +120,9 @@ class JaxEnv:
         after the end then costs infinitely much. `info` holds the team's physical "cost",
         "diverged", "truncated", the observations before any reset as "final_rows", and the tracked
         "regret".
+
+        With `action_levels`, actions are indices on the grid, and (n,) does for (n, 1). One that is
+        out of range costs infinitely much.
         """
         key = checked_key(key)
         self._check_state(state)
@@ -124,7 +130,8 @@ class JaxEnv:
 
     def rows(self, state: State) -> jax.Array:
         """The agents' observations in this state, (n, row_size)."""
-        return observations(self.layout, state.t, self._measured(state), state.past, self._xp)
+        rows = observations(self.layout, state.t, self._measured(state), state.past, self._xp)
+        return bounded(rows, jnp) if self.options.bounded_observations else rows
 
     def start(self, numbers: jax.Array) -> State:
         """The first state, for `draws.per_start` numbers of variance 1."""
@@ -161,6 +168,11 @@ class JaxEnv:
         state = State(t + 1, next_x, y, None if y is None else u, past, priors, diverged)
         reward = xp.asarray(-self.reward_scale * _inf_if_invalid(attributed, is_over))
         return state, reward, info | {"diverged": diverged}
+
+    def _off_grid(self, levels: jax.Array) -> jax.Array:
+        """A compiled step cannot raise, so what is no level becomes NaN."""
+        points = self.layout.grid_points(levels.astype(self.dtype), self._xp)
+        return jnp.where(self.layout.is_no_level(levels, jnp), jnp.nan, points)
 
     def _measured(self, state: State) -> jax.Array:
         own = state.x if state.y is None else state.y
@@ -214,6 +226,8 @@ class JaxEnv:
                 "use mfgym.integrations.jaxmarl.JaxMARLEnv."
             )
         actions = jnp.asarray(actions)
+        if self.layout.action_levels and (*actions.shape, 1) == shape:
+            actions = actions[:, None]
         if actions.shape != shape:
             raise MfgymError(
                 f"Actions must have shape {shape}; got {actions.shape}. For several envs, apply "
@@ -238,6 +252,8 @@ def _step(
     env: JaxEnv, key: jax.Array, state: State, actions: jax.Array, autoreset: bool
 ) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
     numbers = env._draw(key, _FIRST_STEP_STREAM + state.t, env.draws.per_step)
+    if env.layout.action_levels:
+        actions = env._off_grid(actions)
     state, reward, info = env.advance(state, actions, numbers)
     done = state.t >= env.episode_steps
     reaches_horizon = env.problem.finite and env.episode_steps == env.problem.steps

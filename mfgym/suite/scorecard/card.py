@@ -16,23 +16,21 @@ from mfgym.io import aligned, check_output, show_as_text, wrapped, write_output
 from mfgym.plots import save_figure
 from mfgym.suite.levels import CONTROLS, LEVELS, SUITE, level_names
 from mfgym.suite.scorecard import text
-from mfgym.suite.scorecard.figures import plot_efficiency, plot_overview
-from mfgym.suite.scorecard.findings import Finding, findings_of
-from mfgym.suite.scorecard.latex import as_latex
-from mfgym.suite.scorecard.level_figures import plot_levels
-from mfgym.suite.scorecard.marl_eval import curve_kind
-from mfgym.suite.scorecard.outcomes import (
-    Cell,
+from mfgym.suite.scorecard.entries import (
     Entry,
-    Outcome,
     entries_of,
     entries_on,
     grouped,
     lacks_checkpoints,
     levels_of,
-    outcomes_of,
     pairs_of,
 )
+from mfgym.suite.scorecard.figures import plot_efficiency, plot_overview
+from mfgym.suite.scorecard.findings import Finding, findings_of
+from mfgym.suite.scorecard.latex import as_latex
+from mfgym.suite.scorecard.level_figures import plot_levels
+from mfgym.suite.scorecard.marl_eval import curve_kind
+from mfgym.suite.scorecard.outcomes import Outcome, outcomes_of
 from mfgym.suite.scorecard.published import baselines_on, handicap_regret, published
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
@@ -145,7 +143,7 @@ class Scorecard:
             entry.on(run.level for run in asked if run.learner == entry.learner)
             for entry in entries_of(self._outcomes, self.arrivals)
         ]
-        return [entry for entry in entries if entry.cells]
+        return [entry for entry in entries if entry.levels]
 
     _repr_pretty_ = show_as_text
 
@@ -174,9 +172,9 @@ class Scorecard:
 
 def rows_of(entries: Sequence[Entry]) -> list[dict[str, Any]]:
     return [
-        cell.to_dict() | {"handicap_regret": finite_or_none(handicap_regret(level))}
+        row | {"handicap_regret": finite_or_none(handicap_regret(row["task"]))}
         for entry in entries
-        for level, cell in entry.cells.items()
+        for row in entry.rows
     ]
 
 
@@ -207,7 +205,7 @@ def export_paths(
 
 
 def _figure_names(entries: Sequence[Entry]) -> list[str]:
-    levels = levels_of(entries)
+    levels = [name for name in levels_of(entries) if not entries or entries_on(entries, [name])]
     overall = ["efficiency"] if set(levels) & set(SUITE) else []
     return ["overview", *overall, *grouped(levels)]
 
@@ -237,7 +235,7 @@ def _regret_table(entry: Entry) -> str:
     def figures(levels: list[str]) -> list[str]:
         cells = [entry.cells.get(name) for name in levels]
         to_solve = [" / ".join(map(text.steps_text, cells))] if steps else []
-        return [*map(_marked_if_solved, cells), *to_solve]
+        return [*(_marked_if_solved(entry, name) for name in levels), *to_solve]
 
     lines = [f"{entry.learner}: {text.headline(entry)}"]
     if findings := findings_of(entry):
@@ -247,7 +245,7 @@ def _regret_table(entry: Entry) -> str:
             for each in findings
         ]
         lines += aligned([header, *rows])
-    if rows := [[name, *figures([name])] for name in entry.cells if name not in LEVELS]:
+    if rows := [[name, *figures([name])] for name in entry.levels if name not in LEVELS]:
         lines += aligned([["problem", "regret", *steps], *rows])
     return "\n".join([*lines, *map(wrapped, text.caveats(entry))])
 
@@ -258,7 +256,10 @@ def _explained(finding: Finding) -> str:
     return "\n".join([title, *lines])
 
 
-def _marked_if_solved(cell: Cell | None) -> str:
+def _marked_if_solved(entry: Entry, level: str) -> str:
+    if level in entry.not_run:
+        return text.NOT_RUN
+    cell = entry.cells.get(level)
     return f"{text.cell_text(cell)} solved" if cell and cell.solved else text.cell_text(cell)
 
 
@@ -271,8 +272,8 @@ def _comparison_tables(yours: Sequence[Entry], levels: list[str]) -> list[str]:
 
 
 def _comparison_table(yours: Sequence[Entry], levels: list[str]) -> str:
-    """A learner that has run only some of the levels is left out: its figures would not compare."""
-    entries = [entry for entry in entries_on(yours, levels) if len(entry.cells) == len(levels)]
+    """A learner that was given only some levels is left out: its figures would not compare."""
+    entries = [entry for entry in entries_on(yours, levels) if len(entry.levels) == len(levels)]
     baselines = published().on(levels)
     if not baselines and len(entries) < 2:
         return ""
@@ -282,7 +283,7 @@ def _comparison_table(yours: Sequence[Entry], levels: list[str]) -> str:
     title = "beside the published learners" if baselines else "your learners"
     lines = [[title, *detailed, *overall, "solved"]]
     for entry in entries:
-        regrets = [text.median_text(entry.cells.get(name)) for name in detailed]
+        regrets = [text.level_text(entry, name) for name in detailed]
         efficiency = [text.estimate_text(entry.efficiency)] if overall else []
         lines.append([text.learner_text(entry), *regrets, *efficiency, text.solved_text(entry)])
     return "\n".join([*aligned(lines), *text.footnotes(entries)])

@@ -16,15 +16,8 @@ from matplotlib.patches import Patch, Rectangle
 from mfgym.envs.drawing import INK, REFERENCE, NotebookFigure, panel_grid
 from mfgym.suite.levels import LEVELS, SUITE
 from mfgym.suite.protocol import SOLVED
-from mfgym.suite.scorecard.outcomes import (
-    DIVERGED_REGRET,
-    Cell,
-    Entry,
-    entries_on,
-    grouped,
-    levels_of,
-    zero_regret,
-)
+from mfgym.suite.scorecard.entries import Cell, Entry, entries_on, grouped, levels_of, zero_regret
+from mfgym.suite.scorecard.outcomes import DIVERGED_REGRET
 from mfgym.suite.scorecard.published import baselines_on, handicap_regret, plotted_on
 from mfgym.suite.scorecard.styles import LIGHT_BLUE, label_of, shortened, styles
 from mfgym.suite.scorecard.text import HANDICAP, footnotes, solved_text
@@ -97,6 +90,8 @@ def plot_overview(yours: Sequence[Entry] = (), baselines: Baselines = None) -> F
         axes.text(right + 0.7, top + 0.5, count, ha="center", weight=weight, **font)
         for name, cell in entry.cells.items():
             draw_cell(axes, x[name], top, cell)
+        for name in entry.not_run:
+            _draw_box(axes, x[name], top, "¶", "white", INK)
     _overview_legend(figure, entries)
     return figure
 
@@ -134,7 +129,10 @@ def _counted(levels: list[str]) -> str:
 
 
 def band_of(cell: Cell) -> Band:
-    return CRASHED if cell.crashed else next(band for band in BANDS if cell.regret <= band.most)
+    if cell.crashed:
+        return CRASHED
+    solved, *others = BANDS
+    return solved if cell.solved else next(band for band in others if cell.regret <= band.most)
 
 
 def draw_cell(axes: Axes, x: float, y: float, cell: Cell, fontsize: float = CELL_FONT) -> None:

@@ -9,7 +9,7 @@ from mfgym.benchmark.tables import finite_or_none
 from mfgym.suite.ability import Ability, Level
 from mfgym.suite.levels import ABILITIES, LEVELS, level_names
 from mfgym.suite.protocol import SOLVED
-from mfgym.suite.scorecard.outcomes import Cell, Entry
+from mfgym.suite.scorecard.entries import Cell, Entry
 
 CLEARLY_BETTER = 3.0  # the least ratio of a level's regret to its control's
 LEARNED = 0.25  # the most regret on a control: an untrained policy may do better there by chance
@@ -24,6 +24,7 @@ class Reason(Enum):
     LIKE_CONTROL = "it does little better on the control"
     NO_CONTROL = "the control has not been run"
     CRASHED = "its runs crashed"
+    COARSE_GRID = "its grid of actions is too coarse"
 
 
 @dataclass(frozen=True)
@@ -41,19 +42,22 @@ class Finding:
 
     @property
     def regret_at_best(self) -> float:
-        """The level's median if every run that crashed had been perfect: a crash proves no lack."""
-        return median(0.0 if run.error is not None else run.regret for run in self.cell.runs)
+        """The median beyond rounding, had each crashed run been perfect: a crash proves no lack."""
+        runs = self.cell.runs
+        return median(0.0 if run.error is not None else run.regret - run.allowance for run in runs)
 
     @property
     def reason(self) -> Reason:
         cell, control = self.cell, self.control
         if cell.solved:
             return Reason.SOLVED
+        if cell.is_too_coarse or (control is not None and control.is_too_coarse):
+            return Reason.COARSE_GRID
         if cell.crashed or self.regret_at_best <= SOLVED:
             return Reason.CRASHED
         if control is None:
             return Reason.NO_CONTROL
-        if control.regret <= min(LEARNED, self.regret_at_best / CLEARLY_BETTER):
+        if control.beyond_rounding <= min(LEARNED, self.regret_at_best / CLEARLY_BETTER):
             return Reason.BETTER_ON_CONTROL
         if control.solved:
             return Reason.LIKE_CONTROL
@@ -76,6 +80,8 @@ class Finding:
             "relative_regret": finite_or_none(self.cell.regret),
             "control": None if control is None else self.level.control.name,
             "control_regret": None if control is None else finite_or_none(control.regret),
+            "rounding_regret": self.cell.rounding_regret,
+            "control_rounding_regret": None if control is None else control.rounding_regret,
             "zero_regret": finite_or_none(self.level.zero_regret),
             "individual": finite_or_none(individual),
             "collective": finite_or_none(collective),
@@ -113,6 +119,6 @@ def _finding_from(levels: list[Level], entry: Entry) -> Finding:
 
 
 def levels_to_control(entry: Entry) -> list[Level]:
-    """The first level that it fails in each ability, unless it fails only by crashing."""
+    """The first level that it fails in each ability, unless crashes or its grid are the cause."""
     findings = findings_of(replace(entry, controls={}))
     return [finding.level for finding in findings if finding.reason is Reason.NO_CONTROL]

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from mfgym.io import FORMAT_VERSIONS
 from mfgym.suite.levels import SUITE
-from mfgym.suite.scorecard.outcomes import Cell, Entry, levels_of, zero_regret
+from mfgym.suite.scorecard.entries import Entry, levels_of, zero_regret
 from mfgym.suite.scorecard.text import (
     MEANING,
     caveats,
     footnotes,
     learner_text,
-    median_text,
+    level_text,
     regret_text,
     seeds_text,
     solved_text,
@@ -25,6 +25,8 @@ _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     ">": r"\textgreater{}",
     "†": r"$^\dagger$",
     "‡": r"$^\ddagger$",
+    "§": r"$^\S$",
+    "¶": r"$^\P$",
     "|": r"\textbar{}",
 }
 
@@ -46,7 +48,7 @@ def as_latex(entries: Sequence[Entry]) -> str:
     lines += [_row("median regret", *names, "doing nothing"), r"\midrule"]
     runs = [run for entry in entries for run in entry.runs]
     for name in levels_of(entries):
-        cells = [_cell(entry.cells.get(name)) for entry in entries]
+        cells = [_cell(entry, name) for entry in entries]
         lines.append(_row(name, *cells, _escaped(regret_text(zero_regret(name, runs)))))
     lines += [
         r"\midrule",
@@ -59,8 +61,8 @@ def as_latex(entries: Sequence[Entry]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _cell(cell: Cell | None) -> str:
-    text = _escaped(median_text(cell))
+def _cell(entry: Entry, level: str) -> str:
+    cell, text = entry.cells.get(level), _escaped(level_text(entry, level))
     if cell is None or not cell.solved:
         return text
     steps = f" ({steps_text(cell)})" if cell.has_checkpoints else ""

@@ -15,8 +15,8 @@ from mfgym.problem import Array
 from mfgym.suite.levels import LEVELS
 from mfgym.suite.protocol import CURVE_POINTS, SOLVED
 from mfgym.suite.scorecard.curves import over_seeds
+from mfgym.suite.scorecard.entries import Cell, Entry, entries_on
 from mfgym.suite.scorecard.figures import Baselines
-from mfgym.suite.scorecard.outcomes import Cell, Entry, entries_on
 from mfgym.suite.scorecard.published import handicap_regret, plotted_on
 from mfgym.suite.scorecard.styles import LIGHT_BLUE, Style, label_of, shortened, styles
 from mfgym.suite.scorecard.text import HANDICAP, footnotes

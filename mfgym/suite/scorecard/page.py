@@ -7,11 +7,7 @@ from mfgym.suite.ability import Ability
 from mfgym.suite.levels import LEVELS, SUITE
 from mfgym.suite.protocol import BUDGET
 from mfgym.suite.scorecard import text
-from mfgym.suite.scorecard.figures import BANDS, Band, Baselines, band_of, plot_efficiency
-from mfgym.suite.scorecard.findings import Finding, findings_of
-from mfgym.suite.scorecard.level_figures import plot_levels
-from mfgym.suite.scorecard.outcomes import (
-    Cell,
+from mfgym.suite.scorecard.entries import (
     Entry,
     entries_on,
     grouped,
@@ -19,6 +15,9 @@ from mfgym.suite.scorecard.outcomes import (
     pairs_of,
     zero_regret,
 )
+from mfgym.suite.scorecard.figures import BANDS, Band, Baselines, band_of, plot_efficiency
+from mfgym.suite.scorecard.findings import Finding, findings_of
+from mfgym.suite.scorecard.level_figures import plot_levels
 from mfgym.suite.scorecard.published import handicap_regret, published
 from mfgym.suite.scorecard.statistics import median_interval
 
@@ -36,11 +35,12 @@ def scorecard_page(yours: Sequence[Entry], baselines: Baselines = None) -> str:
     levels = levels_of(yours) if yours else list(LEVELS)
     parts = [element("h1", TITLE), element("p", text.MEANING, css_class="aside")]
     parts += map(_summary, yours)
-    if set(levels) & set(SUITE):
+    if not yours or entries_on(yours, list(SUITE)):
         figure = plot_efficiency(yours, baselines)
         parts += [element("h2", "Efficiency"), image(figure, "Each learner's overall efficiency")]
     parts += [*_pairs(yours), element("h2", "Every level"), _colour_key(), *_grid(yours, levels)]
-    for name, names in grouped(levels).items():
+    entered = [name for name in levels if not yours or entries_on(yours, [name])]
+    for name, names in grouped(entered).items():
         parts += _section(name, names, yours, baselines)
     return page(TITLE, *parts, *_method(yours, levels))
 
@@ -78,9 +78,9 @@ def _grid(yours: Sequence[Entry], levels: list[str]) -> Iterator[Element]:
     rows: list[list[str | Element]] = [
         [
             name,
-            *(_shaded(entry.cells.get(name)) for entry in yours),
+            *(_shaded(entry, name) for entry in yours),
             text.regret_text(zero_regret(name, runs)),
-            *(_shaded(entry.cells.get(name)) for entry in baselines),
+            *(_shaded(entry, name) for entry in baselines),
             text.regret_text(handicap_regret(name)),
         ]
         for name in levels
@@ -98,8 +98,8 @@ def _colour_key() -> Element:
     return element("p", "The median regret: ", *swatches, css_class="aside")
 
 
-def _shaded(cell: Cell | None) -> Element:
-    shown = element("td", text.median_text(cell))
+def _shaded(entry: Entry, level: str) -> Element:
+    cell, shown = entry.cells.get(level), element("td", text.level_text(entry, level))
     return shown if cell is None else _coloured(shown, band_of(cell))
 
 

@@ -9,19 +9,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 from mfgym.errors import MfgymError
 from mfgym.io import parse_record, versioned
+from mfgym.suite.grid import Rounding
 from mfgym.suite.levels import LEVELS
 from mfgym.suite.scorecard.curves import Checkpoint
-from mfgym.suite.scorecard.outcomes import (
-    Entry,
-    Outcome,
-    entries_of,
-    entries_on,
-    from_stored,
-    to_stored,
-)
+from mfgym.suite.scorecard.entries import Entry, entries_of, entries_on
+from mfgym.suite.scorecard.outcomes import Outcome, from_stored, to_stored
 
 FILE = files("mfgym.suite.scorecard") / "published.json"
 USUAL_BASELINES = ("reference", "PPO")  # which a plot shows unless others are asked for
@@ -56,6 +52,8 @@ def published() -> Published:
         run["curve"] = tuple(map(from_stored, run["curve"]))
         points = run.get("checkpoints", ())
         run["checkpoints"] = tuple(Checkpoint(steps, from_stored(each)) for steps, each in points)
+        if rounding := run.get("rounding"):
+            run["rounding"] = Rounding(*rounding)
         outcomes.append(Outcome(**run))
     return Published(
         entries_of(outcomes), content["about"], content["sources"], content["handicaps"]
@@ -90,7 +88,7 @@ def published_text(
         return to_stored(float(f"{regret:.{digits}g}"))
 
     runs = [
-        {key: value for key, value in vars(run).items() if key != "zero_regret"}  # the level has it
+        _plain_fields(run)
         | {"regret": to_stored(run.regret), "learning_regret": to_stored(run.learning_regret)}
         | {"curve": list(map(short, run.curve)), "individual": to_stored(run.individual)}
         | {"checkpoints": [(steps, short(each, 5)) for steps, each in run.checkpoints]}
@@ -101,3 +99,9 @@ def published_text(
     head = json.dumps(versioned("published", facts))
     lines = ",\n".join(json.dumps(run, separators=(",", ":"), allow_nan=False) for run in runs)
     return f'{head[:-1]}, "runs": [\n{lines}\n]}}\n'
+
+
+def _plain_fields(run: Outcome) -> dict[str, Any]:
+    """Without what is None, and without the regret of doing nothing, which the level knows."""
+    fields = vars(run).items()
+    return {key: value for key, value in fields if value is not None and key != "zero_regret"}

@@ -8,7 +8,7 @@ from matplotlib.colors import to_hex
 
 from mfgym.envs.drawing import COLOURS, INK, REFERENCE
 from mfgym.io import for_figure
-from mfgym.suite.scorecard.outcomes import Entry
+from mfgym.suite.scorecard.entries import Entry
 from mfgym.suite.scorecard.text import marks_of
 
 LIGHT_BLUE = "#B9DCEE"  # of what is solved, or nearly

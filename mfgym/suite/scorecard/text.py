@@ -9,9 +9,10 @@ from mfgym.io import percent
 from mfgym.suite.ability import Ability
 from mfgym.suite.levels import SUITE, level_names
 from mfgym.suite.protocol import BUDGET, SOLVED
+from mfgym.suite.scorecard.entries import Cell, Entry, Pair
 from mfgym.suite.scorecard.findings import CLEARLY_BETTER, LEARNED, Finding, Reason
 from mfgym.suite.scorecard.knockouts import SOURCE, knockouts
-from mfgym.suite.scorecard.outcomes import DIVERGED_REGRET, LEAST_REGRET, Cell, Entry, Outcome, Pair
+from mfgym.suite.scorecard.outcomes import DIVERGED_REGRET, LEAST_REGRET, Outcome
 from mfgym.suite.scorecard.published import handicap_regret
 from mfgym.suite.scorecard.statistics import Estimate
 
@@ -25,7 +26,7 @@ FINDINGS_RULE = (
     "the control of the first level that it fails: the same level with its one difficulty taken "
     f"out. It lacks the ability if its regret on the control is at most {LEARNED:.0%}, and that on "
     f"the level at least {CLEARLY_BETTER:g} times as large. Anything else is unclear, as is a "
-    "failure that rests on crashes."
+    "failure that rests on crashes. With discrete actions, these are the regrets beyond rounding."
 )
 ABOUT_ADVICE = (
     "Advice is a first thing to try. It depends on the ability alone, so it stays the same once "
@@ -36,7 +37,10 @@ MARKS = {
     "*": "privileged: had extra help",
     "†": "averages the rewards on Altruism",
     "‡": "had a smaller budget",
+    "§": f"discrete actions: {SOLVED:.0%} beyond rounding solves",
+    "¶": "could not enter every level",
 }
+NOT_RUN = "not run"
 NO_CHECKPOINTS = (
     "Without checkpoints, a learning curve includes exploration, and the steps to solve a level "
     "are not known. For the greedy policy's curve, call task.checkpoint(policy) after each update."
@@ -66,12 +70,19 @@ def median_text(cell: Cell | None) -> str:
     return "crashed" if cell.crashed else regret_text(cell.regret)
 
 
+def level_text(entry: Entry, level: str) -> str:
+    """Its median there, if it has one."""
+    return NOT_RUN if level in entry.not_run else median_text(entry.cells.get(level))
+
+
 def cell_text(cell: Cell | None) -> str:
     """The median, the interval over seeds, and how many of them solve the level if some do."""
     if cell is None or not cell.has_result:
         return median_text(cell)
     low, high = map(_run_text, cell.interval_runs)
     details = [] if low == high else [f"{low} to {high}"]
+    if cell.rounding:
+        details.append(f"rounding {regret_text(cell.rounding.regret)}")
     if cell.is_split:
         details.append(f"{cell.solving_seeds} of {len(cell.runs)} solve")
     return f"{median_text(cell)} ({'; '.join(details)})" if details else median_text(cell)
@@ -107,6 +118,8 @@ def marks_of(entry: Entry) -> str:
         "*": bool(entry.help),
         "†": entry.averages_rewards,
         "‡": any(run.budget < BUDGET for run in entry.runs),
+        "§": any(cell.rounding for cell in entry.cells.values()),
+        "¶": bool(entry.not_run),
     }
     return "".join(mark for mark in MARKS if holds[mark])
 
@@ -136,6 +149,8 @@ def versions_text(entry: Entry) -> str:
 
 def headline(entry: Entry) -> str:
     estimate, overall = entry.efficiency, entry.overall
+    if not entry.cells:
+        return "no level was run"
     if estimate is None:
         return f"{solved_text(entry)} levels solved, {seeds_text(entry)}"
     text = (
@@ -159,9 +174,14 @@ def caveats(entry: Entry) -> list[str]:
             said.append(CRASHED)
         for sentence in said:
             levels[sentence.rstrip(".")][run.level] = None
+    for name, cell in entry.cells.items():
+        if cell.is_too_coarse:
+            levels[f"Note: {cell.rounding}"][name] = None
+    for name, run in entry.not_run.items():
+        levels[f"Not run: {run.not_run}".rstrip(".")][name] = None
 
     def where(names: dict[str, None]) -> str:
-        if len(names) == len(entry.cells):
+        if len(names) == len(entry.levels):
             return ""
         return f" (on {', '.join(names)})" if len(names) <= 4 else f" (on {len(names)} levels)"
 
@@ -206,7 +226,10 @@ def summary(finding: Finding) -> str:
 def on_level(name: str, cell: Cell) -> str:
     if cell.steps_to_solve is not None:
         return f"On {name} {_did(cell)}, and stays solved after {steps_text(cell)} agent steps."
-    return f"On {name} {_did(cell)}, where up to {SOLVED:.0%} counts as solved."
+    if cell.is_too_coarse:
+        return f"On {name} {_did(cell)}."
+    limit = f"{SOLVED:.0%} more than that" if cell.rounding else f"{SOLVED:.0%}"
+    return f"On {name} {_did(cell)}, where up to {limit} counts as solved."
 
 
 def evidence(finding: Finding) -> str:
@@ -262,6 +285,10 @@ def next_step(finding: Finding) -> str:
 
 
 def _how_to_clear_up(finding: Finding) -> str:
+    if finding.reason is Reason.COARSE_GRID:
+        if finding.control is None or finding.cell.is_too_coarse:
+            return f"On this level {finding.cell.rounding}."
+        return f"On the control {finding.control.rounding}."
     control = finding.level.control.name
     return {
         Reason.FAILS_CONTROL: "It fails the control too, so the cause may lie elsewhere. First "
@@ -321,6 +348,8 @@ def _did(cell: Cell) -> str:
     text = f"it has {regret_text(cell.regret)} regret"
     if cell.regret >= DIVERGED_REGRET:
         text = "it diverges"
+    if cell.rounding:
+        text += f" (rounding alone {_has(cell.rounding.regret)})"
     return f"{text}, and {crashes}" if cell.failed else text
 
 
