@@ -2,6 +2,7 @@ import ast
 import doctest
 import importlib
 import inspect
+import logging
 import re
 
 import gymnasium as gym
@@ -40,6 +41,7 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch,
         printed = capsys.readouterr().out
         if output:
             assert printed == output
+    logging.getLogger("skrl").handlers.clear()  # at exit it would write to this test's stream
 
 
 def anchors(page):
