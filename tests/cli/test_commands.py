@@ -21,7 +21,7 @@ def test_list_shows_every_task(run):
     assert [line.split()[0] for line in tasks.splitlines()[1:]] == list(mfgym.TASKS)
     assert set(mfgym.SUITE) <= set(levels.split())
     listed = run("list --json")
-    assert (len(listed["tasks"]), len(listed["levels"])) == (8, 27)
+    assert (len(listed["tasks"]), len(listed["levels"])) == (8, 30)
 
 
 def test_solve_says_what_an_agent_observes(run):

@@ -215,7 +215,7 @@ def test_a_modules_own_reset_clears_its_memory_and_never_its_weights():
 def test_mistakes_are_named():
     with pytest.raises(MfgymError, match="another name"):
         torchrl_env("Coupled", agent_name="state")
-    with pytest.raises(MfgymError, match="4,225 actions"):
+    with pytest.raises(MfgymError, match="action_levels: 65 .* 4,096"):
         torchrl_env("Swarm", action_levels=65, joint_levels=True)
     with pytest.raises(MfgymError, match="Pass the action_levels"):
         keys = [("agent", "observation")], [("agent", "action")]

@@ -30,7 +30,7 @@ def test_every_lower_bound_is_a_version_that_gets_tested():
     wanted = [each for each in wanted if each.name != "mfgym"]
     bounds = {each.name: Version(next(iter(each.specifier)).version) for each in wanted}
     assert bounds.pop("benchmarl") == pins("constraints-benchmarl.txt")["benchmarl"]
-    for name in ("minari", "jax", "optax", "jaxmarl", "six"):
+    for name in ("minari", "jax", "optax", "jaxmarl", "six", "skrl"):
         assert bounds.pop(name) == pins("constraints.txt")[name]
     assert bounds == pins("constraints-lowest.txt")
 
