@@ -1,4 +1,4 @@
-"""Remake the figures of docs/tasks.md and docs/report.md: python docs/scripts/task_figures.py"""
+"""Remake the figures of docs/tasks.md and docs/scoring.md: python docs/scripts/task_figures.py"""
 
 from pathlib import Path
 

@@ -36,14 +36,14 @@ Steps = Annotated[int | None, count("Team steps (all agents act once). Default: 
 Names = list[str] | None
 SweepFolder = Annotated[Path, option("FOLDER", "For the results. Run again to resume.")]
 Algos = Annotated[Names, typer.Option("--algo", metavar="RECIPE", help=f"{RECIPES} or default.")]
-Trainers = Annotated[
-    Names,
-    typer.Option(
-        "--trainer",
-        metavar="MODULE:FUNCTION",
-        help="Your function (task, seed) -> policy. With a label and settings: "
-        '"slow=mine:train(lr=3e-4)".',
-    ),
+TRAINER_HELP = (
+    'Your function ({}, seed) -> policy. With a label and settings: "slow=mine:train(lr=3e-4)".'
+)
+ProblemTrainers = Annotated[
+    Names, typer.Option("--trainer", metavar="MODULE:FUNCTION", help=TRAINER_HELP.format("problem"))
+]
+TaskTrainers = Annotated[
+    Names, typer.Option("--trainer", metavar="MODULE:FUNCTION", help=TRAINER_HELP.format("task"))
 ]
 Rerun = Annotated[
     bool, typer.Option("--rerun", help="Repeat the stored runs of a trainer that has changed.")
@@ -147,7 +147,7 @@ def benchmark(
         Names, typer.Option("--task", metavar="PROBLEM", help="A task or file. Default: all.")
     ] = None,
     algos: Algos = None,
-    trainers: Trainers = None,
+    trainers: ProblemTrainers = None,
     policies: Policies = None,
     seeds: Seeds = 5,
     first_seed: FirstSeed = 0,
@@ -194,7 +194,7 @@ def benchmark(
 
 def suite(
     out: SweepFolder,
-    trainers: Trainers = None,
+    trainers: TaskTrainers = None,
     algos: Algos = None,
     policies: Policies = None,
     abilities: Annotated[

@@ -1,1 +1,1 @@
-"""What exists only so that programs written for an earlier release keep working."""
+"""What keeps released programs and files working, and would not be written so today."""

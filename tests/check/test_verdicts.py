@@ -65,6 +65,20 @@ def test_a_failure_leads_with_the_measurement_and_then_names_the_bug():
 
 
 @pytest.mark.parametrize(
+    ("page", "readings"),
+    [
+        ("README.md", {"Timeout": [CUT_OFF] * 2}),
+        ("docs/tutorial.md", {"Discount": discounts(0.99, 0.99, 0.99)}),
+    ],
+)
+def test_the_manual_quotes_a_diagnosis_in_the_checks_words(page, readings):
+    quoted = Path(ROOT, page).read_text(encoding="utf-8").split("```text\n")[1].split("```")[0]
+    printed = words(check_with(**readings))
+    for sentences in re.split(r"[\d,]+ and [\d,]+", words(quoted)):  # but for the budgets
+        assert sentences in printed
+
+
+@pytest.mark.parametrize(
     ("readings", "verdict"),
     [
         (discounts(0.64), "unclear"),  # seen once

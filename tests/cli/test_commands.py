@@ -180,6 +180,8 @@ def test_version_and_help(run):
     commands = re.findall(r"^  (\w+)  ", run("-h").partition("Commands:")[2], re.M)
     helps = {command: run(f"{command} -h") for command in commands}
     assert len(helps) == 11
+    assert "(problem, seed)" in " ".join(helps["benchmark"].split())
+    assert "(task, seed)" in " ".join(helps["suite"].split())
     assert all(algo in "".join(helps["train"].split()) for algo in ALGOS)
     assert re.findall(r"--[\w-]+ +(?:TEXT|INTEGER|PATH|<)", "".join(helps.values())) == []
 

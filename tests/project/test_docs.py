@@ -44,6 +44,10 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch,
     logging.getLogger("skrl").handlers.clear()  # at exit it would write to this test's stream
 
 
+def test_the_readme_and_the_tutorial_follow_one_trainer():
+    assert examples(ROOT / "README.md")[0] == examples(ROOT / "docs/tutorial.md")[0]
+
+
 def anchors(page):
     """As GitHub makes them from the headings."""
     headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", read(page), flags=re.S), re.M)

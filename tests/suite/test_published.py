@@ -86,7 +86,7 @@ def test_the_reference_learners_table_on_the_tasks_is_that_of_its_runs():
 def test_the_tutorial_quotes_a_published_finding():
     card = Scorecard(read_archive(ROOT / "baselines/suite/ppo.jsonl.gz"), ROOT)
     tutorial = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    quoted = tutorial.split("```text\n")[1].split("```")[0]
+    quoted = tutorial.split("```text\n")[-1].split("```")[0]
     assert quoted.removeprefix("PPO") in str(card)
 
 
