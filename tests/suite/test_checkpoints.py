@@ -115,6 +115,7 @@ def test_steps_are_given_for_the_jax_env_and_for_no_other():
         ("train_scripts/jax_ppo.py", "enter_suite", 10_240),
         ("baselines/recurrent_ppo.py", "train", 15_360),
         ("baselines/attention_ppo.py", "train", 15_360),
+        ("baselines/value_decomposition.py", "qmix", 15_360),
         ("baselines/evolution.py", "train", 2560),
         ("baselines/least_squares.py", "train", 10_240),
         ("baselines/reference.py", "train", 960),

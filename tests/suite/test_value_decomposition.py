@@ -1,0 +1,42 @@
+"""Our VDN and QMIX."""
+
+import itertools
+
+import pytest
+from places import ROOT
+from suite_trainers import run
+
+from mfgym.suite import LEVELS
+
+torch = pytest.importorskip("torch")
+
+
+@pytest.fixture
+def module(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    return pytest.importorskip("baselines.value_decomposition")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_agents_best_action_is_the_teams_best_joint_action(module, seed):
+    torch.manual_seed(seed)
+    agents, size, actions = 3, 2, 4
+    team = module.Team(module.Agent(size, actions, 8), module.MonotonicMixer(agents, size, 5))
+    for weights in team.parameters():
+        torch.nn.init.normal_(weights, std=0.3)
+    observations = torch.randn(1, agents, size)
+    joint = torch.tensor(list(itertools.product(range(actions), repeat=agents)))
+    values = team(observations.expand(len(joint), -1, -1), joint)
+    assert joint[values.argmax()].tolist() == team.agent(observations[0]).argmax(dim=-1).tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learner", ["vdn", "qmix"])
+def test_it_learns(module, learner):
+    result = run(getattr(module, learner), "Coordination1", budget=80_000, seed=100, episodes=10)
+    assert result["score"]["relative_regret"] < 0.25 * LEVELS["Coordination1"].zero_regret
+    assert result["agent_steps"] <= 80_000 and not result["help"]
+
+
+def test_a_level_with_too_many_actions_is_not_run(module):
+    assert "21^8 actions" in run(module.vdn, "Dimension2", budget=1000)["not_run"]
