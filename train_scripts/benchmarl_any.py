@@ -116,7 +116,8 @@ def main(
         actor = copy.copy(critic)
 
     experiment = Experiment(
-        task=MeanFieldTask(problem),  # neutral units and scaled rewards; 21 levels if discrete
+        # Neutral units and scaled rewards, and 21 levels if the algorithm needs discrete actions.
+        task=MeanFieldTask(problem, bounded_state=algorithm == "qmix"),
         algorithm_config=algorithm_config,
         model_config=actor,
         critic_model_config=critic,
