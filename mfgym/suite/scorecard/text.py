@@ -19,7 +19,7 @@ from mfgym.suite.scorecard.statistics import Estimate
 MEANING = (
     "Regret is the cost above the proved optimum, as a share of it. A level is solved if the "
     f"median over seeds is at most {SOLVED:.0%}. Efficiency is the optimal cost over the policy's, "
-    f"as the interquartile mean of all runs on the {len(SUITE)} levels, with a 95% interval."
+    f"as the interquartile mean of all runs on any of the {len(SUITE)} levels, with a 95% interval."
 )
 FINDINGS_RULE = (
     "A learner has an ability if it solves every level of it that was run. Otherwise it is given "
