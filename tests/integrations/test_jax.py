@@ -361,8 +361,15 @@ def test_compiled_ppo_enters_the_suite_with_its_steps_declared():
     assert result["score"]["notes"] == [DECLARED] and result["learning_regret"] is None
     assert result["score"]["relative_regret"] < 0.1
     job = {"task": "Coordination1", "learner": "mine", "seed": 0, "budget": 200_000}
-    (levels,) = as_marl_eval(outcomes_of([{**result, "job": job, "error": None}])).values()
-    assert list(levels["Coordination1"]["mine"]["seed_0"]) == ["step_1", "absolute_metrics"]
+
+    def exported(**changes):
+        outcomes = outcomes_of([{**result, "job": job, "error": None, **changes}])
+        (levels,) = as_marl_eval(outcomes).values()
+        return levels["Coordination1"]["mine"]["seed_0"]
+
+    curve = exported()
+    assert curve["step_1"]["efficiency"][0] < 0.5 < 0.9 < curve["step_21"]["efficiency"][0]
+    assert list(exported(checkpoints=[])) == ["step_1", "absolute_metrics"]
 
 
 @pytest.mark.slow

@@ -144,8 +144,8 @@ def test_the_advice_quotes_the_knock_out_table():
     with_it, without_it = table.whole["Memory2"], table.without["history"]["Memory2"]
     said = advice(finding)
     assert said.startswith("Try a window of earlier observations")
-    figures = f"has {with_it:.2%} with its own form of this, and has {without_it:.0%} without it"
-    assert figures in said
+    assert f"has {100 * with_it:.2g}% with its own form of this" in said
+    assert f"and has {without_it:.0%} without it" in said
 
 
 @pytest.mark.parametrize("name", ["Credit3", "Foresight3", "Roles1"])
