@@ -14,7 +14,7 @@ from mfgym.suite.scorecard.findings import findings_of, levels_to_control
 from mfgym.suite.scorecard.knockouts import knockouts
 from mfgym.suite.scorecard.outcomes import Outcome
 from mfgym.suite.scorecard.published import published
-from mfgym.suite.scorecard.text import advice, evidence, explanation
+from mfgym.suite.scorecard.text import advice, evidence, explanation, regret_text
 
 CRASH = None
 LEAST_SQUARES = "train_scripts.suite_least_squares:train"
@@ -144,8 +144,10 @@ def test_the_advice_quotes_the_knock_out_table():
     with_it, without_it = table.whole["Memory2"], table.without["history"]["Memory2"]
     said = advice(finding)
     assert said.startswith("Try a window of earlier observations")
-    assert f"has {100 * with_it:.2g}% with its own form of this" in said
-    assert f"and has {without_it:.0%} without it" in said
+    figures = (
+        f"has {regret_text(with_it)} with its own form of this, and has {without_it:.0%} without it"
+    )
+    assert figures in said
 
 
 @pytest.mark.parametrize("name", ["Credit3", "Foresight3", "Roles1"])
