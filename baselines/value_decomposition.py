@@ -33,6 +33,7 @@ class Settings:
     rollout_size: int = 5120  # agent steps, rounded down to whole episodes of whole teams
     hidden_size: int = 64
     mixer_size: int = 16
+    smoothing: float = 2.0  # actions about this many levels apart share what is learned; 0 for none
     gamma: float = 0.9
     learning_rate: float = 6e-3  # it falls linearly to 0
     updates: int = 60  # after each rollout
@@ -80,22 +81,36 @@ class MonotonicMixer(nn.Module):
         return mixed + self.last_bias(state).squeeze(-1)
 
 
-class Agent(nn.Module):
-    """A duelling network: every sample teaches the part that all actions' values share."""
+def smoothing_matrix(grid: tuple[int, ...], width: float) -> Tensor:
+    """Each column weighs all actions by how near they are to one action, and sums to 1."""
+    levels = torch.tensor(list(np.ndindex(grid)), dtype=torch.float32)
+    if width == 0:
+        return torch.eye(len(levels))
+    widths_apart = torch.cdist(levels, levels) / width
+    nearness = torch.where(widths_apart <= 4, torch.exp(-0.5 * widths_apart**2), 0.0)
+    return nearness / nearness.sum(dim=0)
 
-    def __init__(self, observation_size: int, actions: int, hidden: int) -> None:
+
+class Agent(nn.Module):
+    """A duelling network: every sample teaches the part that all actions' values share.
+
+    The levels are ordered, so advantages are smoothed over neighbouring ones. Otherwise each would
+    have an error of its own, and the greedy action would be the one with the luckiest error.
+    """
+
+    def __init__(self, observation_size: int, grid: tuple[int, ...], settings: Settings) -> None:
         super().__init__()
+        hidden = settings.hidden_size
+        self.smoothing = smoothing_matrix(grid, settings.smoothing)
         self.features = nn.Sequential(
             nn.Linear(observation_size, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU()
         )
         self.value = nn.Linear(hidden, 1)
-        self.advantages = nn.Linear(hidden, actions)
-        for weights in self.advantages.parameters():
-            nn.init.zeros_(weights)
+        self.advantage_weights = nn.Parameter(torch.zeros(hidden, len(self.smoothing)))
 
     def forward(self, observations: Tensor) -> Tensor:
         features = self.features(observations)
-        return self.value(features) + self.advantages(features)
+        return self.value(features) + features @ (self.advantage_weights @ self.smoothing)
 
 
 class Team(nn.Module):
@@ -187,15 +202,15 @@ def train(
     task.declare_averaging()
 
     components = flatdim(env.action_space) // settings.action_levels
-    actions = settings.action_levels**components
-    if actions > MOST_ACTIONS:
+    if settings.action_levels**components > MOST_ACTIONS:
         raise CannotEnter(f"an agent would have {settings.action_levels}^{components} actions")
+    grid = (settings.action_levels,) * components
     size = flatdim(env.observation_space)
     mixer = MonotonicMixer(task.n_agents, size, settings.mixer_size) if monotonic else MeanMixer()
-    team = Team(Agent(size, actions, settings.hidden_size), mixer)
+    team = Team(Agent(size, grid, settings), mixer)
     target = copy.deepcopy(team)
     optimiser = torch.optim.Adam(team.parameters(), settings.learning_rate, fused=True)
-    policy = GreedyAgent(team.agent, (settings.action_levels,) * components)
+    policy = GreedyAgent(team.agent, grid)
 
     rollouts = task.budget // (teams * team_episode)
     batch_teams = max(settings.batch_size // task.n_agents, settings.fewest_teams)
