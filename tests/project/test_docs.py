@@ -8,14 +8,13 @@ import re
 import gymnasium as gym
 import numpy as np
 import pytest
-from places import ROOT, how_to_example
+from places import PAGES, ROOT, how_to_example
 
 import mfgym
 from mfgym.control.linear import zero_policy_cost
 from mfgym.suite import Task
 from mfgym.suite.scorecard.published import published
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("baselines/*.md"))]
 EXAMPLE = re.compile(
     r"(?<!<!-- not run -->\n)^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.S | re.M
 )
