@@ -7,6 +7,7 @@ It needs your own clone of EPyMARL, in which nothing is changed. Sacred and the 
 
 import copy
 import logging
+import warnings
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -26,13 +27,24 @@ from mfgym.suite import Task
 
 CONFIGS = Path(epymarl.__file__).parent / "config"
 # EPyMARL's own settings are made for millions of team steps. These are laid over them.
-Q_LEARNING = {"gamma": 0.9, "lr": 0.002, "target_update_interval_or_tau": 0.03, "buffer_size": 500}
+Q_LEARNING = {
+    "gamma": 0.9,
+    "lr": 0.002,
+    "target_update_interval_or_tau": 0.03,
+    "buffer_size": 1500,
+    "batch_size": 16,
+    "standardise_rewards": False,  # the task's are scaled already
+    "obs_agent_id": False,
+}
 POLICY_GRADIENT = {"gamma": 0.9, "lr": 0.002, "hidden_dim": 64, "use_rnn": False}
 EXPLORING_SHARE = 0.2  # of training, over which epsilon falls
 
+# Newer versions of torch say this of EPyMARL's buffer, hundreds of times in a run.
+warnings.filterwarnings("ignore", "Using a non-tuple sequence", UserWarning)
+
 
 class GreedyPolicy(mfgym.Policy):
-    """Each agent's best or likeliest action. It acts for the team, as agents are told their ids."""
+    """Each agent's best or likeliest action. It acts for the team, as agents may have ids."""
 
     acts_for = "team"
 
