@@ -1,4 +1,4 @@
-"""IPPO, MAPPO and MASAC from BenchMARL as suite trainers. They need the `benchmarl` extra.
+"""IPPO, MAPPO, MASAC and QMIX from BenchMARL as suite trainers. They need the `benchmarl` extra.
 
 mfgym suite --trainer train_scripts.suite_benchmarl:mappo --out card
 
@@ -8,9 +8,10 @@ BenchMARL gives each type of agent networks of its own.
 import copy
 import tempfile
 from functools import partial
+from typing import Any
 
 import torch
-from benchmarl.algorithms import algorithm_config_registry
+from benchmarl.algorithms import AlgorithmConfig, algorithm_config_registry
 from benchmarl.experiment import Experiment, ExperimentConfig
 from benchmarl.experiment.callback import Callback
 from benchmarl.models import MlpConfig
@@ -39,6 +40,10 @@ SAC_MINIBATCH_SIZE: int = 512  # agent steps, or 4 team steps if that is more
 SAC_AGENT_STEPS_PER_UPDATE: int = 200  # for each gradient step
 SAC_INITIAL_ALPHA: float = 0.01  # the weight of the entropy bonus
 SAC_SCALE_MAPPING: str = "biased_softplus_0.4"
+
+QMIX_AGENT_STEPS_PER_UPDATE: int = 80
+QMIX_FINAL_EPSILON: float = 0.3  # the chance of a random action falls from 1 to this
+QMIX_EXPLORING_SHARE: float = 0.2  # of training, over which it falls
 
 
 class SlowActor(Callback):
@@ -85,6 +90,32 @@ def settings(task: Task, on_policy: bool) -> ExperimentConfig:
     return config
 
 
+def run_experiment(
+    task: Task,
+    seed: int,
+    algorithm_config: AlgorithmConfig,
+    config: ExperimentConfig,
+    callbacks: list[Callback],
+    **env_options: Any,
+) -> torch.nn.Module:
+    network = MlpConfig(
+        num_cells=HIDDEN, layer_class=torch.nn.Linear, activation_class=torch.nn.SiLU
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        config.save_folder = folder
+        experiment = Experiment(
+            task=task.benchmarl_task(**env_options),
+            algorithm_config=algorithm_config,
+            model_config=network,
+            critic_model_config=copy.copy(network),
+            seed=seed,
+            config=config,
+            callbacks=[CalmTraining(), task.benchmarl_callback(), *callbacks],
+        )
+        experiment.run()
+    return experiment.policy
+
+
 def train(
     algorithm: str,
     task: Task,
@@ -93,7 +124,7 @@ def train(
     gae_lambda: float = PPO_GAE_LAMBDA,
 ) -> torch.nn.Module:
     algorithm_config = algorithm_config_registry[algorithm].get_from_yaml()
-    callbacks: list[Callback] = [CalmTraining(), task.benchmarl_callback()]
+    callbacks: list[Callback] = []
     if algorithm_config.on_policy():
         algorithm_config.scale_mapping = PPO_SCALE_MAPPING
         algorithm_config.lmbda = gae_lambda
@@ -101,25 +132,25 @@ def train(
         algorithm_config.scale_mapping = SAC_SCALE_MAPPING
         algorithm_config.alpha_init = SAC_INITIAL_ALPHA
         callbacks.append(SlowActor())
-    network = MlpConfig(
-        num_cells=HIDDEN, layer_class=torch.nn.Linear, activation_class=torch.nn.SiLU
-    )
     config = settings(task, algorithm_config.on_policy())
     if gamma is not None:
         config.gamma = gamma
-    with tempfile.TemporaryDirectory() as folder:
-        config.save_folder = folder
-        experiment = Experiment(
-            task=task.benchmarl_task(),
-            algorithm_config=algorithm_config,
-            model_config=network,
-            critic_model_config=copy.copy(network),
-            seed=seed,
-            config=config,
-            callbacks=callbacks,
-        )
-        experiment.run()
-    return experiment.policy
+    return run_experiment(task, seed, algorithm_config, config, callbacks)
+
+
+def qmix(task: Task, seed: int, gamma: float = SAC_GAMMA) -> torch.nn.Module:
+    """It has MASAC's batches and rates, more updates, and 21 action levels."""
+    algorithm_config = algorithm_config_registry["qmix"].get_from_yaml()
+    algorithm_config.loss_function = "smooth_l1"
+    config = settings(task, on_policy=False)
+    config.gamma = gamma
+    config.exploration_eps_init = 1.0
+    config.exploration_eps_end = QMIX_FINAL_EPSILON
+    config.exploration_anneal_frames = round(QMIX_EXPLORING_SHARE * config.max_n_frames)
+    agent_steps_per_batch = config.off_policy_collected_frames_per_batch * task.n_agents
+    config.off_policy_n_optimizer_steps = agent_steps_per_batch // QMIX_AGENT_STEPS_PER_UPDATE
+    task.declare_averaging()
+    return run_experiment(task, seed, algorithm_config, config, [], bounded_state=True)
 
 
 ippo = partial(train, "ippo")

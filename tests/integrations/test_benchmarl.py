@@ -155,6 +155,15 @@ def test_the_suites_trainers_learn_within_the_budget(algorithm, level, monkeypat
     assert [steps for steps, _ in result["checkpoints"]] == list(range(0, 64_000, 8000))
 
 
+def test_qmix_learns_on_its_grid_without_extra_help(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    trainer = "train_scripts.suite_benchmarl:qmix"
+    result = suite_trainers.run(trainer, "Coordination1", budget=128_000, episodes=10)
+    assert result["agent_steps"] == 128_000 and result["help"] == []
+    assert result["rounding"] is not None
+    assert result["score"]["regret"] < 0.5 * mfgym.score("zero", "Coordination1", 10).regret
+
+
 @pytest.mark.parametrize("algorithm", ["mappo", "masac"])
 def test_an_experiment_ends_the_same_with_checkpoints_and_without(algorithm, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
