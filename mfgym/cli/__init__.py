@@ -11,6 +11,7 @@ import typer
 from mfgym.cli import learning, policies, problems
 from mfgym.errors import MfgymError, MissingExtraError
 from mfgym.policies.adapter import raised_by_policy
+from mfgym.training.sources import raised_on_import
 
 app = typer.Typer(
     help="Mean-field LQG environments whose best achievable cost is known.",
@@ -56,7 +57,11 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="mfgym")
-    except (MfgymError, MissingExtraError, OSError) as error:
+    except Exception as error:
+        if raised_on_import(error) and not isinstance(error, MfgymError | MissingExtraError):
+            traceback.print_exception(error)
+        elif not isinstance(error, MfgymError | MissingExtraError | OSError):
+            raise
         for raised in (error.__cause__, error):
             if raised_by_policy(raised):
                 traceback.print_exception(raised)

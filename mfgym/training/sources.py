@@ -15,6 +15,8 @@ from mfgym.io import read_together
 from mfgym.policies import POLICY_NAMES
 from mfgym.policies.kept import KeptPolicy
 
+IMPORT_NOTE = "Raised while importing"
+
 being_imported: list[str] = []  # the user's modules whose import is under way
 
 
@@ -104,8 +106,16 @@ def import_users_module(name: str) -> ModuleType:
     being_imported.append(name)
     try:
         return importlib.import_module(name)
+    except Exception as error:
+        error.add_note(f"{IMPORT_NOTE} {name}.")
+        raise
     finally:
         being_imported.pop()
+
+
+def raised_on_import(error: BaseException) -> bool:
+    """Whether this error came out of a user's module as it loaded."""
+    return any(note.startswith(IMPORT_NOTE) for note in getattr(error, "__notes__", ()))
 
 
 def file_of(module: str) -> Path | None:

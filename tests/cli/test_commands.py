@@ -10,7 +10,6 @@ import pytest
 from places import CASES, TESTS
 
 import mfgym
-from mfgym.cli import main
 from mfgym.training import ALGOS, train
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
@@ -118,9 +117,23 @@ def test_a_report_builds_a_named_policy_for_each_size(run, monkeypatch):
 def test_an_error_in_a_users_policy_shows_where_it_arose(run):
     Path("lost_file.py").write_text("def act(observation):\n    return open('weights.txt')\n")
     assert 'lost_file.py", line 2, in act' in run("score Coupled --policy lost_file:act", status=2)
-    Path("lost_import.py").write_text("import no_such_module\n")
-    with pytest.raises(ModuleNotFoundError, match="no_such_module"):
-        main("score Coupled --policy lost_import:act".split())
+
+
+@pytest.mark.parametrize("command", ["score Coupled --policy", "check --trainer"])
+@pytest.mark.parametrize(
+    ("line", "error"),
+    [
+        ("import no_such_module", "ModuleNotFoundError: No module named 'no_such_module'"),
+        ("open('weights.txt')", "FileNotFoundError"),
+        ("def act(:", "SyntaxError"),
+    ],
+)
+def test_a_module_that_cannot_load_shows_where_and_gives_no_verdicts_status(
+    run, command, line, error
+):
+    Path("lost_import.py").write_text(f"{line}\n")
+    printed = run(f"{command} lost_import:act", status=2)
+    assert 'lost_import.py", line 1' in printed and error in printed
 
 
 @pytest.mark.slow
