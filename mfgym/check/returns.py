@@ -118,9 +118,11 @@ class Terminal(ShownDeposits):
         first, third, last = reading.values
         end = "after a termination" if self.terminates else "at a time limit"
         text = f"gives the future {_amount(last)} {end}"
+        if last <= REVERSED.high:
+            text += ", as if the next episode's start came next"
         for t, weight in [(0, first), (2, third)]:
             if weight < WHOLE.low:
-                text += f" and {_amount(weight)} at step {t}"
+                text += f", and {_amount(weight)} at step {t}"
         return text
 
 
@@ -143,7 +145,7 @@ def _amount(weight: float) -> str:
     if abs(weight) <= 0.25:
         return "no weight"
     if weight < 0:
-        return f"the weight of another episode's start ({weight:.2f})"
+        return f"a negative weight ({weight:.2f})"
     return "its full weight" if abs(weight - 1) <= 0.25 else f"{weight:.0%} of its weight"
 
 

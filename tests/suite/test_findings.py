@@ -191,6 +191,7 @@ def test_a_folder_without_controls_gains_them_and_a_kept_policy_is_reported(
     card = run_suite(shutil.move("card", "moved"), progress=False)
     assert len(card.results) == 2 and len(card.controls) == 1
     assert "has it up to level 1" in str(card)
+    assert "No higher level was run." in card.page.read_text("utf-8")
     assert "lacks it at level 1" in str(card) and "lacks it" in card.page.read_text("utf-8")
     kept = card.policies[LEAST_SQUARES, "Representation1", 0]
     scored = run(f"score Representation1 --policy {kept} --json")

@@ -78,8 +78,8 @@ ABILITY = Ability(
         "a window of earlier observations as inputs",
         switch="history",
         how=(
-            "An env with history=12, as in task.agent_vec_env(teams, history=12), covers the "
-            "longest delay. That can help even a recurrent network."
+            "Give history=12 to whichever of the task's envs you use, which covers the longest "
+            "delay. That can help even a recurrent network."
         ),
     ),
     also_measures=(

@@ -212,6 +212,8 @@ def summary(finding: Finding) -> str:
     """The one sentence that opens a finding, with its two numbers."""
     level, cell, control = finding.level, finding.cell, finding.control
     assert level.ability.control is not None
+    if finding.finding == "has" and level.number < 3:
+        return f"{on_level(level.name, cell)} No higher level was run."
     if control is None:
         return on_level(level.name, cell)
     text = (
