@@ -106,6 +106,19 @@ LEARNERS = (
         averages_rewards=True,  # it fits one critic to every agent's reward
     ),
     Learner(
+        "VDN",
+        "baselines.value_decomposition:vdn",
+        "Double Q-learning on 21 action levels, with one network for all agents, whose values are "
+        "smoothed over neighbouring levels. The team's value is the mean of theirs.",
+        seeds=5,
+    ),
+    Learner(
+        "QMIX",
+        "baselines.value_decomposition:qmix",
+        "As VDN, with a monotonic mixer that reads a bounded state.",
+        seeds=5,
+    ),
+    Learner(
         "evolution strategy",
         "baselines.evolution:train",
         "A rank-based evolution strategy on one linear law for each type of agent.",
