@@ -50,8 +50,10 @@ def test_the_package_holds_every_run_and_no_seed_is_left_out(learner):
         ]
 
     shipped = [run for cell in cells for run in cell.runs]
-    assert facts(shipped) == facts(SCRIPT["stored_outcomes"](learner))
-    assert list(entry.cells) == list(learner.levels)
+    stored = SCRIPT["stored_outcomes"](learner)
+    assert facts(shipped) == facts(run for run in stored if not run.not_run)
+    assert set(entry.not_run) == {run.level for run in stored if run.not_run}
+    assert list(entry.cells) == [name for name in learner.levels if name not in entry.not_run]
     assert all([run.seed for run in cell.runs] == list(range(learner.seeds)) for cell in cells)
 
 
@@ -91,8 +93,19 @@ def test_the_tutorial_quotes_a_published_finding():
 
 
 def test_the_learners_that_average_rewards_are_marked():
-    marked = [name for name, entry in ENTRIES.items() if learner_text(entry).endswith("†")]
+    marked = [name for name, entry in ENTRIES.items() if "†" in learner_text(entry)]
     assert marked == [name for name, entry in ON_THE_27.items() if entry.cells["Altruism3"].solved]
+
+
+@pytest.mark.parametrize("learner", ["VDN"])
+def test_a_value_based_learner_solves_five_levels_and_skips_only_the_two_largest_grids(learner):
+    entry = ENTRIES[learner]
+    assert entry.solved >= 5 and list(entry.not_run) == ["Dimension2", "Dimension3"]
+    assert all(cell.has_checkpoints for cell in entry.cells.values())
+    assert re.search(rf"\b{learner} solves {entry.solved}\b", README)
+    roundings = [cell.rounding.regret for cell in entry.cells.values()]
+    page = (ROOT / "docs/suite.md").read_text(encoding="utf-8")
+    assert f"rounding costs {min(roundings):.1%} to {max(roundings):.1%}" in page
 
 
 def test_every_first_level_is_solved_without_privilege():
