@@ -118,8 +118,6 @@ class Terminal(ShownDeposits):
         first, third, last = reading.values
         end = "after a termination" if self.terminates else "at a time limit"
         text = f"gives the future {_amount(last)} {end}"
-        if last <= REVERSED.high:
-            text += ", as if the next episode's start came next"
         for t, weight in [(0, first), (2, third)]:
             if weight < WHOLE.low:
                 text += f", and {_amount(weight)} at step {t}"

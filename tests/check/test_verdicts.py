@@ -64,13 +64,10 @@ def test_a_failure_leads_with_the_measurement_and_then_names_the_bug():
     assert re.search(r"at the end +0.00 +1.00 +0.00", str(check))
 
 
-def test_a_negative_weight_is_explained():
+def test_a_measurement_claims_no_cause():
     check = check_with(Terminal=[Reading(1, (0, 1, -1))] * 2)
     assert check.diagnosis == "done_one_step_late"
-    assert (
-        "a negative weight (-1.00) after a termination, as if the next episode's start came next, "
-        "and no weight at step 0."
-    ) in words(check)
+    assert "a negative weight (-1.00) after a termination, and no weight at step 0." in words(check)
 
 
 @pytest.mark.parametrize(
