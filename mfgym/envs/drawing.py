@@ -9,6 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from numpy.typing import ArrayLike, NDArray
 
 from mfgym.io import for_figure
@@ -105,19 +106,29 @@ def panel_grid(
     return figure, grid
 
 
-def legend_below(figure: Figure) -> None:
-    """One legend for all panels, with each label once."""
+def legend_below(figure: Figure) -> Legend:
+    """One legend for all panels, with each label once, in as many columns as fit."""
     entries: dict[str, Artist] = {}
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
-    figure.legend(
-        entries.values(),
-        entries.keys(),
-        loc="outside lower center",
-        ncols=max(1, min(len(entries), int(figure.get_figwidth() / 1.85))),
-        frameon=False,
-    )
+
+    def add_legend(columns: int) -> Legend:
+        return figure.legend(
+            entries.values(),
+            entries.keys(),
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+        )
+
+    columns = max(1, min(len(entries), int(figure.get_figwidth() / 1.85)))
+    legend = add_legend(columns)
+    while columns > 1 and legend.get_window_extent().width > figure.bbox.width:
+        legend.remove()
+        columns -= 1
+        legend = add_legend(columns)
+    return legend
 
 
 def note(axes: Axes, lines: Iterable[str]) -> None:

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,10 +19,12 @@ from mfgym import MfgymError
 from mfgym.benchmark import run_benchmark
 from mfgym.cli import main
 from mfgym.suite import Scorecard, Task, run_suite
+from mfgym.suite.grid import Rounding
 from mfgym.suite.run import _chosen
 from mfgym.suite.scorecard.entries import Cell, entries_of
 from mfgym.suite.scorecard.figures import plot_efficiency
 from mfgym.suite.scorecard.findings import findings_of
+from mfgym.suite.scorecard.level_figures import plot_levels
 from mfgym.suite.scorecard.marl_eval import ENVIRONMENT, as_marl_eval, is_full_grid
 from mfgym.suite.scorecard.outcomes import WORSE_THAN_TRAINED, Outcome, outcomes_of
 from mfgym.suite.scorecard.page import scorecard_page
@@ -276,6 +279,16 @@ def test_every_learner_has_a_colour_of_its_own():
     baselines = published().on(["Credit1"])
     dots = plot_efficiency(yours, baselines).axes[0].get_lines()
     assert len({dot.get_color() for dot in dots}) == 12 + len(baselines)
+
+
+def test_a_long_name_and_a_footnote_stay_inside_the_figures():
+    run = Outcome("Coordination1", "a_long_package.and_its_module:qmix", 0, 0.1)
+    yours = entries_of([replace(run, rounding=Rounding(0.04, None))])
+    for figure in (plot_efficiency(yours), plot_levels(["Coordination1"], yours, narrow=True)):
+        figure.draw_without_rendering()
+        for text in [*figure.legends, *(axes.xaxis.label for axes in figure.axes)]:
+            box = text.get_window_extent()
+            assert 0 <= box.x0 and box.x1 <= figure.bbox.width
 
 
 def colours_in(figure):

@@ -102,7 +102,7 @@ def plot_efficiency(yours: Sequence[Entry] = (), baselines: Baselines = None) ->
     shown = plotted_on(levels, baselines) if yours else baselines_on(levels, baselines)
     yours = entries_on(yours, levels)
     styled = styles(yours, shown)
-    figure, ((axes,),) = panel_grid([0.24 * len(styled)], 1, 5.0, least_width=0)
+    figure, ((axes,),) = panel_grid([0.24 * len(styled)], 1, 6.0, least_width=0)
     labels = []
     for row, (entry, style) in enumerate(styled):
         assert entry.efficiency is not None

@@ -25,6 +25,8 @@ LEAST_DRAWN, MOST_DRAWN = 1e-3, 1e2  # regrets beyond these are drawn at the edg
 LONGEST_TITLE = 20
 MARKER_SPACING = 7  # points of a curve
 HANDICAP_STYLE: Style = dict(color="#555555", linestyle=(0, (1, 1.5)), linewidth=1.4)
+ROOM_FOR_LEGEND = 0.75  # inches; a taller one makes the figure grow, and not the panels shrink
+
 Styled = list[tuple[Entry, Style]]
 
 
@@ -60,7 +62,8 @@ def plot_levels(
         axes.remove()
     for note in footnotes(entry for entry, _ in styled):
         last.plot([], [], linestyle="", label=note.removesuffix(" on Altruism"))
-    legend_below(figure)
+    legend_inches = legend_below(figure).get_window_extent().height / figure.dpi
+    figure.set_figheight(figure.get_figheight() + max(legend_inches - ROOM_FOR_LEGEND, 0))
     return figure
 
 
