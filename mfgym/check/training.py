@@ -1,6 +1,7 @@
 """One training on one probe: the task that the trainer is handed, and its policy's episodes."""
 
 import math
+import os
 import sys
 import traceback
 from contextlib import suppress
@@ -77,23 +78,30 @@ class ProbeTask(TrainingEnvs):
 class PilotTask(ProbeTask):
     """It notes the size of a learner's first actions, and then stops it."""
 
+    def __init__(self, probe: Probe, seed: int, budget: int) -> None:
+        super().__init__(probe, seed, budget)
+        self._trainers_pid = os.getpid()
+
     def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
-        return partial(Pilot, account=self._account)
+        return partial(Pilot, account=self._account, trainers_pid=self._trainers_pid)
 
     def jax_env(self, steps: int | None = None, **options: Any) -> NoReturn:
         raise BudgetSpent("A compiled step shows no actions.")
 
 
 class Pilot(Supervisor):
-    def __init__(self, batch: Batch, account: Account) -> None:
+    def __init__(self, batch: Batch, account: Account, trainers_pid: int) -> None:
         super().__init__(batch)
         self._account = account
+        self._trainers_pid = trainers_pid
 
     def after_step(self, step: Step, active: Mask | None) -> None:
         actions = self.batch.simulator.u.ravel()
-        self._account.note("actions", actions.tolist())
+        if self._account.steps_used < PILOT_STEPS:
+            self._account.note("actions", actions.tolist())
         self._account.charge(actions.size, math.nan)
-        if self._account.steps_used >= PILOT_STEPS:
+        # An error in another process could leave the trainer waiting for it for ever.
+        if self._account.steps_used >= PILOT_STEPS and os.getpid() == self._trainers_pid:
             raise BudgetSpent("The first actions have been seen.")
 
 

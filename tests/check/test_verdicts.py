@@ -4,6 +4,7 @@ import os
 import re
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from mfgym import MfgymError
 from mfgym.check import Check
 from mfgym.check.probe import Given, Reading
 from mfgym.check.run import Examiner
+from mfgym.check.training import PILOT_STEPS, PilotTask
 from mfgym.check.verdict import PROBES, Examined, next_to_train, weighed_together
 
 GIVEN = Given(gamma=0.8, gae_lambda=0.5)
@@ -246,3 +248,15 @@ def test_the_manual_holds_every_stored_check_and_every_diagnosis():
     assert all(f"`{name}`" in page for name in BUGS)
     for edit in EDITS.values():
         compile(edited_source(edit), edit.file, "exec")
+
+
+def test_the_pilot_stops_no_env_in_another_process(monkeypatch):
+    """EPyMARL's parallel runner would wait for that process for ever."""
+    task = PilotTask(PROBES[0](), 0, 4 * PILOT_STEPS)
+    other_pid = os.getpid() + 1
+    monkeypatch.setattr("mfgym.check.training.os", SimpleNamespace(getpid=lambda: other_pid))
+    env = task.vector_env(1)
+    env.reset(seed=0)
+    while task.steps_used < 2 * PILOT_STEPS:
+        env.step(np.zeros(env.action_space.shape))
+    assert sum(map(len, task._account.notes("actions"))) == PILOT_STEPS
