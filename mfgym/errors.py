@@ -56,3 +56,8 @@ def check_list(name: str, values: Any) -> list[Any]:
 def is_sequence(value: object) -> bool:
     """Whether it does where a list does, as a tuple, a range or a config library's list do."""
     return isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray)
+
+
+def has_note(error: BaseException | None, start: str) -> bool:
+    """Whether one of the notes added to this error begins so."""
+    return any(note.startswith(start) for note in getattr(error, "__notes__", ()))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mfgym.envs import Batch, Layout
 from mfgym.envs.layout import Observations
 from mfgym.envs.space_info import SpaceInfo
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, has_note
 from mfgym.policies import Policy
 from mfgym.policies.generators import Generators
 from mfgym.problem import Problem
@@ -99,7 +99,7 @@ def call_policy(function: Any, where: str, /, *arguments: Any, **keywords: Any) 
 
 def raised_by_policy(error: BaseException | None) -> bool:
     """Whether this error came out of a call to a policy."""
-    return any(note.startswith(POLICY_NOTE) for note in getattr(error, "__notes__", ()))
+    return has_note(error, POLICY_NOTE)
 
 
 def with_trained_options(options: dict[str, Any], space_info: SpaceInfo) -> dict[str, Any]:

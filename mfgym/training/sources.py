@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from mfgym.errors import MfgymError
+from mfgym.errors import MfgymError, has_note
 from mfgym.io import read_together
 from mfgym.policies import POLICY_NAMES
 from mfgym.policies.kept import KeptPolicy
@@ -115,7 +115,7 @@ def import_users_module(name: str) -> ModuleType:
 
 def raised_on_import(error: BaseException) -> bool:
     """Whether this error came out of a user's module as it loaded."""
-    return any(note.startswith(IMPORT_NOTE) for note in getattr(error, "__notes__", ()))
+    return has_note(error, IMPORT_NOTE)
 
 
 def file_of(module: str) -> Path | None:

@@ -7,7 +7,6 @@ import re
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -282,8 +281,8 @@ def test_every_learner_has_a_colour_of_its_own():
 
 
 def test_a_long_name_and_a_footnote_stay_inside_the_figures():
-    run = Outcome("Coordination1", "a_long_package.and_its_module:qmix", 0, 0.1)
-    yours = entries_of([replace(run, rounding=Rounding(0.04, None))])
+    name = "a_long_package.and_its_module:qmix"
+    yours = entries_of([Outcome("Coordination1", name, 0, 0.1, rounding=Rounding(0.04, None))])
     for figure in (plot_efficiency(yours), plot_levels(["Coordination1"], yours, narrow=True)):
         figure.draw_without_rendering()
         for text in [*figure.legends, *(axes.xaxis.label for axes in figure.axes)]:
