@@ -4,7 +4,7 @@ Each learner's runs, with those on its controls, are one file in baselines/suite
 trained only on the levels that its file lacks, and on those that `--again` names. From the files
 come the package's copy, the table, the README's figure, and two tables for the manual.
 
-Training all needs the `benchmarl`, `jax` and `train` extras, and about twelve core hours.
+Training all needs the `benchmarl`, `jax` and `train` extras, and about fourteen core hours.
 """
 
 import argparse
@@ -110,6 +110,12 @@ LEARNERS = (
         "baselines.value_decomposition:vdn",
         "Double Q-learning on 21 action levels, with one network for all agents, whose values are "
         "smoothed over neighbouring levels. The team's value is the mean of theirs.",
+        seeds=5,
+    ),
+    Learner(
+        "QMIX",
+        "baselines.value_decomposition:qmix",
+        "As VDN, with a monotonic mixer that reads a bounded state.",
         seeds=5,
     ),
     Learner(

@@ -97,7 +97,7 @@ def test_the_learners_that_average_rewards_are_marked():
     assert marked == [name for name, entry in ON_THE_27.items() if entry.cells["Altruism3"].solved]
 
 
-@pytest.mark.parametrize("learner", ["VDN"])
+@pytest.mark.parametrize("learner", ["VDN", "QMIX"])
 def test_a_value_based_learner_solves_five_levels_and_skips_only_the_two_largest_grids(learner):
     entry = ENTRIES[learner]
     assert entry.solved >= 5 and list(entry.not_run) == ["Dimension2", "Dimension3"]
