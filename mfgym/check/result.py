@@ -7,7 +7,7 @@ from typing import Any
 
 from mfgym.benchmark.tables import finite_or_none
 from mfgym.check.bugs import BUGS
-from mfgym.check.probe import Given
+from mfgym.check.probe import Given, Mark
 from mfgym.check.verdict import LEAST_GAIN, MOST_GAIN, Examined
 from mfgym.io import aligned, show_as_text, wrapped
 
@@ -142,7 +142,7 @@ class Check:
             )
 
     def _table(self) -> Iterator[list[str]]:
-        yield ["probe", "status", "what is read", "read", "right", "the bug's"]
+        yield ["probe", "status", "what is read", "read", "right", "accepted", "the bug's"]
         for each in self._examined:
             heading = [each.probe.name, each.status]
             for cells in _cells(each):
@@ -155,25 +155,39 @@ def _cells(examined: Examined) -> Iterator[list[str]]:
     if examined.has_converged:
         for name, value, right, bugs in _quantities(examined):
             of_bug = (_number(bugs) or "any other") if examined.bug else ""
-            yield [name, _number(value), _number(right), of_bug]
+            yield [name, _number(value), _number(right.exact), _accepted(right), of_bug]
     elif examined.gain is not None:
-        yield ["share of the best action", _number(examined.gain), _number(1), ""]
+        accepted = _accepted(Mark(1, LEAST_GAIN, MOST_GAIN))
+        yield ["share of the best action", _number(examined.gain), _number(1), accepted, ""]
     else:
-        yield [""] * 4
+        yield [""] * 5
 
 
-def _quantities(examined: Examined) -> Iterator[tuple[str, float, float, float]]:
+def _accepted(right: Mark) -> str:
+    """The readings that count as right."""
+    low, high = _number(right.low), _number(right.high)
+    if math.isinf(right.low):
+        return "any" if math.isinf(right.high) else f"up to {high}"
+    return f"from {low}" if math.isinf(right.high) else f"{low} to {high}"
+
+
+def _quantities(examined: Examined) -> Iterator[tuple[str, float, Mark, float]]:
     """Each one's name, its reading, the right value, and that of the bug which the reading fits."""
     sound = examined.probe.sound_marks(examined.given)
     fitting = examined.fingerprint
     for i, name in enumerate(examined.probe.quantities):
         of_bug = fitting.marks[i].exact if fitting and fitting.bug else math.nan
-        yield name, examined.readings[-1].values[i], sound[i].exact, of_bug
+        yield name, examined.readings[-1].values[i], sound[i], of_bug
 
 
 def _record(examined: Examined) -> dict[str, Any]:
     readings = [
-        {"quantity": name, "read": read, "right": finite_or_none(right), "bug": finite_or_none(bug)}
+        {
+            "quantity": name,
+            "read": read,
+            "right": finite_or_none(right.exact),
+            "bug": finite_or_none(bug),
+        }
         for name, read, right, bug in (_quantities(examined) if examined.has_converged else ())
     ]
     return {

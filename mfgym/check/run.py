@@ -94,6 +94,8 @@ class Examiner:
                 examined = {probe.name: Examined(probe(unit), self._given) for probe in PROBES}
                 while chosen := next_to_train(list(examined.values())):
                     bar.total = bar.n + len(chosen)
+                    if again := [each.probe.name for each in chosen if each.readings]:
+                        bar.set_postfix_str(f"again, for twice as long: {', '.join(again)}")
                     for each in threads.map(self._train_again, chosen):
                         examined[each.probe.name] = each
                         bar.update()

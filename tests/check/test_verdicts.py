@@ -63,7 +63,15 @@ def test_a_failure_leads_with_the_measurement_and_then_names_the_bug():
     assert not check and (check.verdict, check.diagnosis) == ("failed", "time_limit_as_termination")
     parts = "gives the future no weight at a time limit", check.diagnosis, "Look at"
     assert sorted(parts, key=words(check).index) == list(parts)
-    assert re.search(r"at the end +0.00 +1.00 +0.00", str(check))
+    assert re.search(r"at the end +0.00 +1.00 +0.55 to 1.45 +0.00", str(check))
+
+
+def test_the_table_shows_why_a_reading_beside_the_right_value_is_accepted():
+    sharing, slow = Reading(1, (0.25, 0.21, 0, 0)), Reading(0.4, (1, 0))
+    table = words(check_with(Routing=[sharing], Sight=[slow]))
+    assert "Routing right agent 0's share of its mate's reward 0.25 0.00 -0.35 to 0.50" in table
+    assert "Sight unclear share of the best action 0.40 1.00 0.70 to 1.50" in table
+    assert "hint 0.00 0.00 up to 0.15" in table and "sampled reward 0.40 0.40 any" in table
 
 
 def test_a_measurement_claims_no_cause():
@@ -155,8 +163,8 @@ class InThisProcess:
         return work()
 
 
-def check_here(train, budget=400):
-    return Examiner(train, 0, budget, InThisProcess()).check(workers=1, progress=False)
+def check_here(train, budget=400, progress=False):
+    return Examiner(train, 0, budget, InThisProcess()).check(workers=1, progress=progress)
 
 
 def idle(task, seed, levels=None, noise=0.0):
@@ -165,6 +173,13 @@ def idle(task, seed, levels=None, noise=0.0):
     actions = np.random.default_rng(0).normal(0, noise, (50, 2))
     env.step(np.full((50, 2), levels // 2) if levels else actions)
     return lambda observation: [levels // 2 if levels else 0.0]
+
+
+def test_the_progress_bar_names_the_probes_that_are_trained_again(monkeypatch, capsys):
+    monkeypatch.setattr("mfgym.check.training.READING_EPISODES", 16)
+    check = check_here(idle, progress=True)
+    again = [each["name"] for each in check.probes if len(each["budgets"]) > 1]
+    assert again and f"again, for twice as long: {', '.join(again)}" in capsys.readouterr().err
 
 
 @pytest.mark.slow
