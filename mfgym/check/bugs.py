@@ -79,8 +79,9 @@ BUGS = {
     ),
     "bootstraps_from_reset": Bug(
         "at a time limit, the value is taken from the next episode's first observation",
-        "the next observation of a truncated step. An env that resets itself puts the final one "
-        "in its info, as terminal_observation, final_obs or final_rows",
+        "the next observation of a truncated step: it must be the one from before the reset. An "
+        "env that resets itself puts that in its info, as terminal_observation, final_obs or "
+        "final_rows",
     ),
     "returns_cross_episodes": Bug(
         "the sum of later rewards or advantages runs on past an episode's end",

@@ -19,7 +19,8 @@ from mfgym.suite.scorecard.statistics import Estimate
 MEANING = (
     "Regret is the cost above the proved optimum, as a share of it. A level is solved if the "
     f"median over seeds is at most {SOLVED:.0%}. Efficiency is the optimal cost over the policy's, "
-    f"as the interquartile mean of all runs on any of the {len(SUITE)} levels, with a 95% interval."
+    "as the interquartile mean of a learner's runs, with a 95% interval. It depends on which of "
+    f"the {len(SUITE)} levels are counted, so compare it only on the same ones."
 )
 FINDINGS_RULE = (
     "A learner has an ability if it solves every level of it that was run. Otherwise it is given "
