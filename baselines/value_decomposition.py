@@ -209,7 +209,8 @@ def train(
     mixer = MonotonicMixer(task.n_agents, size, settings.mixer_size) if monotonic else MeanMixer()
     team = Team(Agent(size, grid, settings), mixer)
     target = copy.deepcopy(team)
-    optimiser = torch.optim.Adam(team.parameters(), settings.learning_rate, fused=True)
+    fused = torch.__version__ >= "2.4"  # which is faster, and before that only for GPUs
+    optimiser = torch.optim.Adam(team.parameters(), settings.learning_rate, fused=fused)
     policy = GreedyAgent(team.agent, grid)
 
     rollouts = task.budget // (teams * team_episode)

@@ -65,5 +65,7 @@ def test_a_pages_commands_run_in_order(page, run, in_process, readers_files):
         mfgym.load("Coupled", n_agents=3).save("mine.toml")
     for program, *arguments in commands(page):
         assert program == "mfgym", "a block with any other command is marked as not run"
+        if any("baselines.reference" in each for each in arguments):
+            pytest.importorskip("jax")
         is_check = arguments[0] == "check"  # which is unclear about a learner that learns nothing
         run("", *made_small(arguments), status=int(is_check))

@@ -8,6 +8,7 @@ import shutil
 import sys
 from functools import partial
 
+import cloudpickle
 import gymnasium
 import numpy as np
 import pytest
@@ -155,7 +156,9 @@ def test_the_third_releases_sweep_resumes_with_no_run_repeated(third, in_process
     )
     message = capsys.readouterr().err
     assert not in_process and "has changed" not in message
-    assert not message or sys.version_info[:2] != (3, 11)  # whose bytecode that release digested
+    # That release digested the bytecode of Python 3.11, as cloudpickle 3.1 lays it out.
+    is_comparable = sys.version_info[:2] == (3, 11) and cloudpickle.__version__.startswith("3.1.")
+    assert not (message and is_comparable)
     assert_rows_are_kept(third, "sweep")
 
 
