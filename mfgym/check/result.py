@@ -8,7 +8,7 @@ from typing import Any
 from mfgym.benchmark.tables import finite_or_none
 from mfgym.check.bugs import BUGS
 from mfgym.check.probe import Given, Mark
-from mfgym.check.verdict import LEAST_GAIN, MOST_GAIN, Examined
+from mfgym.check.verdict import RIGHT_GAIN, Examined
 from mfgym.io import aligned, show_as_text, wrapped
 
 CANNOT_SEE = (
@@ -111,8 +111,8 @@ class Check:
             yield "Unclear. No probe applies to this learner."
             return
         yield "Unclear. No bug can be named, and not every reading is right."
-        slow = [each for each in unclear if each.gain is not None and each.gain < LEAST_GAIN]
-        wide = [each for each in unclear if each.gain is not None and each.gain > MOST_GAIN]
+        slow = [each for each in unclear if each.gain is not None and each.gain < RIGHT_GAIN.low]
+        wide = [each for each in unclear if each.gain is not None and each.gain > RIGHT_GAIN.high]
         budget = 4 * unclear[0].budgets[0]
         if slow:
             yield (
@@ -157,8 +157,8 @@ def _cells(examined: Examined) -> Iterator[list[str]]:
             of_bug = (_number(bugs) or "any other") if examined.bug else ""
             yield [name, _number(value), _number(right.exact), _accepted(right), of_bug]
     elif examined.gain is not None:
-        accepted = _accepted(Mark(1, LEAST_GAIN, MOST_GAIN))
-        yield ["share of the best action", _number(examined.gain), _number(1), accepted, ""]
+        exact, accepted = _number(RIGHT_GAIN.exact), _accepted(RIGHT_GAIN)
+        yield ["share of the best action", _number(examined.gain), exact, accepted, ""]
     else:
         yield [""] * 5
 

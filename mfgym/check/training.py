@@ -78,22 +78,17 @@ class ProbeTask(TrainingEnvs):
 class PilotTask(ProbeTask):
     """It notes the size of a learner's first actions, and then stops it."""
 
-    def __init__(self, probe: Probe, seed: int, budget: int) -> None:
-        super().__init__(probe, seed, budget)
-        self._trainers_pid = os.getpid()
-
     def _supervisor(self, unusual: dict[str, Any], per_agent: bool) -> Any:
-        return partial(Pilot, account=self._account, trainers_pid=self._trainers_pid)
+        return partial(Pilot, account=self._account)
 
     def jax_env(self, steps: int | None = None, **options: Any) -> NoReturn:
         raise BudgetSpent("A compiled step shows no actions.")
 
 
 class Pilot(Supervisor):
-    def __init__(self, batch: Batch, account: Account, trainers_pid: int) -> None:
+    def __init__(self, batch: Batch, account: Account) -> None:
         super().__init__(batch)
         self._account = account
-        self._trainers_pid = trainers_pid
 
     def after_step(self, step: Step, active: Mask | None) -> None:
         actions = self.batch.simulator.u.ravel()
@@ -101,7 +96,7 @@ class Pilot(Supervisor):
             self._account.note("actions", actions.tolist())
         self._account.charge(actions.size, math.nan)
         # An error in another process could leave the trainer waiting for it for ever.
-        if self._account.steps_used >= PILOT_STEPS and os.getpid() == self._trainers_pid:
+        if self._account.steps_used >= PILOT_STEPS and os.getpid() == self._account.trainers_pid:
             raise BudgetSpent("The first actions have been seen.")
 
 

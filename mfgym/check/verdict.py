@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 
 from mfgym.check.pairing import Forget, Routing, Sight, Units
-from mfgym.check.probe import Fingerprint, Given, Probe, Reading
+from mfgym.check.probe import Fingerprint, Given, Mark, Probe, Reading
 from mfgym.check.returns import Discount, Terminal, Timeout, Trace
 
 # A bug that one of them names can spoil the readings of those after it.
 PROBES = (Units, Routing, Sight, Forget, Terminal, Discount, Timeout, Trace)
-LEAST_GAIN, MOST_GAIN = 0.7, 1.5  # of a learner that has converged
+RIGHT_GAIN = Mark(1, 0.7, 1.5)  # of a learner that has converged
 PROMISING_GAINS = 0.2, 0.5  # from which a second training, and a third, may settle a probe
 RECEDING = 0.8  # an error that falls below this share at twice the budget is still going away
 SAME_DISCOUNT = 0.04
@@ -97,7 +97,7 @@ class Examined:
 
 
 def _has_converged(reading: Reading) -> bool:
-    has_gain = reading.gain is None or LEAST_GAIN <= reading.gain <= MOST_GAIN
+    has_gain = reading.gain is None or RIGHT_GAIN.holds(reading.gain)
     return has_gain and bool(np.isfinite(reading.values).all())
 
 

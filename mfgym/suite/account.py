@@ -46,16 +46,17 @@ class Account:
 
     def __init__(self, budget: int) -> None:
         self.budget = budget
+        self.trainers_pid = os.getpid()
         self._folder = tempfile.mkdtemp(prefix="mfgym-task-", dir=scratch_folder())
         with open(self._path(_COUNTERS_FILE), "wb") as file:
             file.truncate(8 * _COUNTERS)  # zeros, which take no room until they are written
-        weakref.finalize(self, _end_task, self._folder, os.getpid())
+        weakref.finalize(self, _end_task, self._folder, self.trainers_pid)
 
     def __deepcopy__(self, memo: object) -> "Account":
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"budget": self.budget, "_folder": self._folder}
+        return {"budget": self.budget, "trainers_pid": self.trainers_pid, "_folder": self._folder}
 
     @property
     def steps_used(self) -> int:
